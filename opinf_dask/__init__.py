@@ -1,0 +1,1 @@
+"""Parametric Lyapunov and Riccati equations by Operator Inference on Dask."""

@@ -1,0 +1,1 @@
+"""Sweeps, outputs, statistics, sensitivity, plots and the report."""

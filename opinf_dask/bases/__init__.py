@@ -1,0 +1,1 @@
+"""Tall-skinny QR, and the POD, greedy and randomized bases built on it."""

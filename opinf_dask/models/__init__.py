@@ -1,0 +1,1 @@
+"""Reduced operators: their inference or projection, online solves, estimates and storage."""

@@ -1,0 +1,1 @@
+"""Parameters, coefficient expressions, affine matrices and the equation classes."""

@@ -1,0 +1,1 @@
+"""Full-order solvers on plain arrays."""

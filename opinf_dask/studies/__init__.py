@@ -1,0 +1,1 @@
+"""Matrix files, the study file and the command line."""

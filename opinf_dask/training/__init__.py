@@ -1,0 +1,1 @@
+"""Model selection, validation and the adaptive loop."""

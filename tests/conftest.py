@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public benchmark matrices, which is not part of the repository."""
+    if not DATA.is_dir():
+        pytest.skip("the public benchmark matrices are not in ../shared/data")
+    return DATA
