@@ -1,0 +1,47 @@
+"""The decisions that every back end takes alike: when a point has failed, and when it is done.
+
+**Singularity.** Each matrix ``A = Σ t[j] L[j]`` is also solved against a fixed vector ``p``
+with entries of order one. With ``s = Σ |t[j]| ‖L[j]‖``, the product ``s ‖A⁻¹ p‖`` estimates the
+condition number, counting cancellation between the terms, and must stay below `MAX_CONDITION`.
+
+**Newton's method.** For a quadratic residual ``f`` with Jacobian ``J`` and quadratic part ``h``,
+take the step ``d = -J⁻¹ f(x)`` and its correction ``e = -J⁻¹ h(d)``. Then, exactly::
+
+    -J⁻¹ f(x + λ d) = (1 - λ) d + λ² e.
+
+If ``θ = ‖e‖ / ‖d‖`` is at most 1/2, the next iterate is ``x + d + e``, which converges cubically.
+Otherwise it is ``x + λ d`` with ``λ = 1 / (2θ)``, which minimizes the bound on the right-hand
+side. The error left by a full step is of the order of ``‖e‖ max(θ, ‖d‖ / ‖x‖)``. The iteration
+ends when `SAFETY` times that, or ``‖e‖`` itself, is below the tolerance, or when ``f(x)`` is lost
+in the rounding of its own terms. No rule depends on the scale of ``x`` or of the equation.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Solution = tuple[Array, NDArray[np.uint8]]
+
+NOT_CONVERGED = 2
+SINGULAR = 4
+
+MAX_CONDITION = 1e14
+SAFETY = 100.0
+ROUNDING = 2.0**-52
+
+
+@cache
+def probe(rank: int) -> Array:
+    """A vector with no pattern that a structured matrix could have in its range."""
+    p = np.sin(np.arange(1.0, rank + 1) ** 2)
+    p += np.copysign(0.5, p)
+    p.flags.writeable = False
+    return p
+
+
+def term_norms(operators: Array) -> Array:
+    """The Frobenius norm of each operator in a stack."""
+    flat = operators.reshape(len(operators), operators[:1].size)
+    return np.sqrt(np.vecdot(flat, flat))
