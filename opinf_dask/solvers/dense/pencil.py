@@ -1,0 +1,116 @@
+"""Reduction of a pencil (A, E) to a form in which Lyapunov equations are quick to solve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense import triangular
+from opinf_dask.solvers.dense.kernels import EPS, LU, add_to_diagonal, congruence, norm
+from opinf_dask.solvers.result import Array
+
+
+@dataclass(frozen=True)
+class Form:
+    """A pencil reduced to leftᵀ A right = T and leftᵀ E right = I.
+
+    T is in real Schur form or, stored as a vector, diagonal.
+    """
+
+    T: Array
+    left: Array
+    right: Array
+    eigenvalues: NDArray[np.inexact]
+
+    @property
+    def method(self) -> str:
+        return "eigendecomposition" if self.T.ndim == 1 else "bartels-stewart"
+
+    def lyapunov(self, C: Array, shift: float = 0.0) -> Array:
+        """The X with AᵀXE + EᵀXA + shift·EᵀXE = C."""
+        Y = congruence(C, self.right)
+        if self.T.ndim == 1:
+            Y /= np.add.outer(self.T, self.T + shift)
+        else:
+            triangular.lyapunov(add_to_diagonal(self.T.copy(), shift / 2) if shift else self.T, Y)
+        return congruence(Y, self.left.T)
+
+    def stein(self, C: Array) -> Array:
+        """The X with AᵀXA − EᵀXE = C."""
+        Y = congruence(C, self.right)
+        if self.T.ndim == 1:
+            Y /= np.multiply.outer(self.T, self.T) - 1
+        else:
+            triangular.stein(self.T, Y)
+        return congruence(Y, self.left.T)
+
+    def lyapunov_gap(self, shift: float = 0.0) -> float:
+        """The smallest eigenvalue of the Lyapunov operator in modulus, min |λᵢ + λⱼ + shift|."""
+        return float(min(abs(self.eigenvalues + (z + shift)).min() for z in self.eigenvalues))
+
+    def stein_gap(self) -> float:
+        """The smallest eigenvalue of the Stein operator in modulus, min |λᵢλⱼ − 1|."""
+        return float(min(abs(self.eigenvalues * z - 1).min() for z in self.eigenvalues))
+
+
+def factor_mass(E: Array | None) -> LU | None:
+    """Factor the mass matrix, if there is one, and refuse a singular one."""
+    if E is None:
+        return None
+    mass = LU.of(E)
+    if not mass.rcond > 4 * EPS:
+        raise SolverError(
+            "The mass matrix E is singular to working precision (reciprocal condition number "
+            f"{mass.rcond:.1e} after scaling). Eliminate the algebraic constraints from the model, "
+            "so that E is invertible."
+        )
+    return mass
+
+
+def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[Form]:
+    """Reductions of (A, E), the most promising first. `mass` is `factor_mass(E)`."""
+    if _is_symmetric(A) and (E is None or _is_symmetric(E)):
+        try:
+            values, vectors = scipy.linalg.eigh(
+                A, E, driver="evd" if E is None else "gvd", check_finite=False
+            )
+        except np.linalg.LinAlgError:
+            pass  # E is not positive definite, which the Schur form does not need.
+        else:
+            yield Form(values, vectors, vectors, values)
+            del vectors
+    F = A if mass is None else mass.solve(A)
+    if not np.isfinite(F).all():
+        raise SolverError("E⁻¹A overflows. Rescale the model's units.")
+    balanced, _, _, scales, _ = lapack.dgebal(F, scale=True)
+    # Balancing rescues a model in mixed units, but can harm one that is nearly triangular.
+    if norm(balanced) < 0.5 * norm(F):
+        yield _schur_form(balanced, mass, scales[:, None])
+    del balanced
+    yield _schur_form(F, mass)
+
+
+def _is_symmetric(A: Array) -> bool:
+    """Whether A is symmetric up to the rounding of its assembly, which refinement makes up for."""
+    return norm(A - A.T) <= 16 * EPS * norm(A)
+
+
+def _schur_form(F: Array, mass: LU | None, scales: Array | None = None) -> Form:
+    """The form of (A, E) from F = diag(scales)⁻¹ E⁻¹A diag(scales)."""
+    try:
+        T, U = scipy.linalg.schur(F, check_finite=False)
+    except np.linalg.LinAlgError as error:
+        raise SolverError(
+            "The QR algorithm did not converge on A. Rescale the model's units."
+        ) from error
+    left, right = (U, U) if scales is None else (U / scales, U * scales)
+    if mass is not None:
+        left = mass.solve(left, transposed=True)
+    # LAPACK gives a complex pair a ± i√|bc| the block [[a, b], [c, a]].
+    imaginary = np.sqrt(abs(T.diagonal(-1))) * np.sqrt(abs(T.diagonal(1)))
+    eigenvalues = T.diagonal() + 1j * (np.append(imaginary, 0) - np.append(0, imaginary))
+    return Form(T, left, right, eigenvalues)

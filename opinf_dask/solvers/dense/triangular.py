@@ -1,0 +1,105 @@
+"""Lyapunov and Stein equations whose coefficient is in real Schur form.
+
+Halving the matrices recursively leaves nearly all the work to matrix products. LAPACK's
+entry-by-entry routines see only blocks that fit the cache. Every function overwrites its
+right-hand side with the solution.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from opinf_dask.solvers.dense.kernels import product, symmetric_part
+from opinf_dask.solvers.result import Array
+
+LEAF = 48
+
+
+def lyapunov(T: Array, C: Array) -> None:
+    """Solve TᵀY + YT = C for symmetric C."""
+    if len(T) <= LEAF:
+        _sylvester(T, T, C)
+        C[:] = symmetric_part(C)
+        return
+    a, b = _halves(T)
+    lyapunov(T[a, a], C[a, a])
+    C[a, b] -= product(C[a, a], T[a, b])
+    _sylvester(T[a, a], T[b, b], C[a, b])
+    C[b, a] = C[a, b].T
+    update = product(T[a, b].T, C[a, b])
+    C[b, b] -= update + update.T
+    lyapunov(T[b, b], C[b, b])
+
+
+def stein(T: Array, C: Array) -> None:
+    """Solve TᵀYT − Y = C for symmetric C, inverting neither T nor T ± I."""
+    if len(T) <= LEAF:
+        _discrete_sylvester(T, T, C)
+        C[:] = symmetric_part(C)
+        return
+    a, b = _halves(T)
+    stein(T[a, a], C[a, a])
+    known = product(C[a, a], T[a, b])
+    C[a, b] -= product(T[a, a].T, known)
+    _discrete_sylvester(T[a, a], T[b, b], C[a, b])
+    C[b, a] = C[a, b].T
+    update = product(T[a, b].T, 0.5 * known + product(C[a, b], T[b, b]))
+    C[b, b] -= update + update.T
+    stein(T[b, b], C[b, b])
+
+
+def _halves(T: Array) -> tuple[slice, slice]:
+    """Split near the middle, but not through the 2 × 2 block of a complex pair."""
+    k = len(T) // 2
+    if T[k, k - 1] != 0:
+        k += 1
+    return slice(None, k), slice(k, None)
+
+
+def _sylvester(S: Array, T: Array, C: Array) -> None:
+    """Solve SᵀY + YT = C."""
+    if max(C.shape) <= LEAF:
+        Y, scale, _ = lapack.dtrsyl(S, T, C, trana="T")
+        C[:] = Y / scale
+    elif len(S) >= len(T):
+        a, b = _halves(S)
+        _sylvester(S[a, a], T, C[a])
+        C[b] -= product(S[a, b].T, C[a])
+        _sylvester(S[b, b], T, C[b])
+    else:
+        a, b = _halves(T)
+        _sylvester(S, T[a, a], C[:, a])
+        C[:, b] -= product(C[:, a], T[a, b])
+        _sylvester(S, T[b, b], C[:, b])
+
+
+def _discrete_sylvester(S: Array, T: Array, C: Array) -> None:
+    """Solve SᵀYT − Y = C."""
+    if max(C.shape) <= LEAF:
+        C[:] = _discrete_leaf(S, T, C)
+    elif len(S) >= len(T):
+        a, b = _halves(S)
+        _discrete_sylvester(S[a, a], T, C[a])
+        C[b] -= product(S[a, b].T, product(C[a], T))
+        _discrete_sylvester(S[b, b], T, C[b])
+    else:
+        a, b = _halves(T)
+        _discrete_sylvester(S, T[a, a], C[:, a])
+        C[:, b] -= product(S.T, product(C[:, a], T[a, b]))
+        _discrete_sylvester(S, T[b, b], C[:, b])
+
+
+def _discrete_leaf(S: Array, T: Array, C: Array) -> Array:
+    """SᵀYT − Y = C as LAPACK's pair of equations SᵀR − LW = C, R − L(WT) = 0, with Y = LW.
+
+    The rotations W make WT triangular, and reversing the rows makes Sᵀ upper quasi-triangular.
+    """
+    W = np.eye(len(T))
+    k = np.flatnonzero(T.diagonal(-1))
+    radius = np.hypot(T[k, k], T[k + 1, k])
+    W[k, k] = W[k + 1, k + 1] = T[k, k] / radius
+    W[k, k + 1] = T[k + 1, k] / radius
+    W[k + 1, k] = -W[k, k + 1]
+    _, L, scale, *_ = lapack.dtgsyl(
+        S.T[::-1, ::-1], W, C[::-1], np.eye(len(S)), np.triu(product(W, T)), np.zeros(C.shape)
+    )
+    return product(L[::-1], W) / scale
