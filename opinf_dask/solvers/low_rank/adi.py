@@ -1,0 +1,183 @@
+"""The ADI iteration for F X Mᵀ + M X Fᵀ − M X BBᵀ X Mᵀ + R diag(signs) Rᵀ = 0.
+
+Each step adds a few columns to X and leaves an equation of the same form, with F − KBᵀ for F and a
+new R of the same width. This is the Riccati ADI (RADI) method; without B it is low-rank ADI.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers.low_rank.factors import EPS, eigenpairs
+from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
+from opinf_dask.solvers.low_rank.shifts import Projector, plan
+from opinf_dask.solvers.result import Array
+
+MAX_RANK = 2048
+MAX_STEPS = 1000
+#: Steps before the rate of convergence is judged.
+PATIENCE = 80
+#: Steps between projections, and the iterates that a projection uses.
+CYCLE, WINDOW = 10, 20
+
+
+class Diverged(SolverError):
+    """The residual grows, as it does along eigenvalues on the other side from the shifts."""
+
+
+@dataclass
+class Iterate:
+    """X = Z diag(signs) Zᵀ with Z in blocks, and its feedback K = M X B."""
+
+    K: Array
+    blocks: list[Array] = field(default_factory=list)
+    signs: Array = field(default_factory=lambda: np.zeros(0))
+    #: A lower bound on ‖Z‖₂², from the longest column.
+    size: float = 0.0
+    _room: int = 512
+
+    def add(self, Z: Array, signs: Array) -> None:
+        self.blocks.append(Z)
+        self.signs = np.append(self.signs, signs)
+        self.size = max(self.size, float(np.einsum("ij,ij->j", Z, Z).max()))
+        if len(self.signs) > self._room:
+            U, values = eigenpairs(self.blocks, self.signs, EPS**1.5)
+            if np.count_nonzero(np.abs(values) > EPS * abs(values[0])) > MAX_RANK:
+                raise SolverError(
+                    f"The solution's numerical rank is above {MAX_RANK}, too high for the "
+                    "low-rank solver. Use the dense solver, or a Q of lower rank."
+                )
+            U *= np.sqrt(np.abs(values))
+            self.blocks, self.signs = [U], np.where(values < 0, -1.0, 1.0)
+            self._room = max(self._room, min(2 * len(values), len(values) + 1024))
+
+
+def likely_side(pencil: Pencil, R: Array) -> int:
+    """The sign of the real parts of the eigenvalues that R excites most."""
+    projector, K = Projector(pencil), np.zeros_like(pencil.B)
+    modes = projector.modes(projector.krylov(R @ _mixture(R), K), R, K, None)
+    return 1 if modes.values.real @ modes.residual > 0 else -1
+
+
+def iterate(
+    pencil: Pencil, X: Iterate, R: Array, signs: Array, side: int, target: float, accuracy: float
+) -> None:
+    """Add to X until ‖RᵀR‖ ≤ `target` and its estimated relative error is below `accuracy`."""
+    _run(pencil, X, X.K, R, signs, side, target, accuracy)
+
+
+def is_stable(pencil: Pencil, K: Array) -> bool:
+    """Whether every eigenvalue of (F − KBᵀ, M) is in the open left half plane.
+
+    No step with a shift on the left shrinks a vector's component along any other eigenvalue. A
+    Gaussian vector has one above 1e-6 along each, but for one chance in a million; so if the
+    steps take its whole length below that, there is no such eigenvalue.
+    """
+    probe = np.random.default_rng(1).standard_normal((pencil.n, 1))
+    try:
+        _run(pencil, None, K, probe, np.ones(1), -1, 1e-12, np.inf)
+    except SolverError:
+        return False
+    return True
+
+
+def _run(
+    pencil: Pencil,
+    X: Iterate | None,
+    K: Array,
+    R: Array,
+    signs: Array,
+    side: int,
+    target: float,
+    accuracy: float,
+) -> None:
+    """Take steps, updating X and K in place. Without X, the feedback K stays as it is."""
+    projector, mixture = Projector(pencil), _mixture(R)
+    B = pencil.B if X else pencil.B[:, :0]
+    window = deque(projector.krylov(R @ mixture, K), maxlen=WINDOW)
+    history = [float(np.linalg.norm(R.T @ R))]
+    cost = 1 + pencil.factorization_cost / R.shape[1]
+    while history[-1] > 0:
+        directions = [*window, R @ mixture / projector.mass]
+        modes = projector.modes(directions, R, K, signs if X else None)
+        error = modes.error / (accuracy * X.size) if X and X.size else 0 * modes.error
+        if history[-1] <= target and error.sum() <= 1:
+            return
+        if not modes.residual.any():
+            raise _stalled(history)
+        _check_progress(history, target)
+        # The model's shares are rough, so their total is taken from the residual itself.
+        excess = modes.residual * (history[-1] / target / modes.residual.sum()) + error
+        known = [shift for shift in pencil.shifts if shift.real * side > 0]
+        steps = min(CYCLE, 2 + len(history))
+        for shift in plan(modes.values, 4 * excess, known, side, cost, steps):
+            try:
+                V, Y = _step(pencil, shift, R, signs, K, B)
+            except (SingularShift, np.linalg.LinAlgError) as cause:
+                raise _diverged() from cause
+            MV, width = pencil.M @ V, len(signs)
+            R = R + MV @ (Y[:, :width] * signs)
+            history.append(float(np.linalg.norm(R.T @ R)))
+            if not history[-1] < 1e10 * max(min(history), target):
+                raise _diverged()
+            window.extend(part @ mixture for part in np.hsplit(V, V.shape[1] // width))
+            if X:
+                K += MV @ (Y @ (V.T @ B))
+                values, vectors = np.linalg.eigh(Y)
+                X.add(V @ (vectors * np.sqrt(np.abs(values))), np.where(values < 0, -1.0, 1.0))
+
+
+def _step(
+    pencil: Pencil, shift: complex, R: Array, signs: Array, K: Array, B: Array
+) -> tuple[Array, Array]:
+    """The real increment V Y Vᵀ for a real shift, or for a complex one and its conjugate.
+
+    With (F − KBᵀ)V + M V Λ = R C, the residual keeps its width exactly if P = Y⁻¹ solves
+    ΛᵀP + PΛ + Cᵀ diag(signs) C + VᵀBBᵀV = 0.
+    """
+    V = pencil.solve(shift, R, K)
+    if not np.isfinite(V).all():
+        raise SingularShift
+    if shift.imag:
+        V, signs = np.hstack([V.real, V.imag]), np.append(signs, 0 * signs)
+    b = V.T @ B
+    constant = np.diag(signs) + b @ b.T
+    if not shift.imag:
+        return V, -2 * shift.real * np.linalg.inv(constant)
+    rotation = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], np.eye(R.shape[1]))
+    Y = np.linalg.inv(solve_continuous_lyapunov(rotation.T, -constant))
+    return V, (Y + Y.T) / 2
+
+
+def _mixture(R: Array) -> Array:
+    """A fixed generic combination of columns, which makes shifts as cheap for many as for one."""
+    return np.sqrt(np.arange(2.0, R.shape[1] + 2) / R.shape[1])[:, None]
+
+
+def _check_progress(history: list[float], target: float) -> None:
+    """Give up as soon as the recent rate shows that the steps will not suffice."""
+    steps = len(history)
+    if steps < PATIENCE:
+        return
+    gained = np.log(min(history[: steps // 2]) / min(history))
+    needed = np.log(min(history) / target)
+    if steps > MAX_STEPS or needed * steps / 2 > 2 * gained * (MAX_STEPS - steps):
+        raise _stalled(history)
+
+
+def _stalled(history: list[float]) -> SolverError:
+    return SolverError(
+        f"The low-rank iteration stalled at a relative residual of {history[-1] / history[0]:.1e} "
+        f"after {len(history) - 1} steps: the solution's singular values decay slowly, as with "
+        "lightly damped modes, or the equation is singular. Use the dense solver."
+    )
+
+
+def _diverged() -> Diverged:
+    return Diverged(
+        "The low-rank iteration diverged: (A, E) seems to have both stable and unstable "
+        "eigenvalues, or the equation is singular. Use the dense solver."
+    )

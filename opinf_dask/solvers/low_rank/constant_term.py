@@ -1,0 +1,64 @@
+"""A thin factor of a constant term that was given as a full symmetric matrix."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from opinf_dask.solvers.low_rank.factors import EPS, TallQR
+from opinf_dask.solvers.result import Array, Matrix
+
+OVERSAMPLING = 8
+#: Eigenvalues below this share of the Frobenius norm are taken for rounding.
+NOISE = 16 * EPS
+
+
+def symmetric_factor(Q: Matrix, max_rank: int) -> tuple[Array, Array] | None:
+    """W and signs with Q = W diag(signs) Wᵀ to rounding, or None if Q's rank exceeds `max_rank`.
+
+    Q is dense or sparse, and only multiplies thin pseudo-random blocks. It is equilibrated first,
+    so that rows in small units count as much as the others.
+    """
+    n = Q.shape[0]
+    if sp.issparse(Q):
+        Q = sp.csr_array(Q)
+        size = abs(Q).max(axis=1).toarray().ravel()
+    else:
+        size = np.maximum(Q.max(axis=1), -Q.min(axis=1))
+    support = np.flatnonzero(size)
+    if not len(support):
+        return np.zeros((n, 0)), np.zeros(0)
+    if len(support) < n:
+        Q = Q[np.ix_(support, support)]
+    root = np.sqrt(size[support])[:, None]
+    rng = np.random.default_rng(0)
+
+    width, widest = min(16, len(support)), min(max_rank + OVERSAMPLING, len(support))
+    while True:
+        U = rng.standard_normal((len(support), width))
+        # The second pass sharpens the range from that of a sketch to rounding.
+        for _ in range(2):
+            U = TallQR(Q @ (U / root) / root).times(np.eye(width))
+        QU = Q @ (U / root) / root
+        values, vectors = np.linalg.eigh(U.T @ QU)
+        keep = np.abs(values) > NOISE * np.linalg.norm(values)
+        rank = np.count_nonzero(keep)
+        if rank > max_rank:
+            return None
+        if width == len(support) or rank + OVERSAMPLING <= width:
+            break
+        if width == 16 and _folded_rank(Q, root, widest, rng) > max_rank:
+            return None
+        width = min(4 * width, widest)
+
+    order = np.argsort(-np.abs(values))[:rank]
+    W = np.zeros((n, rank))
+    W[support] = root * (U @ (vectors[:, order] * np.sqrt(np.abs(values[order]))))
+    return W, np.sign(values[order])
+
+
+def _folded_rank(Q: Matrix, root: Array, size: int, rng: np.random.Generator) -> int:
+    """A lower bound on the rank from one pass over Q, which sums its rows into `size` groups."""
+    rows = np.arange(len(root))
+    fold = sp.csr_array((rng.uniform(1, 2, len(root)) / root[:, 0], (rows % size, rows)))
+    folded = fold @ (fold @ Q).T
+    values = np.linalg.eigvalsh(folded.toarray() if sp.issparse(folded) else folded)
+    return int(np.count_nonzero(np.abs(values) > 1e-11 * np.abs(values).max()))

@@ -1,0 +1,165 @@
+"""The three equations, each brought to the form that the ADI iteration solves."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers.low_rank.adi import (
+    MAX_RANK,
+    Diverged,
+    Iterate,
+    is_stable,
+    iterate,
+    likely_side,
+)
+from opinf_dask.solvers.low_rank.factors import EPS, frobenius_norm, independent_columns
+from opinf_dask.solvers.low_rank.pencil import Pencil
+from opinf_dask.solvers.low_rank.solution import compress
+from opinf_dask.solvers.result import Array, Matrix, Solved
+
+ADI, RADI = "low-rank ADI", "low-rank RADI"
+
+
+def solve_lyapunov(
+    A: Matrix, W: Array, signs: Array | None = None, E: Matrix | None = None, *, tol: float = 1e-12
+) -> Solved:
+    """Solve AᵀXE + EᵀXA + W diag(signs) Wᵀ = 0 for a low-rank X.
+
+    The eigenvalues of (A, E) that W excites must be all in the left or all in the right half
+    plane. The others are not examined, so a solution is no proof of stability or of uniqueness.
+
+    Parameters
+    ----------
+    A, E
+        Sparse, of shape (n, n). E is invertible, and the identity by default.
+    W, signs
+        Of shapes (n, p) and (p,). The signs are ±1, and +1 by default.
+    tol
+        Target for the relative residual and the relative error. Where rounding keeps the residual
+        of a stiff equation above it, the result reports the residual that it has.
+
+    Raises
+    ------
+    SolverError
+        If the spectrum is on both sides, the equation is singular, or X is not of low rank.
+    """
+    F, M = _transposes(A, E)
+    return _lyapunov(Pencil(F, M), W, signs, tol)
+
+
+def solve_discrete_lyapunov(
+    A: Matrix, W: Array, signs: Array | None = None, E: Matrix | None = None, *, tol: float = 1e-12
+) -> Solved:
+    """Solve AᵀXA − EᵀXE + W diag(signs) Wᵀ = 0 for a low-rank X.
+
+    This is the continuous equation of the pencil (A − E, (A + E)/2), with the same residual. The
+    eigenvalues that W excites must be all inside or all outside the unit circle. Otherwise as
+    `solve_lyapunov`.
+    """
+    F, M = _transposes(A, E)
+    return _lyapunov(Pencil(F - M, (F + M) / 2), W, signs, tol)
+
+
+def solve_riccati(
+    A: Matrix, B: Array, W: Array, E: Matrix | None = None, *, tol: float = 1e-12
+) -> Solved:
+    """Solve AᵀXE + EᵀXA − EᵀXBBᵀXE + WWᵀ = 0 for the stabilizing X, of low rank.
+
+    A may have a few unstable eigenvalues, whether W sees them or not. The closed loop
+    (A − BBᵀXE, E) is always tested, on a fixed pseudo-random vector: an unstable mode slips
+    through with a probability of about 1e-6. Arguments are as for `solve_lyapunov`, and B has
+    shape (n, m).
+
+    Raises
+    ------
+    SolverError
+        If X is not of low rank, or the closed loop cannot be shown to be stable. The test also
+        fails for a stable loop with hundreds of lightly damped modes.
+    """
+    W, signs, scale = _normalized(W, None)
+    pencil = Pencil(*_transposes(A, E), _dense(B) * (scale or 1.0))
+    X = Iterate(np.zeros_like(pencil.B))
+    if not scale:
+        if not is_stable(pencil, X.K):
+            raise _not_stabilized()
+        return _zero(pencil.n, RADI)
+    try:
+        iterate(pencil, X, W, signs, -1, tol / 2, tol)
+        if not is_stable(pencil, X.K):
+            # One more output sees the modes that W misses. Taking it away again from a
+            # stabilizing solution leads to the stabilizing solution of the given equation.
+            extra = np.random.default_rng(2).standard_normal((pencil.n, 1)) / np.sqrt(pencil.n)
+            X = Iterate(np.zeros_like(pencil.B))
+            iterate(pencil, X, np.hstack([W, extra]), np.append(signs, 1.0), -1, tol / 4, tol)
+            iterate(pencil, X, extra, -np.ones(1), -1, tol / 4, tol)
+            if not is_stable(pencil, X.K):
+                raise _not_stabilized()
+    except Diverged as error:
+        raise _not_stabilized() from error
+    return _solved(pencil, X, W, signs, scale, tol, RADI)
+
+
+def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solved:
+    W, signs, scale = _normalized(W, signs)
+    if not scale:
+        return _zero(pencil.n, ADI)
+
+    def attempt(side: int) -> Iterate:
+        X = Iterate(np.zeros_like(pencil.B))
+        iterate(pencil, X, W, signs, side, tol / 2, tol)
+        return X
+
+    side = likely_side(pencil, W)
+    try:
+        X = attempt(side)
+    except Diverged:
+        # Far from normal, a matrix can have Ritz values on the other side from its spectrum.
+        X = attempt(-side)
+    return _solved(pencil, X, W, signs, scale, tol, ADI)
+
+
+def _transposes(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
+    identity = sp.eye_array(A.shape[0], format="csr")
+    return sp.csr_array(A.T), identity if E is None else sp.csr_array(E.T)
+
+
+def _dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=np.float64)
+
+
+def _normalized(W: Array, signs: Array | None) -> tuple[Array, Array, float]:
+    """W/scale with independent columns, and their signs, such that ‖Q‖ = scale²."""
+    W = _dense(W)
+    signs = np.ones(W.shape[1]) if signs is None else np.asarray(signs, dtype=np.float64)
+    largest = float(np.abs(W).max(initial=0))
+    if not largest:
+        return W, signs, 0.0
+    W, signs = independent_columns(W / largest, signs)
+    if W.shape[1] > MAX_RANK:
+        raise SolverError(
+            f"Q has rank {W.shape[1]}, above the low-rank solver's limit of {MAX_RANK}. "
+            "Use the dense solver."
+        )
+    norm = frobenius_norm(W, signs)
+    if norm <= 8 * EPS * np.linalg.norm(W.T @ W):
+        return W, signs, 0.0
+    return W / np.sqrt(norm), signs, largest * float(np.sqrt(norm))
+
+
+def _solved(
+    pencil: Pencil, X: Iterate, W: Array, signs: Array, scale: float, tol: float, method: str
+) -> Solved:
+    frame, values, residual = compress(pencil, X, W, signs, tol)
+    return Solved(np.diag(values * scale**2), frame, residual, method)
+
+
+def _zero(n: int, method: str) -> Solved:
+    return Solved(np.zeros((0, 0)), np.zeros((n, 0)), 0.0, method)
+
+
+def _not_stabilized() -> SolverError:
+    return SolverError(
+        "The low-rank solver found no stabilizing solution: B does not reach an unstable mode, "
+        "Q does not see an undamped one, or too many modes are unstable or lightly damped. "
+        "Check B and Q, or use the dense solver."
+    )

@@ -1,0 +1,204 @@
+"""Factorizations of F + pM for many shifts p, with one ordering and a bounded cache."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg import get_lapack_funcs, lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from opinf_dask.solvers.result import Array, Matrix
+
+CACHE_BYTES = 600 * 2**20
+#: Up to these half-bandwidths LAPACK's band routines beat SuperLU on 2-D meshes.
+CHOLESKY_BANDWIDTH = 64
+LU_BANDWIDTH = 24
+
+Block = NDArray[Any]
+
+
+class SingularShift(Exception):
+    """F + pM is singular: −p is an eigenvalue of the pencil."""
+
+
+@dataclass(frozen=True)
+class _Factorization:
+    solve: Callable[[Block, bool], Block]
+    nbytes: int
+    order: NDArray[np.intp] | None
+    scale: Array | None = None
+
+    def __call__(self, R: Block, transpose: bool) -> Block:
+        if self.order is not None:
+            R = R.take(self.order, axis=0)
+        if self.scale is None:
+            V = self.solve(R, transpose)
+        else:
+            V = self.scale * self.solve(self.scale * R, transpose)
+        if self.order is None:
+            return V
+        restored = np.empty_like(V)
+        restored[self.order] = V
+        return restored
+
+
+class Pencil:
+    """The sparse pair (F, M), and the matrix B that feedback acts through.
+
+    Each solve makes its own instance, so no state is shared between threads.
+    """
+
+    def __init__(self, F: Matrix, M: Matrix, B: Array | None = None) -> None:
+        self.F, self.M = sp.csr_array(F), sp.csr_array(M)
+        self.n: int = F.shape[0]
+        self.B = np.zeros((self.n, 0)) if B is None else B
+        # One complex matrix holds F and M on the union of their patterns.
+        self._both = self.F + 1j * self.M
+        self._both.sum_duplicates()
+        skew = (self._both - self._both.T).data
+        self.symmetric_mass = _negligible(skew.imag, self.M.data)
+        self.symmetric = not skew.any()
+        self._cache: dict[complex, _Factorization] = {}
+        self._adjoints: dict[complex, Block] = {}
+        self._order: NDArray[np.intp] | None = None
+        self._index()
+        self._banded = self._narrow()
+
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts whose factorizations are at hand."""
+        return list(self._cache)
+
+    @property
+    def factorization_cost(self) -> float:
+        """Roughly how many solves with one column take as long as a factorization."""
+        return 1 + self._bandwidth / 6 if self._banded else 40.0
+
+    def solve(self, shift: complex, R: Array, K: Array) -> Block:
+        """(F − KBᵀ + shift · M)⁻¹ R, by the Woodbury identity."""
+        factorization = self._factorization(shift)
+        if K.any():
+            # Solving with B once per shift spares a solve with K in every step.
+            if shift not in self._adjoints:
+                self._adjoints[shift] = factorization(self.B, True).T
+            U = self._adjoints[shift]
+            try:
+                R = R + K @ np.linalg.solve(np.eye(len(U)) - U @ K, U @ R)
+            except np.linalg.LinAlgError as error:
+                raise SingularShift from error
+        return factorization(R, False)
+
+    def _index(self) -> None:
+        self._rows = np.repeat(np.arange(self.n), np.diff(self._both.indptr))
+        self._bandwidth = int(np.abs(self._rows - self._both.indices).max(initial=0))
+
+    def _reorder(self, order: NDArray[np.intp]) -> None:
+        self._order = order
+        self._both = self._both[order][:, order]
+        self._both.sort_indices()
+        self._index()
+
+    def _narrow(self) -> bool:
+        """Reorder into a narrow band, if there is one."""
+        limit = CHOLESKY_BANDWIDTH if self.symmetric else LU_BANDWIDTH
+        if self._bandwidth <= max(limit, 0) or 4 * self._both.nnz > self.n * self._bandwidth:
+            return True
+        order = reverse_cuthill_mckee(abs(self._both), symmetric_mode=self.symmetric)
+        position = np.argsort(order)
+        if np.abs(position[self._rows] - position[self._both.indices]).max() > limit:
+            return False
+        self._reorder(order.astype(np.intp))
+        return True
+
+    def _factorization(self, shift: complex) -> _Factorization:
+        factorization = self._cache.pop(shift, None)
+        if factorization is None:
+            sizes = [cached.nbytes for cached in self._cache.values()]
+            while sizes and sum(sizes) + max(sizes) > CACHE_BYTES:
+                oldest = next(iter(self._cache))
+                del self._cache[oldest], sizes[0]
+                self._adjoints.pop(oldest, None)
+            data = self._both.data
+            values = data.real + (shift if shift.imag else shift.real) * data.imag
+            if not self._banded:
+                factorization = self._sparse_lu(values)
+            else:
+                factorization = self._band_cholesky(values) or self._band_lu(values)
+        self._cache[shift] = factorization
+        return factorization
+
+    def _band_cholesky(self, values: Block) -> _Factorization | None:
+        if not self.symmetric or np.iscomplexobj(values) or not len(values):
+            return None
+        rows, columns = self._rows, self._both.indices
+        lower = rows >= columns
+        sign = np.sign(values[0])
+        band = np.zeros((self._bandwidth + 1, self.n), order="F")
+        band[(rows - columns)[lower], columns[lower]] = sign * values[lower]
+        L, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if info:
+            return None
+        return _Factorization(
+            lambda R, _: sign * lapack.dpbtrs(L, R, lower=1)[0], L.nbytes, self._order
+        )
+
+    def _band_lu(self, values: Block) -> _Factorization:
+        values, scale = self._equilibrate(values)
+        width, columns = self._bandwidth, self._both.indices
+        band = np.zeros((3 * width + 1, self.n), values.dtype, order="F")
+        band[2 * width + self._rows - columns, columns] = values
+        gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        LU, pivots, info = gbtrf(band, width, width, overwrite_ab=1)
+        if info:
+            raise SingularShift
+        return _Factorization(
+            lambda R, transpose: gbtrs(LU, width, width, R, pivots, trans=int(transpose))[0],
+            LU.nbytes,
+            self._order,
+            scale,
+        )
+
+    def _sparse_lu(self, values: Block) -> _Factorization:
+        values, scale = self._equilibrate(values)
+        matrix = sp.csr_array((values, self._both.indices, self._both.indptr), self.F.shape)
+        order = self._order
+        try:
+            LU = splu(
+                matrix.tocsc(),
+                permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
+                diag_pivot_thresh=0.01,
+                panel_size=4,
+                relax=4,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise SingularShift from error
+        if order is None:
+            # All shifts share one pattern, so the first ordering serves the rest.
+            self._reorder(np.argsort(LU.perm_c))
+        return _Factorization(
+            lambda R, transpose: LU.solve(R, "T" if transpose else "N"),
+            LU.nnz * (values.itemsize + 4),
+            order,
+            scale,
+        )
+
+    def _equilibrate(self, values: Block) -> tuple[Block, Array]:
+        """Scale both sides toward a unit diagonal, so that units do not steer the pivoting."""
+        rows, columns = self._rows, self._both.indices
+        diagonal = rows == columns
+        size = np.zeros(self.n)
+        size[rows[diagonal]] = np.abs(values[diagonal])
+        if not size.all():
+            return values, np.ones((self.n, 1))
+        # Powers of two scale without rounding.
+        scale = np.ldexp(1.0, -(np.frexp(size)[1] // 2))
+        return values * (scale[rows] * scale[columns]), scale[:, None]
+
+
+def _negligible(difference: Array, entries: Array) -> bool:
+    return bool(np.abs(difference).max(initial=0) <= 1e-14 * np.abs(entries).max(initial=0))
