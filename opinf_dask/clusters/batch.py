@@ -1,0 +1,130 @@
+"""Job scripts for the driver and for its workers."""
+
+import math
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from opinf_dask.clusters.queues import Request, header, submit_script
+from opinf_dask.clusters.settings import QUEUES, ClusterSettings
+from opinf_dask.clusters.values import one_line
+from opinf_dask.errors import InputError
+
+
+def log_folder(folder: str | Path) -> Path:
+    """Where a cluster started in ``folder`` writes its logs and job scripts."""
+    return Path(folder).absolute() / "logs"
+
+
+def make_log_folder(folder: str | Path) -> Path:
+    """Create `log_folder` if it is absent, and return it."""
+    logs = log_folder(folder)
+    try:
+        logs.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {logs}: {error.strerror}. Use another folder.") from None
+    return logs
+
+
+def batch_script(settings: ClusterSettings, command: Sequence[str], folder: str | Path) -> str:
+    """The script of a driver job that runs ``command`` in the present working directory.
+
+    ``command`` is expected to enter ``start(settings, folder)``. In allocation mode the script
+    asks for the workers' resources as well as the driver's. Nothing is written or submitted.
+    """
+    worker, driver = _worker_request(settings), settings.driver
+    cores, memory, tasks = driver.cores, int(driver.memory), None
+    if settings.mode == "allocation":
+        # Slurm's tasks are all alike, so the driver gets as many worker-sized ones as it needs.
+        spare = math.ceil(max(cores / worker.cores, memory / worker.memory))
+        cores, memory, tasks = worker.cores, worker.memory, settings.job_count + spare
+    request = Request(
+        name="opinf-driver",
+        cores=cores,
+        memory=memory,
+        walltime=driver.walltime or worker.walltime,
+        queue=driver.queue or worker.queue,
+        directives=worker.directives if driver.directives is None else driver.directives,
+        tasks=tasks,
+    )
+    return _script(settings, request, command, folder)
+
+
+def submit(settings: ClusterSettings, command: Sequence[str], folder: str | Path) -> str:
+    """Queue `batch_script`, keep a copy beside the logs, and return the job's id."""
+    script = batch_script(settings, command, folder)
+    logs = make_log_folder(folder)
+    (logs / "driver.sh").write_text(script, encoding="utf-8", errors="surrogateescape")
+    return submit_script(settings.kind, script, logs)
+
+
+def worker_script(
+    settings: ClusterSettings, folder: str | Path, plan: Path | None = None, name: str = "1"
+) -> str:
+    """The script of one worker job or, in allocation mode, the line that starts all workers.
+
+    ``plan`` is the file that holds the scheduler's address. Without it, the script shows the
+    pattern of that file's name, for a dry run.
+    """
+    request = _worker_request(settings)
+    plan = plan or Path(folder).absolute() / "private-XXXXXXXX" / "plan.json"
+    command = worker_command(settings, plan, name)
+    if settings.mode == "allocation":
+        return _quoted(command) + "\n"
+    return _script(settings, request, command, folder)
+
+
+def worker_command(settings: ClusterSettings, plan: Path, name: str) -> list[str]:
+    """The command that runs one job's workers or, in allocation mode, all of them."""
+    # -P keeps this folder's module names from shadowing others.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("worker.py")), str(plan), name]
+    if settings.mode != "allocation":
+        return command
+    return [
+        "srun",
+        f"--ntasks={settings.job_count}",
+        f"--cpus-per-task={settings.threads * settings.workers_per_job}",
+        "--overlap",  # the driver may itself be a step of this job
+        "--kill-on-bad-exit=0",  # one lost task must not end the others
+        "--wait=0",
+        "--export=ALL",
+        "--mpi=none",
+        *command,
+    ]
+
+
+def _worker_request(settings: ClusterSettings) -> Request:
+    if settings.walltime is None or settings.worker_memory is None:
+        raise InputError(
+            f"A cluster of kind {settings.kind!r} has no job scripts. "
+            f"Set its kind to one of {', '.join(QUEUES)}, or run without submitting."
+        )
+    return Request(
+        name="opinf-worker",
+        cores=settings.threads * settings.workers_per_job,
+        memory=settings.worker_memory * settings.workers_per_job,
+        walltime=settings.walltime,
+        queue=settings.queue,
+        directives=settings.directives,
+    )
+
+
+def _script(
+    settings: ClusterSettings, request: Request, command: Sequence[str], folder: str | Path
+) -> str:
+    lines = [
+        "#!/bin/bash",
+        *header(settings, request),
+        "",
+        f"# Submitted from, and logging to: {_quoted([str(log_folder(folder))])}",
+        f"cd {_quoted([str(Path.cwd())])} || exit 1",
+        *settings.prologue,
+        *(f"export {key}={_quoted([value])}" for key, value in settings.environment.items()),
+        f"exec {_quoted(command)}",  # exec, so that the queue's SIGTERM reaches the command
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(words: Sequence[str]) -> str:
+    return shlex.join(one_line(str(word)) for word in words)

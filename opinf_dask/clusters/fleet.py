@@ -1,0 +1,194 @@
+"""Keeping the wanted number of worker jobs alive, as child processes or in a queue."""
+
+import itertools
+import logging
+import os
+import signal
+import subprocess
+import time
+import warnings
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from distributed.comm import Comm
+
+from opinf_dask.clusters.queues import cancel_jobs, queued_jobs, submit_script
+from opinf_dask.errors import ClusterError, OpInfWarning
+
+logger = logging.getLogger(__name__)
+
+
+class Launcher(Protocol):
+    """A way to run worker jobs, which it knows by name."""
+
+    def launch(self, name: str) -> None:
+        """Start or queue a job."""
+
+    def ended(self, names: Collection[str]) -> set[str]:
+        """Those of the jobs that are known to be over."""
+
+    def cancel(self, names: Collection[str]) -> None:
+        """End the jobs, whatever their state, and forget them."""
+
+
+@dataclass
+class Processes:
+    """Worker jobs as children of this process: local workers, or one ``srun``."""
+
+    command: Callable[[str], list[str]]
+    logs: Path
+    _children: dict[str, subprocess.Popen[bytes]] = field(default_factory=dict)
+
+    def launch(self, name: str) -> None:
+        command = self.command(name)
+        try:
+            with open(self.logs / "workers.log", "ab") as log:
+                # In its own session, so that Ctrl-C reaches only the driver.
+                self._children[name] = subprocess.Popen(
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+        except OSError as error:
+            raise ClusterError(f"Cannot run {command[0]}: {error}.") from None
+
+    def ended(self, names: Collection[str]) -> set[str]:
+        return {name for name in names if self._children[name].poll() is not None}
+
+    def cancel(self, names: Collection[str]) -> None:
+        for child in [self._children.pop(name) for name in names]:
+            child.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(5)
+            if hasattr(os, "killpg"):  # for whatever the job or a user's solver left behind
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(child.pid, signal.SIGKILL)
+            child.wait()
+
+
+@dataclass
+class QueueJobs:
+    """Worker jobs in a batch queue."""
+
+    kind: str
+    script: Callable[[str], str]
+    logs: Path
+    _ids: dict[str, str] = field(default_factory=dict)
+    _submitted: float = 0.0
+    _listed: float = 0.0
+
+    def launch(self, name: str) -> None:
+        self._ids[name] = submit_script(self.kind, self.script(name), self.logs)
+        self._submitted = self._listed = time.monotonic()
+        logger.info("Worker job %s is job %s of the queue", name, self._ids[name])
+
+    def ended(self, names: Collection[str]) -> set[str]:
+        # Broken jobs mostly fail at once, so ask early, then spare the site's controller.
+        pause = min(max(self._listed - self._submitted, 1), 60)
+        if not names or time.monotonic() < self._listed + pause:
+            return set()
+        self._listed = time.monotonic()
+        try:
+            present = queued_jobs(self.kind)
+        except ClusterError as error:
+            logger.warning("%s", error)
+            return set()
+        return {name for name in names if self._ids[name] not in present}
+
+    def cancel(self, names: Collection[str]) -> None:
+        ids = [self._ids.pop(name) for name in names]
+        try:
+            cancel_jobs(self.kind, ids)
+        except ClusterError as error:
+            warnings.warn(
+                f"Jobs {', '.join(ids)} may still be queued; cancel them yourself. {error}",
+                OpInfWarning,
+                stacklevel=2,
+            )
+
+
+@dataclass
+class _Job:
+    lifelines: int = 0  # an srun has one for each task
+    connected: bool = False
+    ready: bool = False
+    retiring: bool = False
+
+
+@dataclass
+class Fleet:
+    """Replaces worker jobs as they retire or die.
+
+    `hold` runs on the scheduler's event loop and only reports. `tend` acts, from one other thread.
+    """
+
+    launcher: Launcher
+    size: int
+    trouble: str = ""
+    _jobs: dict[str, _Job] = field(default_factory=dict)
+    _names: "itertools.count[int]" = field(default_factory=lambda: itertools.count(1))
+    _has_worked: bool = False
+    _failures: int = 0
+    _resume_at: float = 0.0
+
+    async def hold(self, comm: Comm, job: str) -> None:
+        """Follow a job through its lifeline, for as long as that stays open."""
+        state = self._jobs.get(job, _Job())
+        state.lifelines += 1
+        state.connected = True
+        try:
+            with suppress(OSError):
+                while True:
+                    state.retiring = await comm.read() == "retiring"
+                    state.ready = self._has_worked = True
+                    self._failures, self.trouble = 0, ""
+        finally:
+            state.lifelines -= 1
+
+    def tend(self) -> None:
+        """Clear ended jobs away and start a missing one; raise if no job has ever worked."""
+        silent = [name for name, job in self._jobs.items() if not job.lifelines]
+        ended = self.launcher.ended(silent) | {
+            name for name in silent if self._jobs[name].connected and not self._jobs[name].lifelines
+        }
+        self.launcher.cancel(ended)
+        for name in ended:
+            logger.info("Worker job %s has ended", name)
+            if not self._jobs.pop(name).ready:
+                self._back_off("Worker jobs end before their workers connect.")
+        # Two rounds, so that one bad node does not end a study.
+        if not self._has_worked and self._failures >= 2 * self.size:
+            raise ClusterError(self.trouble)
+
+        active = sum(not job.retiring for job in self._jobs.values())
+        if active < self.size and time.monotonic() >= self._resume_at:
+            self._launch()
+
+    def close(self) -> None:
+        """End every job."""
+        self.launcher.cancel(list(self._jobs))
+        self._jobs.clear()
+
+    def _launch(self) -> None:
+        name = str(next(self._names))
+        self._jobs[name] = _Job()
+        try:
+            self.launcher.launch(name)
+        except ClusterError as error:
+            del self._jobs[name]
+            if name == "1":
+                raise
+            # A limit on jobs per user, or a busy controller, may pass.
+            self._back_off(str(error), counts=False)
+
+    def _back_off(self, trouble: str, counts: bool = True) -> None:
+        logger.warning("%s", trouble)
+        self.trouble = trouble
+        self._failures += counts
+        rounds = self._failures // self.size if counts else 6
+        self._resume_at = time.monotonic() + 0.25 * 2 ** min(rounds, 10)

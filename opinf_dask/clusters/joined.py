@@ -1,0 +1,124 @@
+"""Joining a scheduler that somebody else runs, and leaving it as it was."""
+
+import json
+import time
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from distributed import Client, Scheduler, Security, Worker, WorkerPlugin
+from threadpoolctl import threadpool_limits
+
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.clusters.watch import Watch
+from opinf_dask.errors import ClusterError, InputError, OpInfWarning
+
+_DEFAULT_TTL = 300
+_CONNECT_TIMEOUT = 30
+
+
+class BlasThreads(WorkerPlugin):
+    """Limits BLAS threads on present and future workers, until it is unregistered."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def setup(self, worker: Worker) -> None:
+        import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, and only a loaded one is found)
+
+        self._limits = threadpool_limits(self.threads)
+
+    def teardown(self, worker: Worker) -> None:
+        self._limits.restore_original_limits()
+
+
+@contextmanager
+def join(settings: ClusterSettings) -> Iterator[Client]:
+    """A client of the running scheduler that ``settings`` names."""
+    security = _security(settings)
+    address = settings.address or _read_address(settings.scheduler_file, settings.patience)
+    try:
+        client = Client(
+            address, security=security, timeout=min(settings.patience, _CONNECT_TIMEOUT)
+        )
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"Cannot join the scheduler at {address}: {error}. Check that it runs, and that "
+            "tls_ca_file, tls_cert and tls_key are given if it uses TLS."
+        ) from None
+
+    def count_workers() -> int:
+        with suppress(TimeoutError):  # a busy scheduler is tried again
+            return len(client.sync(client.nthreads, callback_timeout=10))
+        return 0
+
+    advice = f"See the logs of the scheduler at {address} and of its workers."
+    watch = Watch(client, settings.patience, count_workers, lambda: advice, interval=1)
+    plugin = f"opinf-dask-threads-{uuid.uuid4().hex}"
+    try:
+        watch.wait_for(settings.min_workers or 1)
+        _warn_of_unsuitable_settings(client)
+        client.register_plugin(BlasThreads(settings.threads), name=plugin)
+        with watch.running():
+            yield client
+    except Exception as error:
+        if client.status == "running":
+            raise
+        raise ClusterError(f"The connection to the scheduler was lost. {advice}") from error
+    finally:
+        if client.status == "running":
+            # A worker in the middle of a solve cannot answer; it removes the plugin afterwards.
+            with suppress(OSError, ValueError, KeyError):
+                client.sync(client.unregister_worker_plugin, plugin, callback_timeout=2)
+        client.close()
+
+
+def _security(settings: ClusterSettings) -> Security | None:
+    files = {
+        "tls_ca_file": settings.tls_ca_file,
+        "tls_client_cert": settings.tls_cert,
+        "tls_client_key": settings.tls_key,
+    }
+    given = {key: str(path) for key, path in files.items() if path is not None}
+    for path in given.values():
+        if not Path(path).is_file():
+            raise InputError(f"The TLS file {path} does not exist. Correct its path.")
+    return Security(require_encryption=True, **given) if given else None
+
+
+def _read_address(file: Path | None, patience: float) -> str:
+    """Wait for a scheduler that is still starting; Dask's own wait has no limit."""
+    deadline = time.monotonic() + min(patience, _CONNECT_TIMEOUT)
+    while True:
+        try:
+            return str(json.loads(Path(str(file)).read_bytes())["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"No scheduler address in {file} ({error}). "
+                    "Start one with: dask scheduler --scheduler-file FILE"
+                ) from None
+        time.sleep(0.1)
+
+
+def _warn_of_unsuitable_settings(client: Client) -> None:
+    def worker_ttl(dask_scheduler: Scheduler) -> float | None:
+        return dask_scheduler.worker_ttl
+
+    ttl = client.run_on_scheduler(worker_ttl)
+    if ttl and ttl <= _DEFAULT_TTL:
+        warnings.warn(
+            f"This scheduler restarts a worker that is silent for {ttl:g} s, as it is during a "
+            "long solve. Start the scheduler with DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL=None.",
+            OpInfWarning,
+            stacklevel=2,
+        )
+    if any(threads > 1 for threads in client.nthreads().values()):
+        warnings.warn(
+            "Some workers run several tasks at once, which multiplies their memory, while dense "
+            "solves run one at a time. Start workers with --nthreads 1, and more of them.",
+            OpInfWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,157 @@
+"""A cluster of our own: a scheduler in this process, and worker jobs that follow it."""
+
+import json
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.utils import get_ip, get_ip_interface
+
+from opinf_dask.clusters.batch import make_log_folder, worker_command, worker_script
+from opinf_dask.clusters.fleet import Fleet, Processes, QueueJobs
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.clusters.watch import Watch
+from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, Plan
+from opinf_dask.errors import ClusterError, InputError, require
+
+LOOPBACK = "127.0.0.1"
+
+
+@contextmanager
+def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
+    """A client of a new local or job-queue cluster, which ends with the block."""
+    if settings.mode == "allocation" and "SLURM_JOB_ID" not in os.environ:
+        raise ClusterError(
+            "mode = 'allocation' runs inside a Slurm job, and this process is not in one. "
+            "Use opinf-dask submit, sbatch or salloc, or set mode = 'jobs'."
+        )
+    host = _scheduler_host(settings)
+    logs = make_log_folder(folder)
+    with ExitStack() as stack:
+        # Only its owner can enter it, and its name is new, so no job finds a stale address.
+        private = Path(
+            stack.enter_context(
+                tempfile.TemporaryDirectory(
+                    prefix="private-", dir=folder, ignore_cleanup_errors=True
+                )
+            )
+        )
+        plan = private / "plan.json"
+        fleet = _fleet(settings, folder, logs, plan)
+        tls_files = _write_keys(private) if settings.uses_tls else {}
+
+        stack.enter_context(_logging_to(logs / "scheduler.log"))
+        # A solve holds the GIL, and so stops the heartbeat, for as long as it takes.
+        stack.enter_context(
+            dask.config.set({"distributed.scheduler.worker-ttl": None, **COMM_CONFIG})
+        )
+        cluster = stack.enter_context(_scheduler(settings, host, tls_files))
+        scheduler = cluster.scheduler
+        scheduler.handlers[LIFELINE] = fleet.hold
+        _write_private(plan, json.dumps(asdict(_plan(settings, scheduler.address, tls_files))))
+
+        stack.callback(fleet.close)
+        client = Client(cluster)
+        stack.callback(client.close)
+        watch = Watch(
+            client,
+            settings.patience,
+            count_workers=lambda: len(scheduler.workers),
+            advice=lambda: f"{fleet.trouble} See the logs in {logs}".lstrip(),
+            tend=fleet.tend,
+        )
+        stack.enter_context(watch.running())
+        queued = isinstance(fleet.launcher, QueueJobs)
+        watch.wait_for(settings.min_workers or (1 if queued else settings.worker_count))
+        yield client
+
+
+def _fleet(settings: ClusterSettings, folder: Path, logs: Path, plan: Path) -> Fleet:
+    if not settings.is_queue or settings.mode == "allocation":
+        return Fleet(Processes(partial(worker_command, settings, plan), logs), size=1)
+    script = partial(worker_script, settings, folder, plan)
+    # Writing one here also imports dask_jobqueue, which only the main thread can do.
+    (logs / "worker.sh").write_text(script("1"), encoding="utf-8", errors="surrogateescape")
+    return Fleet(QueueJobs(settings.kind, script, logs), size=settings.job_count)
+
+
+def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) -> Plan:
+    return Plan(
+        address=address,
+        workers=settings.workers_per_job if settings.is_queue else settings.worker_count,
+        threads=settings.threads,
+        memory=settings.worker_memory,
+        retire_after=settings.retire_after,
+        interface=settings.worker_interface or settings.interface,
+        scratch=str(settings.scratch) if settings.scratch else None,
+        environment=settings.environment,
+        import_path=[os.path.abspath(entry) for entry in sys.path],
+        tls_files=tls_files,
+    )
+
+
+def _scheduler_host(settings: ClusterSettings) -> str:
+    if not settings.is_queue:
+        return LOOPBACK
+    try:
+        return get_ip_interface(settings.interface) if settings.interface else get_ip()
+    except ValueError as error:
+        raise InputError(f"Cluster settings: interface: {error}") from None
+
+
+def _scheduler(settings: ClusterSettings, host: str, tls_files: dict[str, str]) -> SpecCluster:
+    security = Security(require_encryption=bool(tls_files), **tls_files)
+    options = {
+        "host": host,
+        "port": 0,
+        "protocol": "tls" if tls_files else "tcp",
+        "security": security,
+        "dashboard": settings.dashboard_port is not None,
+        "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port or 0}",
+    }
+    return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+
+
+def _write_keys(private: Path) -> dict[str, str]:
+    """Make a key and a certificate for this cluster alone, and name them as `Security` does."""
+    require("cryptography", "slurm", "A cluster with TLS")
+    fresh = Security.temporary()
+    certificate = _write_private(private / "certificate.pem", fresh.tls_ca_file)
+    key = _write_private(private / "key.pem", fresh.tls_worker_key)
+    files = {"tls_ca_file": certificate}
+    for role in ("scheduler", "worker", "client"):
+        files |= {f"tls_{role}_cert": certificate, f"tls_{role}_key": key}
+    return files
+
+
+def _write_private(path: Path, text: str) -> str:
+    with open(path, "x", encoding="utf-8", opener=partial(os.open, mode=0o600)) as file:
+        file.write(text)
+    return str(path)
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    """Send this process's cluster logs to a file instead of the terminal."""
+    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
+    loggers = [logging.getLogger(name) for name in ("distributed", "opinf_dask.clusters")]
+    before = [(logger.handlers, logger.propagate, logger.level) for logger in loggers]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    try:
+        yield
+    finally:
+        for logger, (handlers, propagate, level) in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate
+            logger.setLevel(level)
+        handler.close()
