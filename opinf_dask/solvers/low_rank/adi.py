@@ -8,7 +8,6 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.factors import EPS, eigenpairs
@@ -69,19 +68,9 @@ def iterate(
     _run(pencil, X, X.K, R, signs, side, target, accuracy)
 
 
-def is_stable(pencil: Pencil, K: Array) -> bool:
-    """Whether every eigenvalue of (F − KBᵀ, M) is in the open left half plane.
-
-    No step with a shift on the left shrinks a vector's component along any other eigenvalue. A
-    Gaussian vector has one above 1e-6 along each, but for one chance in a million; so if the
-    steps take its whole length below that, there is no such eigenvalue.
-    """
-    probe = np.random.default_rng(1).standard_normal((pencil.n, 1))
-    try:
-        _run(pencil, None, K, probe, np.ones(1), -1, 1e-12, np.inf)
-    except SolverError:
-        return False
-    return True
+def damp(pencil: Pencil, K: Array, R: Array, length: float) -> None:
+    """Shrink R to `length` by steps with shifts on the left, under the fixed feedback K."""
+    _run(pencil, None, K, R, np.ones(R.shape[1]), -1, length**2, np.inf)
 
 
 def _run(
@@ -99,6 +88,7 @@ def _run(
     B = pencil.B if X else pencil.B[:, :0]
     window = deque(projector.krylov(R @ mixture, K), maxlen=WINDOW)
     history = [float(np.linalg.norm(R.T @ R))]
+    progress: list[tuple[int, float]] = []
     cost = 1 + pencil.factorization_cost / R.shape[1]
     while history[-1] > 0:
         directions = [*window, R @ mixture / projector.mass]
@@ -106,9 +96,9 @@ def _run(
         error = modes.error / (accuracy * X.size) if X and X.size else 0 * modes.error
         if history[-1] <= target and error.sum() <= 1:
             return
-        if not modes.residual.any():
+        progress.append((len(history), history[-1] / target + error.sum()))
+        if not modes.residual.any() or _too_slow(progress):
             raise _stalled(history)
-        _check_progress(history, target)
         # The model's shares are rough, so their total is taken from the residual itself.
         excess = modes.residual * (history[-1] / target / modes.residual.sum()) + error
         known = [shift for shift in pencil.shifts if shift.real * side > 0]
@@ -147,8 +137,11 @@ def _step(
     constant = np.diag(signs) + b @ b.T
     if not shift.imag:
         return V, -2 * shift.real * np.linalg.inv(constant)
-    rotation = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], np.eye(R.shape[1]))
-    Y = np.linalg.inv(solve_continuous_lyapunov(rotation.T, -constant))
+    # Λ = Re(shift) + Im(shift) J. The parts that commute and anticommute with J decouple.
+    J = np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(R.shape[1]))
+    even, odd = (constant - J @ constant @ J) / 2, (constant + J @ constant @ J) / 2
+    P = even / shift.real + (shift.real * odd + shift.imag * J @ odd) / abs(shift) ** 2
+    Y = -2 * np.linalg.inv(P)
     return V, (Y + Y.T) / 2
 
 
@@ -157,15 +150,16 @@ def _mixture(R: Array) -> Array:
     return np.sqrt(np.arange(2.0, R.shape[1] + 2) / R.shape[1])[:, None]
 
 
-def _check_progress(history: list[float], target: float) -> None:
-    """Give up as soon as the recent rate shows that the steps will not suffice."""
-    steps = len(history)
+def _too_slow(progress: list[tuple[int, float]]) -> bool:
+    """Whether, at the recent rate, the steps will not suffice to bring the excess down to one."""
+    steps = progress[-1][0]
     if steps < PATIENCE:
-        return
-    gained = np.log(min(history[: steps // 2]) / min(history))
-    needed = np.log(min(history) / target)
-    if steps > MAX_STEPS or needed * steps / 2 > 2 * gained * (MAX_STEPS - steps):
-        raise _stalled(history)
+        return False
+    best = min(excess for _, excess in progress)
+    earlier = min(excess for step, excess in progress if step <= steps / 2)
+    rate = np.log(earlier / best) / (steps / 2)
+    # Convergence often speeds up as modes are used up, hence the benefit of a factor of two.
+    return steps > MAX_STEPS or np.log(best) >= 2 * rate * (MAX_STEPS - steps)
 
 
 def _stalled(history: list[float]) -> SolverError:

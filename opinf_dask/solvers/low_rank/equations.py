@@ -8,13 +8,13 @@ from opinf_dask.solvers.low_rank.adi import (
     MAX_RANK,
     Diverged,
     Iterate,
-    is_stable,
     iterate,
     likely_side,
 )
 from opinf_dask.solvers.low_rank.factors import EPS, frobenius_norm, independent_columns
 from opinf_dask.solvers.low_rank.pencil import Pencil
 from opinf_dask.solvers.low_rank.solution import compress
+from opinf_dask.solvers.low_rank.stability import is_dissipative, is_stable
 from opinf_dask.solvers.result import Array, Matrix, Solved
 
 ADI, RADI = "low-rank ADI", "low-rank RADI"
@@ -65,10 +65,10 @@ def solve_riccati(
 ) -> Solved:
     """Solve AᵀXE + EᵀXA − EᵀXBBᵀXE + WWᵀ = 0 for the stabilizing X, of low rank.
 
-    A may have a few unstable eigenvalues, whether W sees them or not. The closed loop
-    (A − BBᵀXE, E) is always tested, on a fixed pseudo-random vector: an unstable mode slips
-    through with a probability of about 1e-6. Arguments are as for `solve_lyapunov`, and B has
-    shape (n, m).
+    A may have a few unstable eigenvalues, whether W sees them or not. If E is positive definite and
+    A + Aᵀ negative definite, the closed loop (A − BBᵀXE, E) is stable by theory. Otherwise it is
+    tested on a fixed pseudo-random vector, which an unstable mode escapes with a probability of
+    about 1e-6. Arguments are as for `solve_lyapunov`, and B has shape (n, m).
 
     Raises
     ------
@@ -79,13 +79,15 @@ def solve_riccati(
     W, signs, scale = _normalized(W, None)
     pencil = Pencil(*_transposes(A, E), _dense(B) * (scale or 1.0))
     X = Iterate(np.zeros_like(pencil.B))
+    # A stable A has only one semidefinite solution, the stabilizing one.
+    proven = is_dissipative(pencil)
     if not scale:
-        if not is_stable(pencil, X.K):
+        if not (proven or is_stable(pencil, X.K)):
             raise _not_stabilized()
         return _zero(pencil.n, RADI)
     try:
         iterate(pencil, X, W, signs, -1, tol / 2, tol)
-        if not is_stable(pencil, X.K):
+        if not (proven or is_stable(pencil, X.K)):
             # One more output sees the modes that W misses. Taking it away again from a
             # stabilizing solution leads to the stabilizing solution of the given equation.
             extra = np.random.default_rng(2).standard_normal((pencil.n, 1)) / np.sqrt(pencil.n)

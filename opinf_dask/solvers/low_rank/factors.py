@@ -78,3 +78,22 @@ def eigenpairs(blocks: Sequence[Array], signs: Array, cutoff: float) -> tuple[Ar
     values, vectors = eigh((graded * signs) @ graded.T, driver="ev")
     order = np.argsort(-np.abs(values), kind="stable")
     return qr.times(U @ vectors[:, order]), values[order]
+
+
+def graded_eigenpairs(blocks: Sequence[Array], signs: Array) -> tuple[Array, Array]:
+    """As `eigenpairs`, at twice the cost, but accurate in rows that are tiny beside the others.
+
+    Rotating Z from the right harms no row, and leaves columns that are nearly orthogonal and
+    graded. Householder QR keeps such a grading if the large rows come first.
+    """
+    Z = side_by_side(blocks)
+    rotated, kept = [], []
+    for sign in np.unique(signs):
+        block = Z[:, signs == sign]
+        Vt = svd(TallQR(block).R, full_matrices=False, lapack_driver="gesvd")[2]
+        rotated.append(block @ Vt.T)
+        kept += [sign] * len(Vt)
+    Z = side_by_side(rotated)
+    rows, columns = np.argsort(-column_norms(Z.T)), np.argsort(-column_norms(Z))
+    U, values = eigenpairs([Z[np.ix_(rows, columns)]], np.array(kept)[columns], EPS**2)
+    return U[np.argsort(rows)], values

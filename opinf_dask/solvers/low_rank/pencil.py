@@ -15,7 +15,7 @@ from opinf_dask.solvers.result import Array, Matrix
 
 CACHE_BYTES = 600 * 2**20
 #: Up to these half-bandwidths LAPACK's band routines beat SuperLU on 2-D meshes.
-CHOLESKY_BANDWIDTH = 64
+CHOLESKY_BANDWIDTH = 96
 LU_BANDWIDTH = 24
 
 Block = NDArray[Any]
@@ -105,7 +105,7 @@ class Pencil:
     def _narrow(self) -> bool:
         """Reorder into a narrow band, if there is one."""
         limit = CHOLESKY_BANDWIDTH if self.symmetric else LU_BANDWIDTH
-        if self._bandwidth <= max(limit, 0) or 4 * self._both.nnz > self.n * self._bandwidth:
+        if self._bandwidth <= limit or 4 * self._both.nnz > self.n * self._bandwidth:
             return True
         order = reverse_cuthill_mckee(abs(self._both), symmetric_mode=self.symmetric)
         position = np.argsort(order)

@@ -18,6 +18,8 @@ from opinf_dask.solvers.result import Array
 
 Complex = NDArray[np.complex128]
 
+LEAST_DAMPING = 1e-9
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -70,13 +72,16 @@ class Projector:
             H = _closed_loop(H, b @ b.T, (r * signs) @ r.T)
         values, vectors = np.linalg.eig(H)
         weights = np.sum(np.abs(np.linalg.lstsq(vectors, r, rcond=None)[0]) ** 2, axis=1)
-        keep = (values.real != 0) & (values.imag >= 0)
+        keep = (values != 0) & (values.imag >= 0)
         values, vectors, weights = values[keep], vectors[:, keep], weights[keep]
+        # Rounding must not pass for damping: a mode on the imaginary axis has to stall.
+        decay = np.maximum(np.abs(values.real), LEAST_DAMPING * np.abs(values))
+        values = np.copysign(decay, values.real) + 1j * values.imag
 
         def share(basis: Array) -> Array:
             return weights * np.abs(np.sum(vectors.conj() * ((basis.T @ basis) @ vectors), axis=0))
 
-        return Modes(values.astype(complex), share(MV), share(V) / np.abs(2 * values.real))
+        return Modes(values, share(MV), share(V) / (2 * decay))
 
 
 def _orthonormal(V: Array) -> Array:
@@ -122,7 +127,9 @@ def plan(
     chosen: list[int] = []
     while len(chosen) < steps and (not chosen or excess.sum() > 1):
         worst = int(np.argmax(excess))
-        if damping[:, worst].min(initial=1) > enough:
+        best = damping[:, worst].min(initial=1)
+        # A mode that is nearly done is cheaper to finish with a poor shift than with a new one.
+        if best > enough and max(excess[worst], 2) * best ** (cost / 2) > 1:
             needy = (damping.min(axis=0, initial=1) > enough) & (excess * len(excess) > 1)
             shifts = np.append(shifts, _new_shift(values, worst, needy, enough))
             damping = _damping(values, shifts)

@@ -1,17 +1,51 @@
 """From an iterate to a compressed solution whose residual has been recomputed."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import Iterate
-from opinf_dask.solvers.low_rank.factors import EPS, TallQR, column_norms, eigenpairs
+from opinf_dask.solvers.low_rank.factors import (
+    EPS,
+    TallQR,
+    column_norms,
+    eigenpairs,
+    graded_eigenpairs,
+)
 from opinf_dask.solvers.low_rank.pencil import Pencil
-from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.result import Array, Matrix
 
 #: The share of ‖X‖ that compression may cut off.
 TRUNCATION = 1e-13
+#: How far polishing may move an eigenvector, and so the frame from being orthonormal.
+NUDGE = 4e-13
 #: No residual above this is put down to rounding, however stiff the equation.
 WORST_RESIDUAL = 1e-4
+
+
+@dataclass(frozen=True)
+class _Residual:
+    """The residual of X = U diag(values) Uᵀ, as [FU, MU, W] core [FU, MU, W]ᵀ."""
+
+    blocks: tuple[Array, Array, Array]
+    core: Array
+
+    @classmethod
+    def of(cls, pencil: Pencil, U: Array, values: Array, W: Array, signs: Array) -> "_Residual":
+        k, gain = len(values), values[:, None] * (U.T @ pencil.B)
+        core = np.diag(np.append(np.zeros(2 * k), signs))
+        core[:k, k : 2 * k] = core[k : 2 * k, :k] = np.diag(values)
+        core[k : 2 * k, k : 2 * k] = -gain @ gain.T
+        return cls((pencil.F @ U, pencil.M @ U, W), core)
+
+    def norm(self) -> float:
+        R = TallQR(*self.blocks).R
+        return float(np.linalg.norm(R @ self.core @ R.T))
+
+    def times(self, T: Array) -> Array:
+        Z = np.hstack(self.blocks)
+        return Z @ (self.core @ (Z.T @ T))
 
 
 def compress(
@@ -21,39 +55,78 @@ def compress(
 
     Raises SolverError if neither `tol` nor rounding accounts for the residual.
     """
-    U, values = eigenpairs(X.blocks, X.signs, EPS**1.5)
-    U = np.ascontiguousarray(U)
-    FU, MU = pencil.F @ U, pencil.M @ U
-    # A tiny eigenvalue with a rough eigenvector can still matter to the residual.
-    effect = 2 * np.abs(values) * column_norms(FU) * column_norms(MU)
-    needed = (_tails(values) > TRUNCATION * np.linalg.norm(values)) | (_tails(effect) > tol / 8)
-    b = U.T @ pencil.B
-    if b.size:
-        gain = np.linalg.norm(MU @ (values[:, None] * b))
-        needed |= _tails(2 * gain * values * column_norms(MU) * column_norms(b.T)) > tol / 8
-    k = np.count_nonzero(needed)
-    U, values, b = U[:, :k].copy(), values[:k], b[:k]
-
-    R = TallQR(FU[:, :k], MU[:, :k], W).R
-    f, m, w = np.hsplit(R, [k, 2 * k])
-    half, K = (f * values) @ m.T, (m * values) @ b
-    residual = float(np.linalg.norm(half + half.T - K @ K.T + (w * signs) @ w.T))
-
-    if not b.size and np.linalg.norm(f[:, 0]) < 100 * EPS * _magnitudes(pencil.F, U[:, :1])[0]:
+    U, values = _truncated(pencil, *eigenpairs(X.blocks, X.signs, EPS**1.5), tol)
+    leading = U[:, :1]
+    noise = 100 * EPS * _magnitudes(pencil.F, leading)[0]
+    if not pencil.B.any() and np.linalg.norm(pencil.F @ leading) < noise:
         raise SolverError(
             "The equation is singular to working precision: (A, E) has an eigenvalue on the "
             "stability boundary. Check the model's boundary conditions and damping."
         )
-    if not residual <= tol:
-        size = np.abs(values) * _magnitudes(pencil.M, U)
-        feedback = np.linalg.norm(K) * _magnitudes(pencil.B.T, U)
-        floor = EPS * (size @ (_magnitudes(pencil.F, U) + feedback) + np.sum(W**2))
-        if not residual <= min(tol + 100 * floor, WORST_RESIDUAL):
-            raise SolverError(
-                f"The low-rank solution has a relative residual of {residual:.1e}: the equation "
-                "is nearly singular or badly scaled. Rescale the states, or use the dense solver."
-            )
-    return U, values, residual
+    U, norm = _measured(pencil, U, values, W, signs, tol)
+    if norm <= tol or norm <= tol + _rounding(pencil, U, values, W, X.K):
+        return U, values, norm
+    U, values = _truncated(pencil, *graded_eigenpairs(X.blocks, X.signs), tol)
+    U, norm = _measured(pencil, U, values, W, signs, tol)
+    if norm <= tol + _rounding(pencil, U, values, W, X.K):
+        return U, values, norm
+    raise SolverError(
+        f"The low-rank solution has a relative residual of {norm:.1e}: the equation is nearly "
+        "singular or badly scaled. Rescale the states, or use the dense solver."
+    )
+
+
+def _measured(
+    pencil: Pencil, U: Array, values: Array, W: Array, signs: Array, tol: float
+) -> tuple[Array, float]:
+    """U, polished where that is called for and helps, and the norm of its residual."""
+    residual = _Residual.of(pencil, U, values, W, signs)
+    norm = residual.norm()
+    if norm > 10 * tol:
+        polished = _polished(pencil, U, values, residual)
+        polished_norm = _Residual.of(pencil, polished, values, W, signs).norm()
+        if polished_norm < norm:
+            return polished, polished_norm
+    return U, norm
+
+
+def _rounding(pencil: Pencil, U: Array, values: Array, W: Array, K: Array) -> float:
+    """The largest residual that is put down to rounding, accumulated over the steps."""
+    feedback = np.linalg.norm(K) * _magnitudes(pencil.B.T, U)
+    terms = np.abs(values) * _magnitudes(pencil.M, U) * (_magnitudes(pencil.F, U) + feedback)
+    return min(1000 * EPS * float(terms.sum() + np.sum(W**2)), WORST_RESIDUAL)
+
+
+def _truncated(pencil: Pencil, U: Array, values: Array, tol: float) -> tuple[Array, Array]:
+    """The eigenpairs that matter to X or, being rough, to its residual."""
+    U = np.ascontiguousarray(U)
+    MU, b = pencil.M @ U, U.T @ pencil.B
+    feedback = np.linalg.norm(MU @ (values[:, None] * b)) * column_norms(b.T)
+    effect = 2 * np.abs(values) * column_norms(MU) * (column_norms(pencil.F @ U) + feedback)
+    needed = (_tails(values) > TRUNCATION * np.linalg.norm(values)) | (_tails(effect) > tol / 8)
+    k = np.count_nonzero(needed)
+    return U[:, :k].copy(), values[:k]
+
+
+def _polished(pencil: Pencil, U: Array, values: Array, residual: _Residual) -> Array:
+    """U with less rounding noise in its leading columns.
+
+    At the rounding floor the residual is mostly F δU diag(values) (MU)ᵀ and its transpose, for a
+    rough δU of the size of rounding. A solve with a large shift recovers δU; smaller shifts recover
+    more of it, until they begin to move U by more than rounding.
+    """
+    j = np.count_nonzero(np.abs(values[:8]) > 1e-3 * abs(values[0]))
+    MU = residual.blocks[1][:, :j]
+    dual = np.linalg.pinv(MU).T
+    G = residual.times(dual)
+    G = (G - MU @ (dual.T @ G) / 2) / values[:j]
+    polished = U.copy()
+    for shift in sorted((p for p in pencil.shifts if not p.imag), key=abs, reverse=True):
+        noise = pencil.solve(shift, G, np.zeros_like(pencil.B))
+        if not column_norms(noise).max() <= NUDGE:
+            break
+        polished[:, :j] = U[:, :j] - noise
+    return polished
 
 
 def _tails(terms: Array) -> Array:
@@ -61,6 +134,6 @@ def _tails(terms: Array) -> Array:
     return np.sqrt(np.cumsum(terms[::-1] ** 2))[::-1]
 
 
-def _magnitudes(matrix: Array, U: Array) -> Array:
+def _magnitudes(matrix: Matrix, U: Array) -> Array:
     """Column norms of |matrix| |U|, to which the rounding error of the product is proportional."""
     return column_norms(abs(matrix) @ np.abs(U))
