@@ -149,7 +149,8 @@ def _center(box: Box) -> Point:
 
 def _probes(box: Box) -> list[Point]:
     corners = itertools.islice(itertools.product(*box.values()), _MAX_CORNERS)
-    return [*(dict(zip(box, corner, strict=True)) for corner in corners), _center(box)]
+    origin = {name: min(max(0.0, low), high) for name, (low, high) in box.items()}
+    return [*(dict(zip(box, corner, strict=True)) for corner in corners), _center(box), origin]
 
 
 def _critical_points(guard: Tree, box: Box) -> Iterator[Point]:
@@ -189,7 +190,9 @@ def _critical_points(guard: Tree, box: Box) -> Iterator[Point]:
 def _crossing(evaluate: Evaluator, negative: Point, positive: Point) -> tuple[Point, Point]:
     """Bisect the segment between two points of opposite sign."""
     for _ in range(200):
-        middle = {name: negative[name] / 2 + positive[name] / 2 for name in negative}
+        ends = {name: sorted((negative[name], positive[name])) for name in negative}
+        # Halving alone would take a thousand steps to arrive at zero.
+        middle = {name: 0.0 if a < 0 < b else a / 2 + b / 2 for name, (a, b) in ends.items()}
         value = evaluate(middle)
         if value == 0:
             return middle, negative
