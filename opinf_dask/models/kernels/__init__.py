@@ -10,12 +10,17 @@ where ``x²`` holds the ``q = r (r + 1) / 2`` distinct `products`. The operators
 
 A point that fails is all NaN and has a nonzero status. It raises nothing, warns of nothing and
 leaves the other points as they would be without it.
+
+Large jobs run in compiled code if Numba is installed, and the rest in NumPy and LAPACK. The two
+agree to rounding. Set the environment variable ``OPINF_DASK_KERNEL`` to ``numpy`` or ``numba`` to
+force one.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opinf_dask.models.kernels import batched, single
+from opinf_dask.errors import InputError
+from opinf_dask.models.kernels.dispatch import select
 from opinf_dask.models.kernels.quadratic import products
 from opinf_dask.models.kernels.rules import NOT_CONVERGED, SINGULAR, Array, Solution
 
@@ -41,8 +46,9 @@ def solve_linear(c: Array, L: Array, t0: Array, t1: Array) -> Solution:
         `SINGULAR` where the matrix is singular to working precision or a coefficient is not
         finite, and 0 elsewhere.
     """
-    backend = single if t0.shape[1] == 1 else batched
-    return backend.solve_linear(c, L, t0, t1)
+    (n0, r), n1, N = c.shape, len(L), t0.shape[-1]
+    _expect((L.shape, t0.shape, t1.shape), ((n1, r, r), (n0, N), (n1, N)), "L, t0, t1")
+    return select("solve_linear", N, 3000 + 100 * r * r, r)(c, L, t0, t1)
 
 
 def solve_quadratic(
@@ -75,22 +81,37 @@ def solve_quadratic(
         `SINGULAR` where the Jacobian at `start` is singular to working precision or an input is
         not finite, `NOT_CONVERGED` where the iteration reaches no root, and 0 elsewhere.
     """
-    backend = single if t0.shape[1] == 1 else batched
-    return backend.solve_quadratic(c, L, H, t0, t1, t2, start, rtol, max_steps)
+    (n0, r), n1, n2, N = c.shape, len(L), len(H), len(start)
+    _expect(
+        (L.shape, H.shape, t0.shape, t1.shape, t2.shape, start.shape),
+        ((n1, r, r), (n2, r, r * (r + 1) // 2), (n0, N), (n1, N), (n2, N), (N, r)),
+        "L, H, t0, t1, t2, start",
+    )
+    solve = select("solve_quadratic", N, 15000 + 500 * r * r, r)
+    return solve(c, L, H, t0, t1, t2, start, rtol, max_steps)
 
 
 def feature_norms(F: Array, t0: Array, t1: Array, t2: Array, x: Array) -> Array:
     """``‖F f‖`` at each point, for ``f = [t0; t1[0] x; t1[1] x; ...; t2[0] x²; ...]``.
 
-    `F` must be zero below its diagonal. The product is formed before its norm, so a result as
-    small as the rounding in ``F f`` is resolved.
+    The product is formed before its norm, so a result as small as the rounding in ``F f`` is
+    resolved. Zeros below the diagonal of `F` save work.
     """
-    return batched.feature_norms(F, t0, t1, t2, x)
+    (N, r), n0, n1, n2 = x.shape, len(t0), len(t1), len(t2)
+    features = n0 + n1 * r + n2 * r * (r + 1) // 2
+    _expect(
+        (F.shape, t0.shape, t1.shape, t2.shape),
+        ((len(F), features), (n0, N), (n1, N), (n2, N)),
+        "F, t0, t1, t2",
+    )
+    return select("feature_norms", N, 50 * features + F.size / 2)(F, t0, t1, t2, x)
 
 
 def relative_distance(x: Array, y: Array) -> Array:
     """``‖y - x‖ / ‖y‖`` row by row, with `x` padded by zeros, and 0 where both vanish."""
-    return batched.relative_distance(x, y)
+    N, R = y.shape
+    _expect((x.shape,), ((N, min(x.shape[-1], R)),), "x")
+    return select("relative_distance", N, 50 * R)(x, y)
 
 
 def nearest(points: Array, anchors: Array) -> NDArray[np.intp]:
@@ -98,4 +119,12 @@ def nearest(points: Array, anchors: Array) -> NDArray[np.intp]:
 
     The distance is Euclidean. A tie goes to the first anchor, as does a point that is not finite.
     """
-    return batched.nearest(points, anchors)
+    d, N = points.shape
+    _expect((anchors.shape,), ((max(len(anchors), 1), d),), "anchors")
+    return select("nearest", N, 20 * anchors.size)(points, anchors)
+
+
+def _expect(shapes: tuple[object, ...], expected: tuple[object, ...], names: str) -> None:
+    # Compiled code checks no bounds, so a wrong shape must stop here.
+    if shapes != expected:
+        raise InputError(f"The shapes of {names} are {shapes}, but must be {expected}.")
