@@ -9,13 +9,19 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import binary_scale, norm, product, random_symmetric
-from opinf_dask.solvers.dense.lyapunov import lyapunov_operator
+from opinf_dask.solvers.dense.kernels import (
+    EPS,
+    binary_scale,
+    lyapunov_operator,
+    norm,
+    product,
+    random_symmetric,
+)
 from opinf_dask.solvers.dense.pencil import Form, forms
 from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
 from opinf_dask.solvers.result import Array, Solved
 
-#: The Krylov basis takes at most this many bytes, or else the shorter of the two lengths.
+#: Cycles start short and grow while GMRES is slow, until their basis takes this many bytes.
 KRYLOV_BYTES = 2**28
 SHORTEST_CYCLE, LONGEST_CYCLE = 20, 1000
 MAX_CYCLES = 40
@@ -58,11 +64,11 @@ def solve_coupled_lyapunov(
     reasons = []
     with np.errstate(all="ignore"):
         for mixing in _mixings(A, coupling):
-            invert = partial(_gmres, apply, _Sweep.of(A, coupling, mixing))
+            invert = partial(_gmres, apply, _Sweep.of(A, coupling, mixing), size)
             try:
                 # GMRES solves a singular system for special Q, but never for a generic one.
                 invert(random_symmetric(constant.shape), 1e-3 / np.sqrt(constant.size))
-                return solve_refined(apply, _Tightly(invert), size, constant, "gmres")
+                return solve_refined(apply, invert, size, constant, "gmres")
             except Unreliable as reason:
                 reasons.append(str(reason))
     raise SolverError(
@@ -127,18 +133,13 @@ def _regular_shift(form: Form, shift: float, reach: float) -> float:
     return max(shift + reach * np.array([-0.1, 0.1, -0.013, 0.013]), key=form.lyapunov_gap)
 
 
-@dataclass(frozen=True)
-class _Tightly:
-    invert: partial[Array]
-
-    def __call__(self, C: Array) -> Array:
-        return self.invert(C, 1e-11)
-
-
-def _gmres(apply: Operator, precondition: Operator, C: Array, tolerance: float) -> Array:
+def _gmres(
+    apply: Operator, precondition: Operator, size: float, C: Array, tolerance: float = 1e-11
+) -> Array:
     """The X with apply(X) ≈ C, by restarted GMRES on packed triangles, preconditioned on the right.
 
-    Rounding may stop the relative residual short of `tolerance`, which refinement makes up for.
+    `size` bounds the norm of `apply`. Rounding may stop the relative residual short of
+    `tolerance`, which refinement makes up for.
     """
     upper = np.triu(np.ones(C.shape, dtype=bool))
 
@@ -155,7 +156,8 @@ def _gmres(apply: Operator, precondition: Operator, C: Array, tolerance: float) 
 
     unit = binary_scale(norm(C))
     target = C[upper] / unit
-    length = int(np.clip(KRYLOV_BYTES // target.nbytes, SHORTEST_CYCLE, LONGEST_CYCLE))
+    length = SHORTEST_CYCLE
+    longest = int(np.clip(KRYLOV_BYTES // target.nbytes, SHORTEST_CYCLE, LONGEST_CYCLE))
     operator = LinearOperator((target.size,) * 2, step, dtype=np.float64)
     X, residual, start = np.zeros(C.shape), target, norm(target)
     for _ in range(MAX_CYCLES):
@@ -167,8 +169,12 @@ def _gmres(apply: Operator, precondition: Operator, C: Array, tolerance: float) 
         )
         X += precondition(unpack(update))
         residual = target - apply(X)[upper]
-        if not norm(residual) < 0.8 * before:
+        progress = norm(residual) / before
+        at_rounding_level = norm(residual) < EPS * size * norm(X)
+        if not progress < 0.8 and (length == longest or at_rounding_level):
             break
+        if progress > 0.01:
+            length = min(3 * length, longest)
     if not norm(residual) <= max(tolerance, 1e-5) * start:
         raise Unreliable(f"GMRES stalls at a relative residual of {norm(residual) / start:.0e}")
     X *= unit

@@ -1,57 +1,67 @@
-"""Solutions of AᵀX + XA − XGX + Q = 0 from its Hamiltonian matrix [[A, −G], [−Q, −Aᵀ]]."""
+"""The Hamiltonian matrix [[A, −G], [−Q, −Aᵀ]] of the equation AᵀX + XA − XGX + Q = 0.
+
+Its eigenvalues are those of the closed loop A − GX and their negatives, and [I; X] spans its
+stable invariant subspace.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
-from opinf_dask.solvers.dense.kernels import LU, norm, product, symmetric_part
+from opinf_dask.solvers.dense.kernels import LU, norm, product, real_schur, symmetric_part
 from opinf_dask.solvers.dense.refinement import Unreliable
 from opinf_dask.solvers.result import Array
 
-POWER_STEPS = 8
-
-
-def hamiltonian(A: Array, G: Array, Q: Array, unit: float = 1.0) -> Array:
-    """The Hamiltonian matrix of the equation for X / unit, stored by columns."""
-    n = len(A)
-    H = np.empty((2 * n, 2 * n), order="F")
-    H[:n, :n], H[:n, n:] = A, G.T * -unit
-    H[n:, :n], H[n:, n:] = Q.T / -unit, -A.T
-    return H
+ON_THE_AXIS = "the Hamiltonian matrix has eigenvalues on the imaginary axis"
 
 
 def central_modulus(A: Array, G: Array, Q: Array) -> float:
-    """Estimate √(|λ|min |λ|max) over the closed loop's eigenvalues, which the Hamiltonian shares."""
-    H = hamiltonian(A, G, Q)
-    start = np.random.default_rng(0).standard_normal((len(H), 1))
-
-    def growth(multiply):  # type: ignore[no-untyped-def]
-        v, rates = start, []
-        for _ in range(POWER_STEPS):
-            v = multiply(v / norm(v))
-            rates.append(norm(v))
-        # Eigenvalues come in pairs ±λ, so only an even number of steps settles.
-        return float(np.exp(np.log(rates[-4:]).mean()))
-
-    largest = growth(lambda v: product(H, v))
+    """Estimate √(|λ|min |λ|max) over the closed loop's eigenvalues."""
+    H = _hamiltonian(A, G, Q)
+    largest = _spectral_radius(lambda v: product(H, v), len(H))
     factors, pivots, singular = lapack.dgetrf(H, overwrite_a=True)
     if singular:
-        raise Unreliable("the Hamiltonian matrix has the eigenvalue zero")
-    return float(np.sqrt(largest / growth(lambda v: lapack.dgetrs(factors, pivots, v)[0])))
+        raise Unreliable(ON_THE_AXIS)
+    smallest = 1 / _spectral_radius(lambda v: lapack.dgetrs(factors, pivots, v)[0], len(H))
+    return float(np.sqrt(largest * smallest))
 
 
-def schur_solution(A: Array, G: Array, Q: Array, unit: float) -> Array:
-    """X = U₂U₁⁻¹ from a basis [U₁; U₂] of the stable subspace. Most accurate if ‖X‖ ≈ unit."""
+def schur_solution(A: Array, G: Array, Q: Array, balance: bool) -> Array:
+    """X = U₂U₁⁻¹, from the stable Schur vectors [U₁; U₂] of the Hamiltonian matrix."""
     n = len(A)
+    # An unstable mode makes X about ‖A‖/‖G‖ however small Q is, and U₁ needs ‖X‖ near 1.
+    unit = max(1.0, norm(A) / norm(G)) if G.any() else 1.0
+    H, scales = _hamiltonian(A, G * unit, Q / unit), np.ones(2 * n)
+    if not np.isfinite(H).all():
+        raise Unreliable("the solution overflows")
+    if balance:
+        H, _, _, scales, _ = lapack.dgebal(H, scale=True, overwrite_a=True)
     try:
-        U, stable = scipy.linalg.schur(
-            hamiltonian(A, G, Q, unit), sort="lhp", overwrite_a=True, check_finite=False
-        )[1:]
+        T, U = real_schur(H, sort="lhp")
     except np.linalg.LinAlgError:
-        stable = None  # Reordering moved an eigenvalue across the axis.
-    if stable != n:
-        raise Unreliable("the Hamiltonian matrix has eigenvalues on the imaginary axis")
-    top = LU.of(U[:n, :n])
+        raise Unreliable(ON_THE_AXIS) from None  # Reordering moved one across the axis.
+    if np.count_nonzero(T.diagonal() < 0) != n:
+        raise Unreliable(ON_THE_AXIS)
+    basis = U[:, :n] * scales[:, None]
+    top = LU.of(basis[:n])
     if not top.rcond > 0:
         raise Unreliable("an unstable mode cannot be controlled")
-    return unit * symmetric_part(top.solve(U[n:, :n].T, transposed=True))
+    return unit * symmetric_part(top.solve(basis[n:].T, transposed=True))
+
+
+def _hamiltonian(A: Array, G: Array, Q: Array) -> Array:
+    n = len(A)
+    H = np.empty((2 * n, 2 * n), order="F")
+    H[:n, :n], H[:n, n:] = A, -G.T
+    H[n:, :n], H[n:, n:] = -Q.T, -A.T
+    return H
+
+
+def _spectral_radius(multiply: Callable[[Array], Array], order: int) -> np.float64:
+    """A few steps of the power method, averaged over an even number as eigenvalues come as ±λ."""
+    v, rates = np.random.default_rng(0).standard_normal((order, 1)), []
+    for _ in range(8):
+        v = multiply(v / norm(v))
+        rates.append(norm(v))
+    return np.exp(np.log(rates[-4:]).mean())

@@ -5,14 +5,17 @@ The NumPy and SciPy wheels each bundle a BLAS whose idle threads spin. Alternati
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
 from opinf_dask.solvers.result import Array
 
 EPS = float(np.finfo(np.float64).eps)
+PANEL = 128
 
 
 def product(A: Array, B: Array) -> Array:
@@ -31,9 +34,52 @@ def symmetric_part(X: Array) -> Array:
     return S
 
 
+def symmetric_product(A: Array, B: Array) -> Array:
+    """A @ B where that is known to be symmetric, computing little more than one triangle."""
+    n = len(A)
+    if n <= 2 * PANEL:
+        return symmetric_part(product(A, B))
+    A, B = np.ascontiguousarray(A), np.asfortranarray(B)
+    C = np.empty((n, n))
+    for start in range(0, n, PANEL):
+        rows = slice(start, start + PANEL)
+        panel = product(A[rows], B[:, start:])
+        C[rows, start:], C[start:, rows] = panel, panel.T
+        C[rows, rows] = symmetric_part(panel[:, :PANEL])
+    return C
+
+
 def congruence(X: Array, V: Array | None) -> Array:
     """VᵀXV for symmetric X, where no V stands for the identity."""
-    return X if V is None else symmetric_part(product(V.T, product(X, V)))
+    return X if V is None else symmetric_product(product(V.T, X), V)
+
+
+def lyapunov_operator(A: Array, X: Array, E: Array | None = None) -> Array:
+    """AᵀXE + EᵀXA for symmetric X."""
+    half = product(A.T, X if E is None else product(X, E))
+    return half + half.T
+
+
+def flush(A: Array) -> Array:
+    """Zero the negligible entries of A, in place, and return it.
+
+    Inverses and powers of banded matrices decay into subnormal numbers, on which many processors
+    are a hundred times slower.
+    """
+    size = abs(A)
+    np.copyto(A, 0.0, where=size < 1e-100 * size.max())
+    return A
+
+
+def real_schur(A: Array, sort: Literal["lhp"] | None = None) -> tuple[Array, Array]:
+    """T and U with A = UTUᵀ, the stable eigenvalues first if `sort` says so."""
+    n = len(A)
+    # Rows 2ᵏ entries apart collide in the cache, which costs the QR algorithm a third of its
+    # time. LAPACK splits a border of zeros off before it starts.
+    padded = np.zeros((n + 8 * (n % 128 == 0),) * 2, order="F")
+    padded[:n, :n] = A
+    T, U = scipy.linalg.schur(padded, sort=sort, overwrite_a=True, check_finite=False)[:2]
+    return np.asfortranarray(T[:n, :n]), np.asfortranarray(U[:n, :n])
 
 
 def norm(X: Array) -> float:
@@ -55,6 +101,32 @@ def binary_scale(size: float) -> float:
 def random_symmetric(shape: tuple[int, ...]) -> Array:
     """A fixed generic symmetric matrix, or stack of them, to probe an operator with."""
     return symmetric_part(np.random.default_rng(0).standard_normal(shape))
+
+
+def inverse(M: Array) -> Array:
+    """M⁻¹, or NaN throughout if M is singular. May overwrite M."""
+    if not M.flags.f_contiguous:
+        return inverse(np.ascontiguousarray(M).T).T
+    factors, pivots, singular = lapack.dgetrf(M, overwrite_a=True)
+    if singular:
+        return np.full(M.shape, np.nan)
+    return flush(lapack.dgetri(factors, pivots, lwork=64 * len(M), overwrite_lu=True)[0])
+
+
+def thin_factor(Q: Array, max_rank: int) -> Array | None:
+    """An M of at most `max_rank` rows with Q = MᵀM to rounding, if there is one."""
+    # Factoring with a unit diagonal keeps small rows of Q as accurate as large ones.
+    scales = np.sqrt(abs(Q.diagonal()))
+    scales[scales == 0] = 1
+    scaled = Q / scales
+    scaled /= scales[:, None]
+    triangle, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=32 * EPS)
+    if not 0 < rank <= max_rank:
+        return None
+    M = np.empty((rank, len(Q)))
+    M[:, pivots - 1] = np.triu(triangle[:rank])
+    # The factorization also stops early on an indefinite Q.
+    return M * scales if norm(product(M.T, M) - scaled) <= 32 * EPS * norm(scaled) else None
 
 
 @dataclass(frozen=True)

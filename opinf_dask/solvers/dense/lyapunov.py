@@ -1,15 +1,19 @@
-"""Continuous and discrete Lyapunov equations, by the method of Bartels and Stewart."""
+"""Continuous and discrete Lyapunov equations.
+
+The method of Bartels and Stewart solves any of them. Smith's series goes first where it is faster.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense import smith
 from opinf_dask.solvers.dense.kernels import (
     EPS,
     congruence,
     norm,
-    product,
+    lyapunov_operator,
     random_symmetric,
 )
 from opinf_dask.solvers.dense.pencil import Form, factor_mass, forms
@@ -35,18 +39,10 @@ def solve_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solved:
     SolverError
         If E or the equation is singular to working precision.
     """
-    size = 2 * norm(A) * (1.0 if E is None else norm(E))
-
-    def solve(form: Form) -> Solved:
-        gap = form.lyapunov_gap()
-        if gap <= EPS / 2 * abs(form.eigenvalues).max():
-            raise Unreliable("two eigenvalues sum to zero")
-        return _solve_probed(
-            lambda X: lyapunov_operator(A, X, E), form.lyapunov, size, Q, form, gap / norm(form.T)
-        )
-
+    if E is None and (solved := smith.solve_continuous(A, Q)):
+        return solved
     return _first_reliable(
-        solve,
+        lambda form: solve_in_form(A, Q, E, form),
         A,
         E,
         "The Lyapunov equation is singular to working precision: {}. No eigenvalue of A (with E, "
@@ -72,6 +68,8 @@ def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solve
     SolverError
         If E or the equation is singular to working precision.
     """
+    if E is None and (solved := smith.solve_discrete(A, Q)):
+        return solved
     size = norm(A) * norm(A) + (1.0 if E is None else norm(E) * norm(E))
 
     def solve(form: Form) -> Solved:
@@ -97,10 +95,15 @@ def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solve
     )
 
 
-def lyapunov_operator(A: Array, X: Array, E: Array | None = None) -> Array:
-    """AᵀXE + EᵀXA for symmetric X."""
-    half = product(A.T, X if E is None else product(X, E))
-    return half + half.T
+def solve_in_form(A: Array, Q: Array, E: Array | None, form: Form) -> Solved:
+    """Solve AᵀXE + EᵀXA + Q = 0 with one reduction of (A, E), or raise `Unreliable`."""
+    gap = form.lyapunov_gap()
+    if gap <= EPS / 2 * abs(form.eigenvalues).max():
+        raise Unreliable("two eigenvalues sum to zero")
+    size = 2 * norm(A) * (1.0 if E is None else norm(E))
+    return _solve_probed(
+        lambda X: lyapunov_operator(A, X, E), form.lyapunov, size, Q, form, gap / norm(form.T)
+    )
 
 
 def _solve_probed(

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import triangular
-from opinf_dask.solvers.dense.kernels import EPS, LU, add_to_diagonal, congruence, norm
+from opinf_dask.solvers.dense.kernels import EPS, LU, add_to_diagonal, congruence, norm, real_schur
 from opinf_dask.solvers.result import Array
 
 
@@ -102,7 +102,7 @@ def _is_symmetric(A: Array) -> bool:
 def _schur_form(F: Array, mass: LU | None, scales: Array | None = None) -> Form:
     """The form of (A, E) from F = diag(scales)⁻¹ E⁻¹A diag(scales)."""
     try:
-        T, U = scipy.linalg.schur(F, check_finite=False)
+        T, U = real_schur(F)
     except np.linalg.LinAlgError as error:
         raise SolverError(
             "The QR algorithm did not converge on A. Rescale the model's units."
