@@ -113,6 +113,11 @@ def _worker_request(settings: ClusterSettings) -> Request:
 def _script(
     settings: ClusterSettings, request: Request, command: Sequence[str], folder: str | Path
 ) -> str:
+    # Slurm reads these as a file name pattern even in the submission folder, and fails silently.
+    if set("%\\") & set(str(log_folder(folder))):
+        raise InputError(
+            f"A job queue cannot write logs to {log_folder(folder)}. Use a path without % or \\."
+        )
     lines = [
         "#!/bin/bash",
         *header(settings, request),

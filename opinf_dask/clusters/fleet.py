@@ -130,9 +130,9 @@ class Fleet:
     launcher: Launcher
     size: int
     trouble: str = ""
+    has_worked: bool = False
     _jobs: dict[str, _Job] = field(default_factory=dict)
     _names: "itertools.count[int]" = field(default_factory=lambda: itertools.count(1))
-    _has_worked: bool = False
     _failures: int = 0
     _resume_at: float = 0.0
 
@@ -145,7 +145,7 @@ class Fleet:
             with suppress(OSError):
                 while True:
                     state.retiring = await comm.read() == "retiring"
-                    state.ready = self._has_worked = True
+                    state.ready = self.has_worked = True
                     self._failures, self.trouble = 0, ""
         finally:
             state.lifelines -= 1
@@ -162,7 +162,7 @@ class Fleet:
             if not self._jobs.pop(name).ready:
                 self._back_off("Worker jobs end before their workers connect.")
         # Two rounds, so that one bad node does not end a study.
-        if not self._has_worked and self._failures >= 2 * self.size:
+        if not self.has_worked and self._failures >= 2 * self.size:
             raise ClusterError(self.trouble)
 
         active = sum(not job.retiring for job in self._jobs.values())

@@ -39,11 +39,15 @@ def join(settings: ClusterSettings) -> Iterator[Client]:
     """A client of the running scheduler that ``settings`` names."""
     security = _security(settings)
     address = settings.address or _read_address(settings.scheduler_file, settings.patience)
+    # A client that fails to start keeps its event loop until it is collected, and closing it
+    # from the collector can deadlock the next client. So keep hold of it.
+    client = Client.__new__(Client)
     try:
-        client = Client(
-            address, security=security, timeout=min(settings.patience, _CONNECT_TIMEOUT)
-        )
+        timeout = min(settings.patience, _CONNECT_TIMEOUT)
+        Client.__init__(client, address, security=security, timeout=timeout)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(AttributeError):  # it failed before it had a loop
+            client.close()
         raise ClusterError(
             f"Cannot join the scheduler at {address}: {error}. Check that it runs, and that "
             "tls_ca_file, tls_cert and tls_key are given if it uses TLS."

@@ -71,6 +71,7 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         stack.enter_context(watch.running())
         queued = isinstance(fleet.launcher, QueueJobs)
         watch.wait_for(settings.min_workers or (1 if queued else settings.worker_count))
+        fleet.has_worked = True
         yield client
 
 

@@ -220,7 +220,7 @@ def _anchored(table: Mapping[str, Any], base: Path) -> dict[str, Any]:
     for key in _PATHS:
         path = table.get(key)
         if isinstance(path, str | Path) and not str(path).startswith("$"):
-            anchored[key] = (base / os.path.expanduser(path)).absolute()
+            anchored[key] = str((base / os.path.expanduser(path)).absolute())
     return anchored
 
 

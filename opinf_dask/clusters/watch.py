@@ -77,8 +77,8 @@ class Watch:
                     f"The cluster has had no workers for its wait_timeout of {self.patience:g} s. "
                     f"{self.advice()}"
                 )
-            if failure is not None and self.client.status == "running":
-                self.client.loop.add_callback(self._fail_pending, failure)
+            if failure is not None and (loop := self.client.loop) is not None:
+                loop.add_callback(self._fail_pending, failure)
             stop.wait(self.interval)
 
     def _fail_pending(self, error: ClusterError) -> None:

@@ -8,6 +8,7 @@ starts quickly and never imports the user's script.
 
 import asyncio
 import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -21,8 +22,9 @@ from typing import Any
 
 import dask
 from distributed import Nanny, Security, Status, Worker
-from distributed.comm import Comm, connect
+from distributed.comm import Comm, connect, get_address_host
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import get_ip_interface
 
 LIFELINE = "opinf_dask_lifeline"
 
@@ -69,16 +71,17 @@ class RetiringWorker(Worker):
             self.loop.call_later(max(retire_at - time.time(), 1), self._retire)
 
     async def _retire(self) -> None:
+        pause = 0.5
         while self.status not in (Status.closing, Status.closed):
-            if self.status == Status.running:
-                self.status = Status.paused
-                while self.state.executing_count:
-                    await asyncio.sleep(0.05)
-                if await self.scheduler.retire_workers(workers=[self.address], remove=True):
-                    await self.close(reason="lifetime-reached")
-                    return
-                # Nobody can take the results yet, and the scheduler has set us running again.
-            await asyncio.sleep(2)
+            self.status = Status.paused
+            while self.state.executing_count:
+                await asyncio.sleep(0.05)
+            # This fails while no other worker can take the results.
+            if await self.scheduler.retire_workers(workers=[self.address], remove=True):
+                await self.close(reason="lifetime-reached")
+                return
+            await asyncio.sleep(pause)
+            pause = min(1.5 * pause, 15)
 
 
 async def _supervise(plan: Plan, nannies: list[Nanny], lifeline: Comm) -> None:
@@ -97,6 +100,12 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     lifeline = await connect(plan.address, **security.get_connection_args("worker"))
     await lifeline.write({"op": LIFELINE, "job": name, "reply": False})
 
+    # Without a host, a worker listens on every interface, whatever address it logs.
+    host = (
+        get_ip_interface(plan.interface)
+        if plan.interface
+        else get_address_host(lifeline.local_address)
+    )
     nannies = [
         Nanny(
             plan.address,
@@ -104,7 +113,7 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
             retire_at=plan.retire_after and time.time() + plan.retire_after,
             nthreads=1,  # SciPy's solvers hold the GIL, so a second task thread would only wait
             memory_limit=plan.memory or MEMORY_LIMIT // plan.workers,
-            interface=plan.interface,
+            host=host,
             security=security,
             local_directory=scratch,
             dashboard=False,
@@ -118,6 +127,9 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     await asyncio.wait([working, dropped], return_when=asyncio.FIRST_COMPLETED)
     lifeline.abort()
 
+    cause = "its workers have ended" if working.done() else "it was told to, or lost the scheduler"
+    print(f"Worker job {name} stops: {cause}.", file=sys.stderr, flush=True)
+    logging.disable()  # Dask would report the killing below as a series of faults
     for nanny in nannies:
         nanny.status = Status.closed  # or it would restart the worker
     for process in multiprocessing.active_children():
