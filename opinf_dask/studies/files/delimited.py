@@ -1,0 +1,153 @@
+"""Matrices written as rows of numbers."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from opinf_dask.errors import InputError
+from opinf_dask.studies.files.checks import Matrix, check_size
+from opinf_dask.studies.files.market import from_triplets
+from opinf_dask.studies.files.numerals import read_numbers, read_plain, split_fields
+from opinf_dask.studies.files.text import read_text
+
+# Spreadsheets write failed cells as #N/A or #DIV/0!, and their rows must not pass for comments.
+_COMMENT = re.compile(r"%|#(?![A-Z/0]++[!?]|N/A|NV\b|#++\s*+(?:[,;]|[-\d]))")
+_VALUE = re.compile(
+    r"""(?:^|[\s,;|])["']?(?:[-+−–(\[]?[.,]?\d|[#*]|[-+]?(?:nan?|n/a|inf|infinity|null|true|false)\b)""",
+    re.IGNORECASE,
+)
+_DECIMAL_COMMA = re.compile(r"[-+−]?\d++(?:,\d++)?(?:[eEdD][-+]?\d++)?")
+
+
+def _data_lines(text: str, skip_rows: int | None) -> dict[int, str]:
+    """The lines that hold values, by their number."""
+    lines: dict[int, str] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if (
+            number <= (skip_rows or 0)
+            or not line.strip(" \t\u00a0,;")
+            or _COMMENT.match(line.lstrip())
+        ):
+            continue
+        if lines or skip_rows is not None or _VALUE.search(line):
+            lines[number] = line.strip(" ")
+    return lines
+
+
+def _detect_delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
+    if all(line.endswith(";") for line in lines):
+        lines = [line.rstrip(";") for line in lines]
+    text = "\n".join(lines)
+    for delimiter in ";|":
+        if delimiter in text:
+            return delimiter
+    if "," in text and '"' in text and not re.search(r'"\s', text.replace("\n", ",")):
+        return ","
+    if "," not in text or decimal == "," or re.search(r"\d[ \t]++[-+−]?\d", text):
+        # Tabs alone keep empty cells in place, whereas tabs among spaces only align.
+        return "\t" if "\t" in text and not re.search(r"\d ++[-+−.\d]", text) else " "
+    if decimal is None and all(map(_DECIMAL_COMMA.fullmatch, lines)):
+        example = next(line for line in lines if "," in line)
+        raise InputError(
+            f"{path} has lines such as {example[:40]!r}, which may be two numbers or one with a "
+            "decimal comma. Say which with delimiter=',' or decimal=','."
+        )
+    return ","
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter != ";":
+        line = line.removesuffix(";")
+    if delimiter == " ":
+        return [field.strip('"') for field in split_fields(line)]
+    if '"' not in line:
+        return line.split(delimiter)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _read_rows(
+    lines: dict[int, str], delimiter: str, decimal: str | None, path: Path
+) -> np.ndarray:
+    if decimal == "." or (decimal is None and delimiter != ";"):
+        values = read_plain(list(lines.values()), None if delimiter == " " else delimiter)
+        if values is not None:
+            return values
+    numbers = list(lines)
+    rows = [_split(line, delimiter) for line in lines.values()]
+    for row in rows:
+        while row and not row[-1].strip():
+            row.pop()
+    width = len(rows[0])
+    for number, row in zip(numbers, rows, strict=True):
+        if len(row) != width:
+            raise InputError(
+                f"{path}, row {number} has {len(row)} values, but row {numbers[0]} has {width}. "
+                "Fill in every entry, and leave out lines above the matrix with skip_rows=."
+            )
+    return read_numbers(
+        [cell for row in rows for cell in row],
+        lambda index: f"{path}, row {numbers[index // width]}, column {index % width + 1}",
+        decimal=decimal,
+        delimiter=delimiter,
+        fortran=True,
+    ).reshape(len(rows), width)
+
+
+def _resembles_triplets(values: np.ndarray) -> bool:
+    rows, columns = values.shape
+    indices = values[:, :2]
+    if columns != 3 or rows < 3 or np.any(indices < 0) or np.any(indices % 1):
+        return False
+    if indices.max() < 2 or 2 * len(np.unique(indices, axis=0)) <= rows:
+        return False
+    compact, fractional = indices.max() <= rows, bool(np.any(values[:, 2] % 1))
+    return compact or fractional if rows > 3 else compact and fractional and indices.min() > 0
+
+
+def _has_column_numbers(lines: list[str], delimiter: str) -> bool:
+    """Whether the first line is 0, 1, 2, ... above rows that are written with decimals."""
+    first = [cell.strip() for cell in _split(lines[0], delimiter)]
+    if len(lines) < 2 or len(first) < 2 or first != [str(k) for k in range(len(first))]:
+        return False
+    return all(re.search("[.,eE]", cell) for cell in _split(lines[1], delimiter))
+
+
+def read_delimited(
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    skip_rows: int | None,
+    layout: str | None,
+) -> Matrix:
+    """Read a matrix from text. The options are those of `read_matrix`."""
+    text = read_text(path, encoding, warn=False)
+    if re.search(r"^# (?:type|name): ", text[:4096], re.MULTILINE) and "\n# rows: " in text:
+        raise InputError(f"{path} is in Octave's own text format. Save it with save -v7.")
+    lines = _data_lines(text, skip_rows)
+    if not lines:
+        raise InputError(f"{path} holds no numbers. Check that it is the right file.")
+    delimiter = delimiter or _detect_delimiter(list(lines.values()), decimal, path)
+    values = _read_rows(lines, delimiter, decimal, path)
+    if skip_rows is None and _has_column_numbers(list(lines.values()), delimiter):
+        raise InputError(
+            f"{path} begins with 0, 1, ..., which may be column numbers. Leave them out with "
+            f"skip_rows={min(lines)}, or keep them with skip_rows={min(lines) - 1}."
+        )
+    if layout is None and _resembles_triplets(values):
+        raise InputError(
+            f"{path} may be a matrix with three columns or a list of row, column and value. "
+            "Say which with layout='dense' or layout='triplets'."
+        )
+    if layout != "triplets":
+        return values
+    if values.shape[1] != 3:
+        raise InputError(
+            f"{path} has {values.shape[1]} columns, but layout='triplets' needs three: "
+            "row, column and value."
+        )
+    shape = int(values[:, 0].max()), int(values[:, 1].max())
+    check_size(shape, str(path), len(values))
+    return from_triplets(values[:, :2], values[:, 2], shape, path)

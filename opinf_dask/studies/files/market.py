@@ -1,0 +1,164 @@
+"""Matrix Market files.
+
+`scipy.io.mmread` reads ``1.5D+03`` as 1.5 and ``3,7`` as 3, and doubles a symmetric matrix that
+lists both triangles, all without a word. This reader accounts for every character.
+"""
+
+import re
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.studies.files.checks import Matrix, as_real, check_size
+from opinf_dask.studies.files.numerals import read_numbers, read_plain, split_fields
+from opinf_dask.studies.files.text import MAX_TEXT_BYTES, detect_encoding, read_start, read_text
+
+BANNER = re.compile(r"[\s\ufeff]*+%%? ?MatrixMarket", re.IGNORECASE)
+
+_HEADER_BYTES = 2**20
+_BYTES_PER_ENTRY = 512
+_MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
+
+
+class _Header(NamedTuple):
+    sparse: bool
+    parts: int  # numbers in a value
+    mirror: int  # the factor from one triangle to the other
+    shape: tuple[int, int]
+    entries: int
+    lines: int
+
+
+def _content(line: str) -> str:
+    return line.partition("%")[0].strip()
+
+
+def _read_header(path: Path, encoding: str | None) -> _Header:
+    start = read_start(path, _HEADER_BYTES)
+    text = start.decode(detect_encoding(start, encoding) or "utf-8", errors="replace")
+    lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff"))
+    banner = next(filter(str.strip, lines))
+    match BANNER.sub("", banner).lower().split():
+        case ["matrix", _, "pattern", *_]:
+            raise InputError(
+                f"{path} is a pattern file, which says where the entries are but not their "
+                "values. Export the matrix as 'real'."
+            )
+        case ["matrix", "coordinate" | "array" as layout, field, symmetry] if (
+            field in _FIELDS and symmetry in _MIRROR
+        ):
+            sparse, mirror = layout == "coordinate", _MIRROR[symmetry]
+        case _:
+            raise InputError(
+                f"{path} begins with {banner[:80]!r}. Expected a line such as "
+                "'%%MatrixMarket matrix coordinate real general'."
+            )
+    number = next((number for number, line in enumerate(lines, 1) if _content(line)), 0)
+    sizes = _content(lines[number - 1]).split()
+    if len(sizes) != 2 + sparse or not all(re.fullmatch("[0-9]{1,30}", size) for size in sizes):
+        raise InputError(
+            f"{path} has {' '.join(sizes)[:80]!r} after its comments. Expected the numbers of "
+            f"{'rows, columns and entries' if sparse else 'rows and columns'} there."
+        )
+    rows, columns = int(sizes[0]), int(sizes[1])
+    count = int(sizes[2]) if sparse else rows * columns
+    check_size((rows, columns), str(path), count)
+    if mirror and rows != columns:
+        raise InputError(f"{path} is marked {symmetry} but is not square. Mark it 'general'.")
+    return _Header(sparse, _FIELDS[field], mirror, (rows, columns), count, number)
+
+
+def _read_body(
+    path: Path, header: _Header, encoding: str | None, decimal: str | None
+) -> np.ndarray:
+    """The numbers below the header, one entry to a row."""
+    limit = min(_HEADER_BYTES + _BYTES_PER_ENTRY * header.entries, MAX_TEXT_BYTES)
+    lines = read_text(path, encoding, warn=False, limit=limit).split("\n")[header.lines :]
+    width = 2 * header.sparse + header.parts
+    values = read_plain(lines) if decimal != "," else None
+    if values is not None and values.shape[1] == width:
+        return values
+    cells: list[str] = []
+    numbers: list[int] = []
+    for number, line in enumerate(lines, header.lines + 1):
+        fields = split_fields(_content(line))
+        # Several values on a line of an array could be a row or a part of a column.
+        if fields and len(fields) != width:
+            raise InputError(
+                f"{path}, line {number} has {len(fields)} values where the header implies "
+                f"{width}. Write one entry on each line, and check that the file is complete."
+            )
+        cells += fields
+        numbers += [number] * len(fields)
+    return read_numbers(
+        cells, lambda index: f"{path}, line {numbers[index]}", decimal=decimal, fortran=True
+    ).reshape(-1, width)
+
+
+def read_market(path: Path, encoding: str | None, decimal: str | None) -> Matrix:
+    """Read a coordinate file as a sparse matrix, and an array file as a dense one."""
+    header = _read_header(path, encoding)
+    body = _read_body(path, header, encoding, decimal)
+    values = (
+        as_real(body[:, -2] + 1j * body[:, -1], str(path)) if header.parts == 2 else body[:, -1]
+    )
+    n, mirror = header.shape[0], header.mirror
+    packed = bool(mirror) and not header.sparse and len(values) != header.entries
+    expected = n * (n + mirror) // 2 if packed else header.entries
+    if len(values) != expected:
+        raise InputError(
+            f"{path} has {len(values):,} entries, but its header announces {expected:,}. "
+            "Check that the file is complete, or correct the header."
+        )
+    if header.sparse:
+        matrix = from_triplets(body[:, :2], values, header.shape, path)
+        return _mirrored(matrix, mirror, path) if mirror else matrix
+    if packed:
+        lower = np.zeros(header.shape)
+        lower.T[np.triu_indices(n, int(mirror < 0))] = values
+        return lower + mirror * np.tril(lower, -1).T
+    dense = values.reshape(header.shape, order="F")
+    return _mirrored(sp.csr_array(dense), mirror, path).toarray() if mirror else dense
+
+
+def from_triplets(
+    indices: np.ndarray, values: np.ndarray, shape: tuple[int, int], path: Path
+) -> sp.csr_array:
+    """Assemble entries whose row and column count from 1."""
+    wrong = ((indices < 1) | (indices > shape) | (indices != np.rint(indices))).any(axis=1)
+    if wrong.any():
+        entry = int(wrong.argmax())
+        raise InputError(
+            f"{path}, entry {entry + 1} has row {indices[entry, 0]:.15g} and column "
+            f"{indices[entry, 1]:.15g}. Use whole numbers from 1 up to the size, "
+            f"{shape[0]} x {shape[1]}."
+        )
+    matrix = sp.csr_array((values, tuple(indices.T.astype(np.int32) - 1)), shape=shape)
+    if matrix.nnz < len(values):
+        warnings.warn(
+            f"{path} lists {len(values) - matrix.nnz} entries at positions that are already "
+            "taken. They were added up, as in finite-element assembly.",
+            OpInfWarning,
+            stacklevel=2,
+        )
+    return matrix
+
+
+def _mirrored(matrix: sp.csr_array, sign: int, path: Path) -> sp.csr_array:
+    """Fill in the other triangle. An entry that is given in both must agree, and counts once."""
+    image = sp.csr_array(sign * matrix.T)
+    overlap = image.multiply(matrix != 0)
+    rows, columns = (overlap != matrix.multiply(image != 0)).nonzero()
+    if len(rows):
+        i, j = rows[0], columns[0]
+        raise InputError(
+            f"{path} is marked {'symmetric' if sign > 0 else 'skew-symmetric'}, but has "
+            f"{matrix[i, j]} at ({i + 1}, {j + 1}) and {matrix[j, i]} at ({j + 1}, {i + 1}). "
+            "Mark it 'general', or list one triangle only."
+        )
+    return sp.csr_array(matrix + (image - overlap))

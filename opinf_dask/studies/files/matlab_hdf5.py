@@ -1,0 +1,90 @@
+"""MATLAB files of version 7.3, which are HDF5 with every array's axes reversed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opinf_dask.errors import InputError, require
+from opinf_dask.studies.files.checks import (
+    MAX_COMPRESSION,
+    Matrix,
+    as_real,
+    check_size,
+    from_columns,
+)
+from opinf_dask.studies.files.contents import Items, Node, Numbers, Opaque, Struct
+
+_NUMERIC = {"double", "single", "logical", "canonical empty"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+@contextmanager
+def open_version73(path: Path) -> Iterator[Struct]:
+    """List the variables of a file saved with ``-v7.3``."""
+    h5py = require("h5py", "mat", f"Reading {path}, which was saved with -v7.3 and not -v7,")
+    with h5py.File(path, "r", locking="best-effort") as file:
+        yield Struct({name: partial(_field, file, name) for name in file if name[0] != "#"})
+
+
+def _member(group: Any, name: str) -> Any:
+    if type(group.get(name, getlink=True)).__name__ != "HardLink":
+        raise ValueError(f"{name} is missing or is a link, which MATLAB never writes")
+    return group[name]
+
+
+def _field(group: Any, name: str) -> Node:
+    return _node(_member(group, name))
+
+
+def _values(dataset: Any, where: str) -> np.ndarray:
+    check_size(dataset.shape if dataset.ndim > 1 else (), where, dataset.size)
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"{where} keeps its data in other files. Save it again from MATLAB.")
+    if dataset.nbytes > MAX_COMPRESSION * dataset.id.get_storage_size():
+        raise ValueError("a variable claims more bytes than there are")
+    values = np.asarray(dataset[()])
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _sparse(group: Any, shape: tuple[int, int], where: str) -> Matrix:
+    check_size(shape, where, 0)
+    # A matrix of zeros has column starts only.
+    values, rows = (
+        _values(_member(group, name), where) if name in group else np.zeros(0)
+        for name in ("data", "ir")
+    )
+    return from_columns(values, rows, _values(_member(group, "jc"), where), shape, where)
+
+
+def _referenced(dataset: Any, index: int) -> Node:
+    return _node(dataset.file[dataset[np.unravel_index(index, dataset.shape)]])
+
+
+def _node(item: Any) -> Node:
+    kind = item.attrs.get("MATLAB_class", "")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if kind not in _NUMERIC | {"cell", "struct"}:
+        return Opaque("text" if kind == "char" else "a MATLAB object")
+    if item.attrs.get("MATLAB_empty", 0):
+        return Numbers((0, 0), lambda where: np.zeros((0, 0)))
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(_member(item, "jc")) - 1
+        return Numbers(shape, partial(_sparse, item, shape))
+    if kind == "cell":
+        return Items(item.shape[::-1], "{}", partial(_referenced, item))
+    if kind != "struct":
+        return Numbers(item.shape[::-1], lambda where: as_real(_values(item, where).T, where))
+    fields = {name: _member(item, name) for name in item}
+    # In a struct array, each field is a table of references without a class of its own.
+    if all("MATLAB_class" in field.attrs for field in fields.values()):
+        return Struct({name: partial(_node, field) for name, field in fields.items()})
+
+    def record(index: int) -> Struct:
+        return Struct({name: partial(_referenced, field, index) for name, field in fields.items()})
+
+    return Items(next(iter(fields.values())).shape[::-1], "()", record)

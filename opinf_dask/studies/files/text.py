@@ -1,0 +1,180 @@
+"""Finding a file, unpacking it and decoding its text."""
+
+import codecs
+import csv
+import difflib
+import gzip
+import os
+import re
+import struct
+import unicodedata
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from opinf_dask.errors import InputError, OpInfError, OpInfWarning
+
+MAX_TEXT_BYTES = 2**31
+
+_GZIP = b"\x1f\x8b"
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    OverflowError,
+    RuntimeError,
+    csv.Error,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """Interpret a path that may have been written on another system."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got a {type(path).__name__}.")
+    literal = os.path.expanduser(path)
+    slashed = os.path.expanduser(literal.replace("\\", "/"))
+    # macOS and other systems compose accented letters differently.
+    accents = unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)
+    return Path(next(filter(os.path.exists, (literal, slashed, *accents)), slashed))
+
+
+def locate(path: str | os.PathLike[str]) -> Path:
+    """Return the path of an existing file, or say what is there instead."""
+    file = as_path(path)
+    if os.path.isfile(file):
+        return file
+    if os.path.exists(file):
+        raise InputError(f"{file} is a folder or a device. Give the path of a file.")
+    remedy = "Check the path."
+    if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:/", str(file)):
+        remedy = "This system has no Windows drives, so use a relative path."
+    elif os.path.isdir(file.parent) and os.access(file.parent, os.R_OK):
+        present = {name.casefold(): name for name in os.listdir(file.parent)}
+        for match in difflib.get_close_matches(file.name.casefold(), present, n=1):
+            remedy = f"Did you mean {present[match]}?"
+    raise InputError(f"The file {file} does not exist. {remedy}")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report whatever a damaged file makes a library raise as an `InputError`."""
+    try:
+        yield
+    except OpInfError:
+        raise
+    except PermissionError as error:
+        raise InputError(
+            f"{path} may not be read. Check its permissions, and close programs that lock it."
+        ) from error
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or cut short ({error}). Copy or export it again."
+        ) from error
+
+
+def read_start(path: Path, size: int) -> bytes:
+    """Return the first bytes of a file, unpacked if it is gzipped."""
+    with reading(path), path.open("rb") as file:
+        return (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file).read(size)
+
+
+def _read_bytes(path: Path, limit: int) -> bytes:
+    with reading(path), path.open("rb") as file:
+        packed = file.read(2) == _GZIP
+        size = path.stat().st_size
+        if packed:
+            file.seek(-4, os.SEEK_END)
+            claimed = int.from_bytes(file.read(4), "little")
+            file.seek(0)
+            # The claim may be too small, so measure the stream as well, without keeping it.
+            size, stream = 0, gzip.GzipFile(fileobj=file)
+            while size <= limit and (block := stream.read(2**20)):
+                size += len(block)
+                # A short stream is read to its end, where a cut one shows as damaged.
+                if size >= 2**24 and claimed > limit:
+                    size = claimed
+        if size > limit:
+            raise InputError(
+                f"{path} holds more text than the limit of {limit:,} bytes. "
+                "Check that the file is intact, and save large data as .npy, .npz or .mat."
+            )
+    return read_start(path, size)
+
+
+def detect_encoding(raw: bytes, declared: str | None = None) -> str | None:
+    """Return the encoding that a byte-order mark, the caller or zero bytes indicate."""
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    if declared is not None:
+        return declared
+    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
+    if max(even, odd) > 4 * min(even, odd) + min(len(raw), 4096) // 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def read_text(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    *,
+    warn: bool = True,
+    limit: int = MAX_TEXT_BYTES,
+) -> str:
+    r"""Return the text of a file, gzipped or not, with ``\n`` for every line end.
+
+    Parameters
+    ----------
+    encoding
+        Used unless the file has a byte-order mark. By default UTF-8 and UTF-16 are recognized,
+        and anything else is read as Windows-1252.
+    warn
+        Whether to warn of that last guess. Digits are the same in every code page.
+    limit
+        The most bytes to accept, after unpacking.
+    """
+    file = locate(path)
+    raw = _read_bytes(file, limit)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{file} is a workbook or an archive, not text. Save the sheet as CSV.")
+    known = detect_encoding(raw, encoding)
+    guessed = None
+    try:
+        text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"{encoding!r} is not an encoding. Use one such as 'cp1252'.") from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(
+                f"{file} is not valid {known} text ({error}). "
+                "Save it as UTF-8, or name its code page with encoding=."
+            ) from None
+        text = raw.decode("cp1252", errors="replace")
+        guessed = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    if "\0" in text:
+        raise InputError(f"{file} holds binary data, not text. Check the file and its format.")
+    if guessed and warn:
+        warnings.warn(
+            f"{file} is not UTF-8 (see line {guessed}) and was read as Windows-1252. If its "
+            "letters come out wrong, save it as UTF-8 or name its code page with encoding=.",
+            OpInfWarning,
+            stacklevel=2,
+        )
+    # DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
