@@ -32,6 +32,11 @@ def symmetric_factor(Q: Matrix, max_rank: int) -> tuple[Array, Array] | None:
     rng = np.random.default_rng(0)
 
     width, widest = min(16, len(support)), min(max_rank + OVERSAMPLING, len(support))
+    # Folding costs far less than a sketch, and settles most matrices of high rank.
+    while (bound := _folded_rank(Q, root, width, rng)) + OVERSAMPLING > width and width < widest:
+        width = min(4 * width, widest)
+    if bound > max_rank:
+        return None
     while True:
         U = rng.standard_normal((len(support), width))
         # The second pass sharpens the range from that of a sketch to rounding.
@@ -45,8 +50,6 @@ def symmetric_factor(Q: Matrix, max_rank: int) -> tuple[Array, Array] | None:
             return None
         if width == len(support) or rank + OVERSAMPLING <= width:
             break
-        if width == 16 and _folded_rank(Q, root, widest, rng) > max_rank:
-            return None
         width = min(4 * width, widest)
 
     order = np.argsort(-np.abs(values))[:rank]

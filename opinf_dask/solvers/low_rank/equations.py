@@ -74,7 +74,7 @@ def solve_riccati(
     ------
     SolverError
         If X is not of low rank, or the closed loop cannot be shown to be stable. The test also
-        fails for a stable loop with hundreds of lightly damped modes.
+        fails for a stable loop with hundreds of lightly damped modes, and W = 0 needs a stable A.
     """
     W, signs, scale = _normalized(W, None)
     pencil = Pencil(*_transposes(A, E), _dense(B) * (scale or 1.0))
@@ -88,17 +88,27 @@ def solve_riccati(
     try:
         iterate(pencil, X, W, signs, -1, tol / 2, tol)
         if not (proven or is_stable(pencil, X.K)):
-            # One more output sees the modes that W misses. Taking it away again from a
-            # stabilizing solution leads to the stabilizing solution of the given equation.
-            extra = np.random.default_rng(2).standard_normal((pencil.n, 1)) / np.sqrt(pencil.n)
-            X = Iterate(np.zeros_like(pencil.B))
-            iterate(pencil, X, np.hstack([W, extra]), np.append(signs, 1.0), -1, tol / 4, tol)
-            iterate(pencil, X, extra, -np.ones(1), -1, tol / 4, tol)
-            if not is_stable(pencil, X.K):
-                raise _not_stabilized()
+            X = _with_unseen_modes(pencil, W, min(tol, 1e-12))
     except Diverged as error:
         raise _not_stabilized() from error
     return _solved(pencil, X, W, signs, scale, tol, RADI)
+
+
+def _with_unseen_modes(pencil: Pencil, W: Array, tol: float) -> Iterate:
+    """The stabilizing solution where W misses unstable modes.
+
+    One more output sees them. Taking it away again from a stabilizing solution leads to the
+    stabilizing solution of the given equation.
+    """
+    extra = np.random.default_rng(2).standard_normal((pencil.n, 1)) / np.sqrt(pencil.n)
+    X = Iterate(np.zeros_like(pencil.B))
+    iterate(pencil, X, np.hstack([W, extra]), np.ones(W.shape[1] + 1), -1, tol / 4, tol)
+    stronger = X.K.copy()
+    iterate(pencil, X, extra, -np.ones(1), -1, tol / 4, tol)
+    # An unseen mode on the imaginary axis ends up barely stable; a little further on, it is not.
+    if not (is_stable(pencil, X.K) and is_stable(pencil, X.K + 1e-3 * (X.K - stronger))):
+        raise _not_stabilized()
+    return X
 
 
 def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solved:
@@ -121,8 +131,8 @@ def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solv
 
 
 def _transposes(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
-    identity = sp.eye_array(A.shape[0], format="csr")
-    return sp.csr_array(A.T), identity if E is None else sp.csr_array(E.T)
+    M = sp.eye_array(A.shape[0], format="csr") if E is None else sp.csr_array(E.T)
+    return sp.csr_array(A.T), M
 
 
 def _dense(matrix: Matrix) -> Array:

@@ -19,6 +19,8 @@ CHOLESKY_BANDWIDTH = 96
 LU_BANDWIDTH = 24
 
 Block = NDArray[Any]
+#: Applies the inverse of a matrix, or of its transpose, to a real or complex block.
+Solve = Callable[[Block, bool], Block]
 
 
 class SingularShift(Exception):
@@ -27,7 +29,7 @@ class SingularShift(Exception):
 
 @dataclass(frozen=True)
 class _Factorization:
-    solve: Callable[[Block, bool], Block]
+    solve: Solve
     nbytes: int
     order: NDArray[np.intp] | None
     scale: Array | None = None
@@ -59,9 +61,11 @@ class Pencil:
         # One complex matrix holds F and M on the union of their patterns.
         self._both = self.F + 1j * self.M
         self._both.sum_duplicates()
-        skew = (self._both - self._both.T).data
-        self.symmetric_mass = _negligible(skew.imag, self.M.data)
-        self.symmetric = not skew.any()
+        skew = (self._both - self._both.T).tocoo()
+        root = np.sqrt(np.abs(self.M.diagonal()))
+        rounding = 1e-14 * root[skew.row] * root[skew.col]
+        self.symmetric_mass = bool(np.all(np.abs(skew.data.imag) <= rounding))
+        self.symmetric = not skew.data.any()
         self._cache: dict[complex, _Factorization] = {}
         self._adjoints: dict[complex, Block] = {}
         self._order: NDArray[np.intp] | None = None
@@ -103,7 +107,7 @@ class Pencil:
         self._index()
 
     def _narrow(self) -> bool:
-        """Reorder into a narrow band, if there is one."""
+        """Whether band storage pays, after reordering into a narrow band if there is one."""
         limit = CHOLESKY_BANDWIDTH if self.symmetric else LU_BANDWIDTH
         if self._bandwidth <= limit or 4 * self._both.nnz > self.n * self._bandwidth:
             return True
@@ -155,17 +159,17 @@ class Pencil:
         LU, pivots, info = gbtrf(band, width, width, overwrite_ab=1)
         if info:
             raise SingularShift
-        return _Factorization(
-            lambda R, transpose: gbtrs(LU, width, width, R, pivots, trans=int(transpose))[0],
-            LU.nbytes,
-            self._order,
-            scale,
-        )
+
+        def solve(R: Block, transpose: bool) -> Block:
+            return gbtrs(LU, width, width, R, pivots, trans=int(transpose))[0]
+
+        pivoted = np.any(pivots != np.arange(self.n))
+        refined = _refined(solve, self._matrix(values)) if pivoted else solve
+        return _Factorization(refined, LU.nbytes, self._order, scale)
 
     def _sparse_lu(self, values: Block) -> _Factorization:
         values, scale = self._equilibrate(values)
-        matrix = sp.csr_array((values, self._both.indices, self._both.indptr), self.F.shape)
-        order = self._order
+        matrix, order = self._matrix(values), self._order
         try:
             LU = splu(
                 matrix.tocsc(),
@@ -180,12 +184,15 @@ class Pencil:
         if order is None:
             # All shifts share one pattern, so the first ordering serves the rest.
             self._reorder(np.argsort(LU.perm_c))
-        return _Factorization(
-            lambda R, transpose: LU.solve(R, "T" if transpose else "N"),
-            LU.nnz * (values.itemsize + 4),
-            order,
-            scale,
-        )
+
+        def solve(R: Block, transpose: bool) -> Block:
+            return LU.solve(R, "T" if transpose else "N")
+
+        refined = _refined(solve, matrix) if np.any(LU.perm_r != LU.perm_c) else solve
+        return _Factorization(refined, LU.nnz * (values.itemsize + 4), order, scale)
+
+    def _matrix(self, values: Block) -> Matrix:
+        return sp.csr_array((values, self._both.indices, self._both.indptr), self.F.shape)
 
     def _equilibrate(self, values: Block) -> tuple[Block, Array]:
         """Scale both sides toward a unit diagonal, so that units do not steer the pivoting."""
@@ -200,5 +207,11 @@ class Pencil:
         return values * (scale[rows] * scale[columns]), scale[:, None]
 
 
-def _negligible(difference: Array, entries: Array) -> bool:
-    return bool(np.abs(difference).max(initial=0) <= 1e-14 * np.abs(entries).max(initial=0))
+def _refined(solve: Solve, matrix: Matrix) -> Solve:
+    """Add a step of iterative refinement, for the digits that row swaps cost small entries."""
+
+    def refined(R: Block, transpose: bool) -> Block:
+        V = solve(R, transpose)
+        return V + solve(R - (matrix.T if transpose else matrix) @ V, transpose)
+
+    return refined

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import pinv
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import Iterate
@@ -117,7 +118,7 @@ def _polished(pencil: Pencil, U: Array, values: Array, residual: _Residual) -> A
     """
     j = np.count_nonzero(np.abs(values[:8]) > 1e-3 * abs(values[0]))
     MU = residual.blocks[1][:, :j]
-    dual = np.linalg.pinv(MU).T
+    dual = pinv(MU).T
     G = residual.times(dual)
     G = (G - MU @ (dual.T @ G) / 2) / values[:j]
     polished = U.copy()

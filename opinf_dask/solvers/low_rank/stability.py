@@ -6,7 +6,8 @@ from scipy.sparse.linalg import splu
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import damp
-from opinf_dask.solvers.low_rank.pencil import Pencil
+from opinf_dask.solvers.low_rank.factors import EPS
+from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 from opinf_dask.solvers.result import Array, Matrix
 
 
@@ -26,11 +27,16 @@ def is_stable(pencil: Pencil, K: Array) -> bool:
     Gaussian vector has one above 1e-6 along each, but for one chance in a million; so if the
     steps take its whole length below that, there is no such eigenvalue.
     """
+    probe = np.random.default_rng(1).standard_normal((pencil.n, 1))
     try:
-        damp(pencil, K, np.random.default_rng(1).standard_normal((pencil.n, 1)), 1e-6)
-    except SolverError:
+        damp(pencil, K, probe, 1e-6)
+        slowest = min(pencil.shifts, key=abs)
+        mode = np.abs(pencil.solve(slowest, probe, K))
+    except (SolverError, SingularShift):
         return False
-    return True
+    # An eigenvalue that rounding alone keeps from zero does not count as stable.
+    decay = abs(slowest) * np.linalg.norm(abs(pencil.M) @ mode)
+    return bool(decay > 10 * EPS * np.linalg.norm(abs(pencil.F) @ mode))
 
 
 def _is_positive_definite(S: Matrix) -> bool:
