@@ -114,7 +114,7 @@ class QueueJobs:
 
 @dataclass
 class _Job:
-    lifelines: int = 0  # an srun has one for each task
+    lifelines: set[Comm] = field(default_factory=set)  # an srun has one for each task
     connected: bool = False
     ready: bool = False
     retiring: bool = False
@@ -124,7 +124,7 @@ class _Job:
 class Fleet:
     """Replaces worker jobs as they retire or die.
 
-    `hold` runs on the scheduler's event loop and only reports. `tend` acts, from one other thread.
+    The coroutines run on the scheduler's event loop, and `tend` on one other thread.
     """
 
     launcher: Launcher
@@ -139,7 +139,7 @@ class Fleet:
     async def hold(self, comm: Comm, job: str) -> None:
         """Follow a job through its lifeline, for as long as that stays open."""
         state = self._jobs.get(job, _Job())
-        state.lifelines += 1
+        state.lifelines.add(comm)
         state.connected = True
         try:
             with suppress(OSError):
@@ -148,7 +148,13 @@ class Fleet:
                     state.ready = self.has_worked = True
                     self._failures, self.trouble = 0, ""
         finally:
-            state.lifelines -= 1
+            state.lifelines.discard(comm)
+
+    async def release(self) -> None:
+        """Drop every lifeline, which ends running jobs sooner and more quietly than the queue."""
+        for job in self._jobs.values():
+            for comm in list(job.lifelines):
+                comm.abort()
 
     def tend(self) -> None:
         """Clear ended jobs away and start a missing one; raise if no job has ever worked."""

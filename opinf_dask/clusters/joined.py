@@ -54,8 +54,10 @@ def join(settings: ClusterSettings) -> Iterator[Client]:
         ) from None
 
     def count_workers() -> int:
-        with suppress(TimeoutError):  # a busy scheduler is tried again
-            return len(client.sync(client.nthreads, callback_timeout=10))
+        # A failed poll is repeated; the client itself notices a lost scheduler.
+        with suppress(OSError):
+            if client.status == "running":
+                return len(client.sync(client.nthreads, callback_timeout=5))
         return 0
 
     advice = f"See the logs of the scheduler at {address} and of its workers."

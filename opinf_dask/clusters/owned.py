@@ -59,6 +59,7 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         _write_private(plan, json.dumps(asdict(_plan(settings, scheduler.address, tls_files))))
 
         stack.callback(fleet.close)
+        stack.callback(cluster.sync, fleet.release)
         client = Client(cluster)
         stack.callback(client.close)
         watch = Watch(
