@@ -1,0 +1,1 @@
+from tests.slurm import slurm  # noqa: F401
