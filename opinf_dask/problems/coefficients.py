@@ -1,0 +1,225 @@
+"""Scalar coefficients θ(μ): the user's own, their products, and independent sets of them."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.checks import suggestion
+from opinf_dask.problems.expressions import normalize_name, parse
+from opinf_dask.problems.intervals import find_singularity
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.solvers.result import Array
+
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """Calls a Python function with the parameters that its signature names."""
+
+    function: Callable[..., Any]
+    arguments: tuple[tuple[str, str], ...]
+
+    def __call__(self, values: Values) -> Any:
+        columns = [values[symbol] for _, symbol in self.arguments]
+        if not columns or not np.ndim(columns[0]):
+            return self._one(*columns)
+        # A function may refuse arrays, or take them and mean something else, as np.sum does.
+        with contextlib.suppress(Exception):
+            result = np.asarray(self._call(columns))
+            if result.shape == columns[0].shape and result.dtype == np.float64:
+                spots = [0, len(result) // 2, -1]
+                singly = [self._one(*(column[i] for column in columns)) for i in spots]
+                if np.allclose(result[spots], singly, rtol=1e-13, atol=0):
+                    return result
+        return np.vectorize(self._one, otypes=[float])(*columns)
+
+    def _call(self, values: Sequence[Any]) -> Any:
+        return self.function(**{n: v for (n, _), v in zip(self.arguments, values, strict=True)})
+
+    def _one(self, *values: float) -> float:
+        try:
+            return float(self._call([np.float64(value) for value in values]))
+        except (ArithmeticError, ValueError):
+            return np.nan
+
+
+@dataclass(frozen=True, order=True)
+class Factor:
+    """One coefficient as the user wrote it.
+
+    The label is an expression's canonical text, or a Python function's place, such as ``A[0]``.
+    """
+
+    label: str
+    is_function: bool
+    symbols: frozenset[str] = field(compare=False)
+    evaluate: Callable[[Values], Any] = field(compare=False)
+
+    @classmethod
+    def of(cls, given: Any, place: str, known: Sequence[str] = ()) -> Factor:
+        """Read a string, a number or a function. `known` names the parameters, if declared."""
+        if isinstance(given, Real) and not isinstance(given, bool):
+            given = repr(float(given)).removesuffix(".0")
+        if isinstance(given, str):
+            expression = parse(given)
+            return cls(expression.text, False, expression.names, expression)
+        if not callable(given):
+            raise InputError(
+                f"The coefficient {place} is a {type(given).__name__}. "
+                "Use a string such as '1/mu', or a function of the parameters."
+            )
+        try:
+            signature = list(inspect.signature(given).parameters.values())
+        except ValueError:
+            signature = [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
+        symbols = {normalize_name(name) for name in known}
+        names: list[str] = []
+        for p in signature:
+            if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL):
+                raise InputError(
+                    f"The function {place} must take the parameters by name, as lambda mu: ... does."
+                )
+            if p.kind is p.VAR_KEYWORD:
+                names += [name for name in known if name not in names]
+            elif p.default is p.empty or normalize_name(p.name) in symbols:
+                names.append(p.name)
+        arguments = tuple((name, normalize_name(name)) for name in names)
+        return cls(place, True, frozenset(s for _, s in arguments), _ByName(given, arguments))
+
+    def check(self, parameters: Parameters) -> None:
+        """Refuse an unknown name, or a value that is not finite somewhere in the domain."""
+        if unknown := sorted(self.symbols - set(parameters.symbols)):
+            raise InputError(
+                f"The coefficient {self.label!r} uses the unknown name {unknown[0]!r}."
+                f"{suggestion(unknown[0], parameters)} "
+                f"The parameters are: {', '.join(parameters) or 'none'}."
+            )
+        if not parameters.bounded:
+            return
+        table = parameters.probes()
+        if not self.is_function:
+            box = dict(zip(parameters.symbols, zip(*parameters.bounds, strict=True), strict=True))
+            if (pole := find_singularity(parse(self.label), box)) is not None:
+                self._refuse(parameters, np.array([pole.get(s, box[s][0]) for s in box]))
+        values = evaluate([Coefficient(((self, 1),))], parameters, table)[0]
+        for row in table[~np.isfinite(values)]:
+            self._refuse(parameters, row)
+
+    def _refuse(self, parameters: Parameters, row: Array) -> None:
+        raise InputError(
+            f"The coefficient {self.label!r} is infinite or undefined at {parameters.label(row)}, "
+            "inside the domain. Choose ranges that leave that point out."
+        )
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A product of powers of the user's coefficients. The empty product is 1."""
+
+    powers: tuple[tuple[Factor, int], ...] = ()
+
+    @classmethod
+    def of(cls, given: Any, place: str, known: Sequence[str] = ()) -> Coefficient:
+        """See `Factor.of`."""
+        factor = Factor.of(given, place, known)
+        return cls() if factor.label == parse("1").text else cls(((factor, 1),))
+
+    def __mul__(self, other: Coefficient) -> Coefficient:
+        total: Counter[Factor] = Counter(dict(self.powers))
+        total.update(dict(other.powers))
+        return Coefficient(tuple(sorted((f, p) for f, p in total.items() if p)))
+
+    def inverse(self) -> Coefficient:
+        """1/θ."""
+        return Coefficient(tuple((factor, -power) for factor, power in self.powers))
+
+    def __str__(self) -> str:
+        if len(self.powers) == 1 and self.powers[0][1] == 1:
+            return self.powers[0][0].label
+        parts = [f"({f.label})" + (f"**{p}" if p != 1 else "") for f, p in self.powers]
+        return " * ".join(parts) or "1"
+
+    def to_json(self) -> list[list[Any]]:
+        """Each factor as [label, is a function, power]."""
+        return [[factor.label, factor.is_function, power] for factor, power in self.powers]
+
+    @classmethod
+    def from_json(cls, items: list[list[Any]], functions: Mapping[str, Factor]) -> Coefficient:
+        """The inverse of `to_json`, given the Python functions again."""
+        return cls(
+            tuple(
+                (functions[label] if is_function else Factor.of(label, label), power)
+                for label, is_function, power in items
+            )
+        )
+
+
+def factors_of(coefficients: Iterable[Coefficient]) -> list[Factor]:
+    """The distinct factors, in order of appearance."""
+    return list(dict.fromkeys(factor for c in coefficients for factor, _ in c.powers))
+
+
+def evaluate(coefficients: Sequence[Coefficient], parameters: Parameters, table: Array) -> Array:
+    """The values at a table's points, one row per coefficient. For a single point, a vector."""
+    columns = parameters.columns(table)
+    result = np.empty((len(coefficients), *table.shape[:-1]))
+    known: dict[str, Any] = {}
+    with np.errstate(all="ignore"):
+        for i, coefficient in enumerate(coefficients):
+            product: Any = None
+            for factor, power in coefficient.powers:
+                value = known.get(factor.label)
+                if value is None:
+                    value = known[factor.label] = factor.evaluate(columns)
+                value = value if power == 1 else np.asarray(value) ** power
+                product = value if product is None else product * value
+            result[i] = 1.0 if product is None else product
+    return result
+
+
+def independent(
+    coefficients: Sequence[Coefficient], domain: Parameters
+) -> tuple[tuple[Coefficient, ...], Array]:
+    """Drop the coefficients that are combinations of others over the domain.
+
+    Returns
+    -------
+    kept, mixing
+        ``coefficients[i]`` equals ``Σⱼ mixing[i, j] kept[j]``.
+    """
+    distinct = list(dict.fromkeys(coefficients))
+    if not distinct:
+        return (), np.empty((0, 0))
+    values = evaluate(distinct, domain, domain.probes(max(256, 4 * len(distinct)))).T
+    values = values[np.isfinite(values).all(axis=1)]
+    # Equilibrated, a relation must hold to rounding at each point, not only where values are large.
+    scale = np.ones(len(distinct))
+    for _ in range(3):
+        values = values / nonzero(np.abs(values).max(axis=1, keepdims=True))
+        norms = nonzero(np.linalg.norm(values, axis=0))
+        values, scale = values / norms, scale * norms
+    # The slight tilt breaks ties toward the order in which the user wrote the terms.
+    tilt = 1 - 1e-6 * np.arange(len(distinct))
+    triangle, order = scipy.linalg.qr(values * tilt, mode="r", pivoting=True)
+    kept = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-13)])
+    mixing = np.linalg.lstsq(values[:, kept], values, rcond=1e-16)[0].T
+    mixing[np.abs(mixing) < 1e-14] = 0.0
+    mixing *= scale[:, None] / scale[kept]
+    mixing[kept] = np.eye(len(kept))
+    return tuple(distinct[i] for i in kept), mixing[[distinct.index(c) for c in coefficients]]
+
+
+def nonzero(scale: Any) -> Any:
+    """A scale that is safe to divide by: zeros become ones."""
+    return np.where(scale == 0, 1.0, scale)

@@ -1,0 +1,37 @@
+"""The discrete Lyapunov equation."""
+
+from functools import cached_property
+
+from opinf_dask.problems.single import GramianEquation
+from opinf_dask.problems.terms import Term, unordered_pairs
+from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers.result import Array, Solved
+
+
+class DiscreteLyapunov(GramianEquation):
+    """AᵀXA − EᵀXE + Q = 0.
+
+    A need not be stable: the solution is unique unless two eigenvalues of (A, E) have product one.
+    The arguments are those of `Lyapunov`.
+    """
+
+    equation = "AᵀXA − EᵀXE + Q = 0"
+    workspace = 14
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        linear = [
+            Term(1, a * b, left, right, sign * weight)
+            for name, sign in (("A", 1), ("E", -1))
+            for (a, left), (b, right), weight in unordered_pairs(self._transposes(name))
+        ]
+        return (*self.source.terms(), *linear)
+
+    def _solve_dense(self, row: Array) -> Solved:
+        Q = self.source.at(self.parameters, row)
+        return dense.solve_discrete_lyapunov(self.at("A", row), Q, self.at("E", row))
+
+    def _solve_low_rank(self, row: Array) -> Solved:
+        W, signs = self.source.factor(self.parameters, row)
+        A, E = self._sparse("A", row), self._sparse("E", row)
+        return low_rank.solve_discrete_lyapunov(A, W, signs, E)

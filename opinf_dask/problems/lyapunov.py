@@ -1,0 +1,52 @@
+"""The continuous Lyapunov equation."""
+
+from functools import cached_property
+
+from opinf_dask.problems.single import GramianEquation
+from opinf_dask.problems.terms import Term
+from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers.result import Array, Solved
+
+
+class Lyapunov(GramianEquation):
+    """AᵀXE + EᵀXA + Q = 0.
+
+    A need not be stable: the solution is unique unless two eigenvalues of (A, E) sum to zero.
+
+    Parameters
+    ----------
+    A, E
+        Each ``{coefficient: matrix}`` or one constant matrix, dense or sparse. A coefficient is an
+        expression such as ``"1/mu**2"``, or a function that takes parameters by name. E is the
+        identity if left out.
+    M, Q
+        The constant term, as a symmetric Q or as M with Q = MᵀM. Give one of them.
+    parameters
+        ``{name: (low, high)}`` or ``{name: (low, high, "log")}``; a `Parameter` adds units. If left
+        out, the names come from the coefficients and there are no ranges to sample from.
+    solver
+        ``"auto"``, ``"dense"``, ``"low-rank"``, or a function. That function names its arguments
+        out of ``A``, ``E``, ``Q``, ``M`` and ``point``, and returns X or (U, Y) with X = U Y Uᵀ.
+        Its result is checked by the residual.
+
+    Examples
+    --------
+    >>> problem = Lyapunov(A={"-mu": [[1.0]]}, Q=[[1.0]], parameters={"mu": (0.1, 2.0)})
+    >>> float(problem.solve(mu=0.25).trace())
+    2.0
+    """
+
+    equation = "AᵀXE + EᵀXA + Q = 0"
+    workspace = 12
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(self._continuous_terms(self._transposes("E")))
+
+    def _solve_dense(self, row: Array) -> Solved:
+        Q = self.source.at(self.parameters, row)
+        return dense.solve_lyapunov(self.at("A", row), Q, self.at("E", row))
+
+    def _solve_low_rank(self, row: Array) -> Solved:
+        W, signs = self.source.factor(self.parameters, row)
+        return low_rank.solve_lyapunov(self._sparse("A", row), W, signs, self._sparse("E", row))

@@ -1,0 +1,113 @@
+"""Sets of parameter points, which are xarray Datasets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.solvers.result import Array
+
+
+def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
+    attrs = getattr(values, "attrs", {})
+    data = values.data if isinstance(values, xr.DataArray | xr.Variable) else values
+    lazy = hasattr(data, "dask")
+    try:
+        data = data if lazy else np.asarray(data)
+    except ValueError as error:
+        raise InputError(f"The values of {name!r} must be a flat list of numbers.") from error
+    if data.dtype.kind not in "fiu" or data.ndim > 1 or data.size == 0:
+        raise InputError(
+            f"The values of {name!r} must be a number or a non-empty flat list of real numbers, "
+            f"but have type {data.dtype} and shape {data.shape}."
+        )
+    data = data.astype(np.float64, copy=False)
+    if not lazy and not np.isfinite(data).all():
+        raise InputError(f"The values of {name!r} include NaN or infinity. Remove those points.")
+    return xr.Variable((dimension,) * data.ndim, data, attrs)
+
+
+def grid(**axes: Any) -> xr.Dataset:
+    """Every combination of the given values, with one dimension per parameter.
+
+    Only the axes are held in memory. A single number fixes its parameter and adds no dimension.
+
+    Examples
+    --------
+    >>> dict(grid(mu=[0.5, 1.0, 2.0], nu=[1, 10]).sizes)
+    {'mu': 3, 'nu': 2}
+    """
+    if not axes:
+        raise InputError("A grid needs an axis, as in grid(mu=[0.5, 1, 2]).")
+    return xr.Dataset(coords={name: _variable(name, v, name) for name, v in axes.items()})
+
+
+def points(**columns: Any) -> xr.Dataset:
+    """Scattered points along the dimension ``sample``, from columns of equal length.
+
+    Columns may be Dask arrays. A single number holds for every point.
+
+    Examples
+    --------
+    >>> dict(points(mu=[0.5, 1.0, 2.0], nu=[1, 10, 100]).sizes)
+    {'sample': 3}
+    """
+    if not columns:
+        raise InputError("Points need a column, as in points(mu=[0.5, 1, 2]).")
+    variables = {name: _variable(name, v, "sample") for name, v in columns.items()}
+    lengths = {name: v.size for name, v in variables.items() if v.ndim}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"The columns differ in length: {lengths}. For every combination use grid instead."
+        )
+    sizes = {"sample": max(lengths.values(), default=1)}
+    return xr.Dataset({name: v if v.ndim else v.set_dims(sizes) for name, v in variables.items()})
+
+
+def as_points(given: Any) -> xr.Dataset:
+    """Accept a Dataset, or columns by name such as a dict or a pandas DataFrame."""
+    if isinstance(given, xr.Dataset):
+        return given
+    if isinstance(given, Mapping) or hasattr(given, "columns"):
+        return points(**{str(name): given[name] for name in given})
+    raise InputError(
+        f"Points must be an xarray Dataset, not a {type(given).__name__}. "
+        "Make one with grid(...), points(...) or problem.parameters.sample(n)."
+    )
+
+
+def parameter_variables(given: xr.Dataset, parameters: Parameters) -> list[xr.Variable]:
+    """The variable of each parameter, in the parameters' order."""
+    names = parameters.match(given.variables, extra=True)
+    variables = [given.variables[name] for name in names]
+    for name, variable in zip(names, variables, strict=True):
+        if variable.dtype.kind not in "fiu":
+            raise InputError(f"The values of {name!r} must be real numbers, not {variable.dtype}.")
+        if variable.size == 0:
+            raise InputError(f"There are no points: {name!r} is empty.")
+    # An axis that nothing depends on is a mistyped or forgotten parameter, not a label.
+    used = {dimension for variable in variables for dimension in variable.dims}
+    for dimension in given.indexes:
+        if dimension not in used:
+            raise InputError(
+                f"The points have an axis {dimension!r}, which is not a parameter. "
+                f"The parameters are: {', '.join(parameters)}."
+            )
+    return variables
+
+
+def as_table(given: Any, parameters: Parameters) -> Array:
+    """Load a small set of points as a table. A grid is flattened with its last axis fastest."""
+    if not parameters:
+        raise InputError("This problem has no parameters. Solve it once with problem.solve().")
+    given = as_points(given)
+    variables = parameter_variables(given, parameters)
+    sizes = {d: n for d, n in given.sizes.items() if any(d in v.dims for v in variables)}
+    table = np.column_stack([v.set_dims(sizes).values.ravel() for v in variables]).astype(float)
+    if not np.isfinite(table).all():
+        row = int(np.flatnonzero(~np.isfinite(table).all(axis=1))[0])
+        raise InputError(f"Point {row} ({parameters.label(table[row])}) is not finite. Remove it.")
+    return table + 0.0  # so that -0.0 and 0.0 are the same point

@@ -1,0 +1,153 @@
+"""The continuous algebraic Riccati equation."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from opinf_dask.errors import InputError, SolverError
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.coefficients import Coefficient, Factor, evaluate
+from opinf_dask.problems.feedback import inverse_weight, read_inputs
+from opinf_dask.problems.problem import SolverChoice
+from opinf_dask.problems.single import SingleEquation
+from opinf_dask.problems.solution import definiteness
+from opinf_dask.problems.source import Symmetric
+from opinf_dask.problems.terms import Term, unordered_pairs
+from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers.result import Array, Matrix, Solved
+
+
+class Riccati(SingleEquation):
+    """AᵀXE + EᵀXA − EᵀXGXE + Q = 0 with G = BR⁻¹Bᵀ, for the stabilizing solution.
+
+    Parameters
+    ----------
+    A, E, M, Q, parameters, solver
+        As in `Lyapunov`. A solver function may also take ``B``, ``R`` and ``G``.
+    B, R
+        The input matrix, and the positive definite input weight, by default the identity. If R has
+        several terms, each must weigh its own inputs.
+    G
+        The symmetric quadratic term itself, instead of B and R.
+    """
+
+    equation = "AᵀXE + EᵀXA − EᵀXGXE + Q = 0"
+    workspace = 24
+    solver_arguments = ("A", "E", "Q", "M", "B", "R", "G")
+
+    def __init__(
+        self,
+        A: Any,
+        *,
+        B: Any = None,
+        R: Any = None,
+        G: Any = None,
+        M: Any = None,
+        Q: Any = None,
+        E: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        solver: SolverChoice = "auto",
+    ) -> None:
+        if (B is None) == (G is None) or (G is not None and R is not None):
+            raise InputError("Give the quadratic term either as B with an optional R, or as G.")
+        self._given = B, R, G
+        super().__init__(A, M=M, Q=Q, E=E, parameters=parameters, solver=solver)
+        del self._given
+        if self._whole is None and self.parameters.bounded:
+            self._check_weight()
+
+    def _further_matrices(self, n: int, known: list[str]) -> dict[str, Affine]:
+        B, R, G = self._given
+        self._whole = None if G is None else Symmetric.whole(Affine.of(G, "G", known), n)
+        if self._whole is not None:
+            return {"G": self._whole.affine}
+        B, R = read_inputs(B, R, n, known)
+        self._inverse_weight = inverse_weight(R)
+        return {"B": B, "R": R}
+
+    def _check_weight(self) -> None:
+        table = self.parameters.probes()
+        for coefficient in self.matrices["R"].coefficients:
+            if not any(factor.is_function for factor, _ in coefficient.powers):
+                Factor.of(f"1/({coefficient})", "R").check(self.parameters)
+            for row in table[evaluate([coefficient], self.parameters, table)[0] <= 0]:
+                raise InputError(
+                    f"R is not positive definite at {self.parameters.label(row)}, where its "
+                    f"coefficient {str(coefficient)!r} is not positive. Narrow the ranges."
+                )
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        Et = self._transposes("E")
+        return (*self._continuous_terms(Et), *self._quadratic_terms(Et))
+
+    def _quadratic_terms(self, Et: tuple[tuple[Coefficient, Matrix], ...]) -> Iterator[Term]:
+        if self._whole is not None:
+            sides = self._whole.sides(thin=True)
+            for g, inner in zip(self._whole.affine.coefficients, sides, strict=True):
+                for (e, left), (f, right), weight in unordered_pairs(Et):
+                    yield Term(2, e * f * g, left, right, -weight, inner)
+            return
+        halves = [(e * b, outer, B) for e, outer in Et for b, B in self.matrices["B"].terms]
+        for r, inverse in self._inverse_weight.terms:
+            for (a, left, B1), (b, right, B2), weight in unordered_pairs(halves):
+                yield Term(2, a * b * r, left, right, -weight, (B1 @ inverse, B2))
+
+    @property
+    def _low_rank_width(self) -> int | None:
+        inputs = self.matrices["B"].shape[1] if self._whole is None else self._whole.width
+        outputs = self.source.width
+        return None if inputs is None or outputs is None else max(inputs, outputs)
+
+    def _scaled_inputs(self, row: Array) -> tuple[Array, Array]:
+        """W and signs with G = W diag(signs) Wᵀ."""
+        if self._whole is not None:
+            return self._whole.factor(self.parameters, row)
+        try:
+            root = np.linalg.cholesky(self.at("R", row))
+        except np.linalg.LinAlgError:
+            raise SolverError("R is not positive definite. Leave this point out.") from None
+        W = scipy.linalg.solve_triangular(root, self.at("B", row).T, lower=True).T
+        return W, np.ones(W.shape[1])
+
+    def solver_argument(self, name: str, row: Array) -> Any:
+        if name != "G":
+            return super().solver_argument(name, row)
+        if self._whole is not None:
+            return self._whole.at(self.parameters, row)
+        W, _ = self._scaled_inputs(row)
+        return W @ W.T
+
+    def _dispatch(self, row: Array, limit: int | None) -> Solved:
+        solved = super()._dispatch(row, limit)
+        if not isinstance(self.solver, str):
+            self._require_stabilizing(solved, row)
+        return solved
+
+    def _require_stabilizing(self, solved: Solved, row: Array) -> None:
+        """A residual cannot tell a user's solver that found another of the many solutions."""
+        if solved.frame is None:
+            E = self.at("E", row)
+            XE = solved.core if E is None else solved.core @ E
+            closed = self.at("A", row) - self.solver_argument("G", row) @ XE
+            poles = np.linalg.eigvals(closed if E is None else np.linalg.solve(E, closed))
+            stabilizing = poles.real.max() < 0
+        else:
+            definite = self.source.squared and self._whole is None
+            stabilizing = not definite or definiteness(solved.core) == 1
+        if not stabilizing:
+            raise SolverError(f"The solver {self.solver} returned a solution that is not stabilizing.")
+
+    def _solve_dense(self, row: Array) -> Solved:
+        G, Q = self.solver_argument("G", row), self.solver_argument("Q", row)
+        return dense.solve_riccati(self.at("A", row), G, Q, self.at("E", row))
+
+    def _solve_low_rank(self, row: Array) -> Solved:
+        B, input_signs = self._scaled_inputs(row)
+        W, signs = self.source.factor(self.parameters, row)
+        if min(input_signs.min(), signs.min()) < 0:
+            raise SolverError("The low-rank solver needs Q and G to be positive semidefinite.")
+        return low_rank.solve_riccati(self._sparse("A", row), B, W, self._sparse("E", row))

@@ -1,0 +1,204 @@
+"""The solution at one point, from a full-order solve or from a model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.problems.checks import readable_bytes
+from opinf_dask.problems.memory import memory_limit
+from opinf_dask.solvers.result import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Factors(NamedTuple):
+    """X = U Y Uᵀ, with orthonormal U and diagonal Y ordered by decreasing magnitude."""
+
+    U: Array
+    Y: Array
+
+
+class SemidefiniteFactor(NamedTuple):
+    """X ≈ Z Zᵀ. `clipped` is the relative Frobenius norm of the negative part left out."""
+
+    Z: Array
+    clipped: float
+
+
+def _force(value: Any) -> Any:
+    return value() if callable(value) else value
+
+
+class Solution:
+    """A symmetric matrix X = frame · core · frameᵀ, formed in full only on request.
+
+    ``np.asarray(X)`` gives the matrix, and ``X @ v`` multiplies without forming it. A coupled
+    problem's solution has shape (s, n, n), and ``X[i]`` is its i-th matrix.
+
+    Attributes
+    ----------
+    frame
+        Orthonormal columns, or None where the core is X itself.
+    point
+        The parameter values.
+    method
+        The solver, or the model's method.
+    coefficients
+        The coordinates in the model's basis. None for a full-order solve.
+    """
+
+    # Above NumPy's priority, so that `v @ X` comes here and X is not formed.
+    __array_priority__ = 100
+
+    def __init__(
+        self,
+        core: Array | Callable[[], Array],
+        frame: Array | None = None,
+        *,
+        point: Mapping[str, float] | None = None,
+        method: str = "",
+        residual: float | Callable[[], float | None] | None = None,
+        error_estimate: float | Callable[[], float] | None = None,
+        coefficients: Array | None = None,
+    ) -> None:
+        self._core, self._residual, self._error_estimate = core, residual, error_estimate
+        self.frame = frame
+        self.point = dict(point or {})
+        self.method = method
+        self.coefficients = coefficients
+
+    @cached_property
+    def core(self) -> Array:
+        """The symmetric matrix between the frames."""
+        return _force(self._core)
+
+    @cached_property
+    def residual(self) -> float | None:
+        """The Frobenius norm of the equation's residual over that of Q, where it is known."""
+        return _force(self._residual)
+
+    @cached_property
+    def error_estimate(self) -> float | None:
+        """A model's estimate of its relative Frobenius error. None for a full-order solve."""
+        return _force(self._error_estimate)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of X."""
+        return self.core.shape if self.frame is None else (len(self.frame),) * 2
+
+    def __repr__(self) -> str:
+        where = ", ".join(f"{name}={value:.6g}" for name, value in self.point.items())
+        form = "dense" if self.frame is None else f"rank {self.frame.shape[1]}"
+        quality = {"residual": self.residual, "estimated error": self.error_estimate}
+        facts = [" × ".join(map(str, self.shape)), form, where, self.method]
+        facts += [f"{name} {value:.1e}" for name, value in quality.items() if value is not None]
+        return f"<Solution {', '.join(filter(None, facts))}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        if self.frame is None:
+            return np.array(self.core, dtype=dtype, copy=copy)
+        if (needed := 16 * len(self.frame) ** 2) > memory_limit():
+            raise InputError(
+                f"Forming X needs {readable_bytes(needed)} of memory. Use X @ v or X.factors()."
+            )
+        X = self.frame @ self.core @ self.frame.T
+        X += X.T
+        X /= 2
+        return np.asarray(X, dtype=dtype)
+
+    def __matmul__(self, other: Any) -> Array:
+        if self.frame is None:
+            return self.core @ other
+        return self.frame @ (self.core @ (self.frame.T @ other))
+
+    def __rmatmul__(self, other: Any) -> Array:
+        if self.frame is None:
+            return other @ self.core
+        return other @ self.frame @ self.core @ self.frame.T
+
+    def __sub__(self, other: Any) -> Array:
+        return np.asarray(self) - np.asarray(other)
+
+    def __rsub__(self, other: Any) -> Array:
+        return np.asarray(other) - np.asarray(self)
+
+    def __add__(self, other: Any) -> Array:
+        return np.asarray(self) + np.asarray(other)
+
+    __radd__ = __add__
+
+    def __getitem__(self, key: Any) -> Any:
+        if self.core.ndim == 3 and isinstance(key, int | np.integer):
+            return Solution(self.core[key], point=self.point, method=self.method)
+        if self.frame is None:
+            return self.core[key]
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        if np.ndim(rows) and np.ndim(columns):  # paired indices, as NumPy reads them
+            return np.sum((self.frame[rows] @ self.core) * self.frame[columns], axis=-1)
+        return self.frame[rows] @ self.core @ self.frame[columns].T
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return float(np.linalg.norm(self.core))
+
+    def trace(self) -> Any:
+        """The trace, one per equation if coupled."""
+        return np.trace(self.core, axis1=-2, axis2=-1)
+
+    def factors(self, *, psd: bool = False) -> Any:
+        """Factor X by its eigenvalues, leaving out those that are zero to rounding.
+
+        Returns
+        -------
+        U, Y
+            With X = U Y Uᵀ, U orthonormal, and Y diagonal and of either sign.
+        Z, clipped
+            If `psd`: X ≈ Z Zᵀ, as balanced truncation needs it, and the relative Frobenius norm of
+            the negative part that was dropped. Warns if that is more than X's error explains.
+        """
+        if self.core.ndim == 3:
+            raise InputError("A coupled solution has several matrices. Use X[i].factors().")
+        values, vectors = np.linalg.eigh(self.core)
+        order = np.argsort(-np.abs(values), kind="stable")
+        order = order[np.abs(values[order]) > 1e-15 * np.abs(values).max(initial=0)]
+        values, vectors = values[order], vectors[:, order]
+        U = vectors if self.frame is None else self.frame @ vectors
+        if not psd:
+            return Factors(U, np.diag(values))
+        clipped = float(np.linalg.norm(values[values < 0])) / (self.norm() or 1.0)
+        if clipped > max(1e-8, 10 * (self.error_estimate or 0)):
+            warnings.warn(
+                f"X is not positive semidefinite: Z leaves out {clipped:.1e} of its norm. "
+                "Is A stable here? X.factors() keeps both signs.",
+                OpInfWarning,
+                stacklevel=2,
+            )
+        return SemidefiniteFactor(U[:, values > 0] * np.sqrt(values[values > 0]), clipped)
+
+    def to_xarray(self) -> xr.DataArray:
+        """X with dimensions ``row`` and ``column``, and the parameters as coordinates."""
+        import xarray as xr
+
+        dims = ("equation", "row", "column")[-len(self.shape) :]
+        attrs = {"long_name": "solution", "method": self.method}
+        return xr.DataArray(np.asarray(self), dims=dims, coords=self.point, name="X", attrs=attrs)
+
+
+def definiteness(core: Array) -> int:
+    """1 if positive semidefinite, -1 if negative semidefinite, else 0, to within 1e-7 ‖X‖."""
+    blocks = core.reshape(int(np.prod(core.shape[:-2])), *core.shape[-2:])
+    shift = 1e-7 * float(np.linalg.norm(core)) * np.eye(core.shape[-1])
+    if not shift.any():
+        return 1
+    sign = 1 if np.trace(blocks, axis1=1, axis2=2).sum() >= 0 else -1
+    factored = (scipy.linalg.lapack.dpotrf(sign * X + shift, overwrite_a=True) for X in blocks)
+    return sign if all(info == 0 for _, info in factored) else 0

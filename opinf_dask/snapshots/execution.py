@@ -1,0 +1,193 @@
+"""Running task graphs on the active Dask client, or on threads if there is none."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import dask
+import dask.threaded
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from opinf_dask.errors import ClusterError
+from opinf_dask.problems.memory import memory_limit
+
+
+def active_client() -> Any:
+    """The current ``distributed.Client``, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    with contextlib.suppress(ValueError):
+        return default_client()
+    return None
+
+
+def worker_memory() -> int:
+    """The bytes that one worker may use. Unbounded while a cluster has no worker to ask."""
+    if (client := active_client()) is None:
+        return memory_limit()
+    workers = client.scheduler_info()["workers"].values()
+    return max((w["memory_limit"] or memory_limit() for w in workers), default=sys.maxsize)
+
+
+def token(name: str) -> str:
+    """A task name that no other computation shares."""
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def share(value: Any) -> Any:
+    """Put an object in a graph once. Unlike scattered data, it outlives any worker."""
+    return dask.delayed(value, name=token(type(value).__name__), traverse=False)
+
+
+@contextlib.contextmanager
+def large_graph() -> Iterator[None]:
+    """Silence Dask's warning where matrices enter the graph once and on purpose."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """`dask.compute`, for graphs that `share` large objects."""
+    with large_graph():
+        return dask.compute(*collections)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any task is inside, where Dask's threads fill the cores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._controller.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+def serial_blas() -> contextlib.AbstractContextManager[None]:
+    """One BLAS thread for the duration, restored when the last thread leaves."""
+    return _serial_blas
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    shared: Any,
+    arguments: Sequence[tuple[Any, ...]],
+    finished: Callable[[int, Any], None],
+    *,
+    inputs: Mapping[Any, Any] | None = None,
+    crashed: Callable[[int], None] | None = None,
+    threads: int | None = None,
+) -> None:
+    """Call ``function(shared, *arguments[i])`` for every i, and report each result as it comes.
+
+    Parameters
+    ----------
+    function
+        Must be safe to repeat: Dask reruns a task whose worker was lost.
+    finished
+        Called in this thread with i and the result.
+    inputs
+        A graph whose keys the arguments refer to by `TaskRef`.
+    crashed
+        Called with i for a task that kills every worker it runs on. Without it that is an error.
+    threads
+        The most tasks to run at once when there is no client.
+    """
+
+    def graph_of(indices: Sequence[int]) -> tuple[dict[Any, Any], dict[Any, int]]:
+        common, name = token(type(shared).__name__), token(function.__name__.strip("_"))
+        keys = {(name, i): i for i in indices}
+        graph = {**(inputs or {}), common: DataNode(common, shared)}
+        graph |= {key: Task(key, function, TaskRef(common), *arguments[i]) for key, i in keys.items()}
+        return (cull(graph, list(keys))[0] if inputs else graph), keys
+
+    if not arguments:
+        return
+    if (client := active_client()) is None:
+        _on_threads(*graph_of(range(len(arguments))), finished, threads)
+        return
+    # Dask also blames the tasks that were queued behind a fatal one, so each is retried alone.
+    for suspect in _on_cluster(client, *graph_of(range(len(arguments))), finished):
+        if _on_cluster(client, *graph_of([suspect]), finished):
+            if crashed is None:
+                raise ClusterError(
+                    "Workers died repeatedly on one task, most likely for lack of memory. "
+                    "Give them more, then run again to resume."
+                )
+            crashed(suspect)
+
+
+def _on_threads(
+    graph: dict[Any, Any],
+    keys: dict[Any, int],
+    finished: Callable[[int, Any], None],
+    threads: int | None,
+) -> None:
+    from concurrent.futures import ThreadPoolExecutor
+
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        if key in keys:
+            finished(keys[key], result)
+
+    count = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, threads or len(keys), len(keys)))
+    # Leaving our own pool waits for the running tasks, so none writes after an error is raised.
+    with serial_blas() if count > 1 else contextlib.nullcontext(), ThreadPoolExecutor(count) as pool:
+        callbacks = [(None, None, None, after_task, None)]
+        dask.threaded.get(graph, list(keys), pool=pool, callbacks=callbacks)
+
+
+def _on_cluster(
+    client: Any, graph: dict[Any, Any], keys: dict[Any, int], finished: Callable[[int, Any], None]
+) -> list[int]:
+    """Run a graph, and return the tasks that Dask gave up on because workers died."""
+    from distributed import KilledWorker, as_completed
+
+    with large_graph():
+        futures = client.get(graph, list(keys), sync=False)
+    killed = []
+    try:
+        for future, result in as_completed(futures, with_results=True, raise_errors=False):
+            if future.status == "error":
+                if not isinstance(result[1], KilledWorker):
+                    raise result[1].with_traceback(result[2])
+                killed.append(keys[future.key])
+            elif isinstance(result, BaseException):
+                raise ClusterError(f"The cluster cancelled the work ({result}). Run again to resume.")
+            else:
+                finished(keys[future.key], result)
+            future.release()
+    finally:
+        for future in futures:
+            future.release()
+    return sorted(killed)

@@ -1,0 +1,143 @@
+"""The task graph that fills a store: one task per snapshot, which writes it."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+import tempfile
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from opinf_dask.errors import OpInfError, OpInfWarning, SolverError, StoreError
+from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.execution import run_tasks
+from opinf_dask.snapshots.progress import track
+from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Record, Shelf
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.snapshots.store import SnapshotStore
+from opinf_dask.snapshots.stores import StoreLike, locate
+
+_CRASH = (
+    "The worker died each time it ran this point. Likely causes are too little memory, a walltime "
+    "or heartbeat limit shorter than one solve, or a crash in the solver."
+)
+
+
+class Scratch:
+    """A temporary store, removed with the last object that uses it."""
+
+    def __init__(self) -> None:
+        self.location = tempfile.mkdtemp(prefix="opinf-dask-", suffix=".zarr")
+        weakref.finalize(self, shutil.rmtree, self.location, ignore_errors=True)
+
+
+def locate_or_scratch(store: StoreLike | None) -> tuple[str, Scratch | None]:
+    """The location of `store`, or of a temporary one with the object that keeps it."""
+    if store is not None:
+        return locate(store), None
+    scratch = Scratch()
+    return scratch.location, scratch
+
+
+@dataclass(frozen=True)
+class _Job:
+    shelf: Shelf
+    produce: Callable[[Any], Solution]
+
+
+def _snapshot(job: _Job, index: int, argument: Any) -> Record:
+    # Dask repeats a finished task whose worker died before the result was collected.
+    if (record := job.shelf.records([index])[0]).status == SOLVED:
+        return record
+    start = time.perf_counter()
+    try:
+        solution = job.produce(argument)
+    except Exception as error:  # a user's solver may raise anything
+        cause = str(error) if isinstance(error, OpInfError) else f"{type(error).__name__}: {error}"
+        return job.shelf.mark(index, Record(FAILED, seconds=time.perf_counter() - start), cause)
+    return job.shelf.write(index, solution, time.perf_counter() - start)
+
+
+def _check(shelf: Shelf, index: int, record: Record) -> bool:
+    return shelf.is_intact(index, record)
+
+
+def forget_damaged(store: SnapshotStore) -> None:
+    """Read every solved snapshot, and mark those that fail their checksums as not done."""
+    shelf = store.shelf()
+    solved = [(i, record) for i, record in enumerate(store.records) if record.status == SOLVED]
+    damaged = []
+
+    def finished(position: int, intact: bool) -> None:
+        advance(False)
+        if not intact:
+            index = solved[position][0]
+            store.records[index] = shelf.mark(index, Record())
+            damaged.append(index)
+
+    with track("checking snapshots", len(solved), show=False) if solved else contextlib.nullcontext() as advance:
+        run_tasks(_check, shelf, solved, finished)
+    if damaged:
+        warnings.warn(
+            f"Snapshots {sorted(damaged)} in {store.location} were damaged, and are computed again.",
+            OpInfWarning,
+            stacklevel=4,
+        )
+
+
+def fill(
+    store: SnapshotStore,
+    produce: Callable[[Any], Solution],
+    arguments: Mapping[int, Any],
+    *,
+    stage: str,
+    progress: bool | None,
+    inputs: Mapping[Any, Any] | None = None,
+    threads: int | None = None,
+) -> None:
+    """Store ``produce(arguments[i])`` as sample i. A point that fails is recorded as failed."""
+    shelf, indices = store.shelf(), list(arguments)
+    total = len(store.records)
+
+    def finished(position: int, record: Record) -> None:
+        store.records[indices[position]] = record
+        advance(record.status == FAILED)
+
+    def crashed(position: int) -> None:
+        finished(position, shelf.mark(indices[position], Record(FAILED), _CRASH))
+
+    with track(stage, total, total - len(indices), progress) as advance:
+        tasks = list(arguments.items())
+        job = _Job(shelf, produce)
+        run_tasks(_snapshot, job, tasks, finished, inputs=inputs, crashed=crashed, threads=threads)
+    store.widen()
+    if any(record.status == PENDING for record in shelf.records(indices[-64:])):
+        raise StoreError(
+            f"What the workers wrote does not appear in {store.location}. "
+            "Choose a store that they share with this process."
+        )
+
+
+def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) -> None:
+    """Warn of failed points by their parameter values. If all failed, raise."""
+    failures = snapshots.failures
+    if not (count := failures.sizes["sample"]):
+        return
+    message = f"{count} of {count + len(snapshots)} points failed. " + describe_failures(snapshots)
+    if not len(snapshots):
+        raise kind(message)
+    warnings.warn(f"{message} See snapshots.failures.", OpInfWarning, stacklevel=3)
+
+
+def describe_failures(snapshots: Snapshots, most: int = 3) -> str:
+    """The first few failures, each by its point and its cause."""
+    failures, lines = snapshots.failures, []
+    for i in range(min(most, failures.sizes["sample"])):
+        row: Sequence[float] = [float(failures[name][i]) for name in snapshots.parameters]
+        place = f"At {snapshots.parameters.label(row)}: "
+        lines.append(place + str(failures["cause"].values[i]).removeprefix(place))
+    return " ".join(lines)

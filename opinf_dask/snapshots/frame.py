@@ -1,0 +1,81 @@
+"""The orthonormal frame that low-rank snapshots share, from a tree of truncated SVDs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+
+from opinf_dask.snapshots.execution import compute, serial_blas, share
+from opinf_dask.snapshots.shelf import Record, Shelf
+from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.tall import orthonormalized, triangle
+
+_ROWS = 16384
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The left singular vectors and values of snapshots' factors side by side.
+
+    A snapshot X = V Λ Vᵀ enters as V Λ / ‖X‖, since projecting X on a frame loses at most √2 times
+    what that factor loses. Each merge drops the singular values below `cut`.
+    """
+
+    U: Array
+    weights: Array
+    cut: float
+    samples: frozenset[int]
+
+
+def _merge(*parts: Frame) -> Frame:
+    cut, n = parts[0].cut, len(parts[0].U)
+    samples = frozenset().union(*(part.samples for part in parts))
+    if not any(len(part.weights) for part in parts):
+        return Frame(np.eye(n, 1), np.zeros(1), cut, samples)
+
+    def rows(start: int) -> Array:
+        return np.hstack([part.U[start : start + _ROWS] * part.weights for part in parts])
+
+    starts = range(0, n, _ROWS)
+    with serial_blas():
+        _, weights, Wt = np.linalg.svd(triangle(map(rows, starts)), full_matrices=False)
+        kept = max(1, np.count_nonzero(weights > cut))
+        mixing = Wt[:kept].T / np.maximum(weights[:kept], cut)
+        U = np.empty((n, kept))
+        for start in starts:
+            U[start : start + _ROWS] = rows(start) @ mixing
+        return Frame(orthonormalized(U), weights[:kept], cut, samples)
+
+
+def _leaves(shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float) -> Frame:
+    parts = []
+    for index, record in samples:
+        X = shelf.read(index, record)
+        assert X.frame is not None
+        weights = np.abs(np.diagonal(X.core)) / (record.norm or 1.0)
+        kept = weights > cut
+        parts.append(Frame(X.frame[:, kept], weights[kept], cut, frozenset([index])))
+    return _merge(*parts)
+
+
+def build_frame(
+    shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float, known: Frame | None = None
+) -> Frame:
+    """The frame of the given samples. It extends `known` where that covers some at the same cut."""
+    if known is not None and (known.cut != cut or not known.samples <= {i for i, _ in samples}):
+        known = None
+    new = [sample for sample in samples if known is None or sample[0] not in known.samples]
+    if known is not None and not new:
+        return known
+    handle = share(shelf)
+    nodes: list[Any] = [
+        dask.delayed(_leaves)(handle, share(new[i : i + 4]), cut) for i in range(0, len(new), 4)
+    ]
+    while len(nodes) > 1:
+        pairs = [nodes[i : i + 2] for i in range(0, len(nodes), 2)]
+        nodes = [dask.delayed(_merge)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+    return compute(nodes[0] if known is None else dask.delayed(_merge)(share(known), nodes[0]))[0]

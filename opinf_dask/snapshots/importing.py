@@ -1,0 +1,172 @@
+"""Storing solutions that were computed elsewhere."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dask.task_spec import DataNode, TaskRef
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.checks import instance
+from opinf_dask.problems.coefficients import evaluate, factors_of
+from opinf_dask.problems.coupled_lyapunov import per_equation
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.points import as_points, as_table
+from opinf_dask.problems.solution import Solution
+from opinf_dask.problems.source import Symmetric
+from opinf_dask.problems.structure import Structure
+from opinf_dask.problems.user_solver import read_solution
+from opinf_dask.snapshots.execution import compute, run_tasks
+from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
+from opinf_dask.snapshots.origin import Origin
+from opinf_dask.snapshots.shelf import SOLVED, Record, Shelf
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.snapshots.store import SnapshotStore
+from opinf_dask.snapshots.stores import StoreLike
+from opinf_dask.solvers.result import Array
+
+
+def _load(shape: tuple[int, ...], item: Any) -> Solution:
+    given = item() if callable(item) else item
+    return Solution(*read_solution(given, shape, "The solution"), method="imported")
+
+
+def _matches(shelf: Shelf, index: int, record: Record, item: Any) -> bool:
+    stored, given = shelf.read(index, record), _load(shelf.shape, item)
+    probes = np.random.default_rng(0).standard_normal((shelf.shape[-1], 4))
+    expected = stored @ probes
+    return bool(np.linalg.norm(given @ probes - expected) <= 1e-9 * np.linalg.norm(expected))
+
+
+def _form(item: Any) -> tuple[tuple[int, ...], str]:
+    """The shape and the layout of the solutions, from the first."""
+    given = item() if callable(item) else item
+    if isinstance(given, Solution):
+        return given.shape, "dense" if given.frame is None else "low-rank"
+    if isinstance(given, tuple) and len(given) == 2:
+        return (np.shape(given[0])[0],) * 2, "low-rank"
+    shape = tuple(map(int, np.shape(given)))
+    if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
+        raise InputError(
+            f"The first solution has shape {shape}. Each must be n × n, s × n × n if coupled, "
+            "or a tuple (U, Y) with X = U Y Uᵀ."
+        )
+    return shape, "dense"
+
+
+def _sources(M: Any, Q: Any, shape: tuple[int, ...], known: list[str]) -> dict[str, Affine]:
+    if M is None and Q is None:
+        return {}
+    given = {"": (M, Q)}
+    if len(shape) == 3:
+        pairs = zip(per_equation(M, "M", shape[0]), per_equation(Q, "Q", shape[0]), strict=True)
+        given = {f"[{i}]": pair for i, pair in enumerate(pairs)}
+    sources = [Symmetric.source(*pair, shape[-1], known, suffix) for suffix, pair in given.items()]
+    return {source.affine.name: source.affine for source in sources}
+
+
+def _origin(
+    shape: tuple[int, ...],
+    structure: Structure,
+    points: Any,
+    parameters: Mapping[str, Any] | None,
+    M: Any,
+    Q: Any,
+) -> Origin:
+    matrices = _sources(M, Q, shape, list(parameters or ()))
+    if matrices:
+        terms = Origin(shape, Parameters({}), structure, matrices).terms
+        constant = list(dict.fromkeys(term.coefficient for term in terms))
+        structure = Structure(structure.linear, constant, structure.quadratic)
+    factors = factors_of(structure.coefficients)
+    if parameters is None:
+        used = Parameters.unbounded(sorted({s for factor in factors for s in factor.symbols}))
+        spelled = set(used.match(points.variables, extra=True))
+        parameters = {
+            name: {key: variable.attrs.get(key) for key in ("units", "long_name")}
+            for name, variable in points.variables.items()
+            if name in spelled
+        }
+    declared = Parameters(parameters)
+    for factor in factors:
+        factor.check(declared)
+    return Origin(shape, declared, structure, matrices)
+
+
+def _check_points(origin: Origin, table: Array, count: int) -> None:
+    if count != len(table):
+        raise InputError(f"There are {count} solutions and {len(table)} points. Give one for each.")
+    rows, repeats = np.unique(table, axis=0, return_counts=True)
+    if repeats.max() > 1:
+        raise InputError(
+            f"Several solutions are given at {origin.parameters.label(rows[repeats.argmax()])}. "
+            "Keep one, or add the parameter that tells them apart to the structure."
+        )
+    coefficients = origin.structure.coefficients
+    for which, row in np.argwhere(~np.isfinite(evaluate(coefficients, origin.parameters, table))):
+        raise InputError(
+            f"The coefficient {str(coefficients[which])!r} is infinite or undefined at "
+            f"{origin.parameters.label(table[row])}. Leave that point out."
+        )
+
+
+def store_solutions(
+    items: Sequence[Any],
+    points: Any,
+    structure: Structure,
+    store: StoreLike | None,
+    *,
+    M: Any,
+    Q: Any,
+    parameters: Mapping[str, Any] | None,
+    progress: bool | None,
+) -> Snapshots:
+    """Store one item per point: a solution, a Dask Delayed of one, or a function that loads one."""
+    instance(structure, Structure, "structure", "Structure(linear=[...], constant=[...])")
+    if not len(items):
+        raise InputError("There are no solutions to import.")
+    lazy = [item for item in items if hasattr(item, "dask")]
+    shape, layout = _form(compute(items[0])[0] if hasattr(items[0], "dask") else items[0])
+    points = as_points(points)
+    origin = _origin(shape, structure, points, parameters, M, Q)
+    table = as_table(points, origin.parameters)
+    _check_points(origin, table, len(items))
+
+    graphs = {id(item.dask): item.dask for item in lazy}.values()
+    inputs = {key: task for graph in graphs for key, task in graph.items()}
+    nodes = [TaskRef(x.key) if hasattr(x, "dask") else DataNode(None, x) for x in items]
+    location, scratch = locate_or_scratch(store)
+    with SnapshotStore.writable(location, origin, layout, table) as opened:
+        forget_damaged(opened)
+        _require_unchanged(opened, table, nodes, inputs)
+        given = dict(zip(opened.register(table), nodes, strict=True))
+        todo = {i: node for i, node in given.items() if opened.records[i].status != SOLVED}
+        load = functools.partial(_load, shape)
+        fill(opened, load, todo, stage="importing snapshots", progress=progress, inputs=inputs)
+        return Snapshots(opened, keep=scratch)
+
+
+def _require_unchanged(
+    store: SnapshotStore, table: Array, nodes: list[Any], inputs: dict[Any, Any]
+) -> None:
+    """Refuse other solutions at points that are stored: the store's hash cannot see those."""
+    given = {row.tobytes(): node for row, node in zip(table, nodes, strict=True)}
+    again = [
+        (i, record, given[row.tobytes()])
+        for i, (row, record) in enumerate(zip(store.table, store.records, strict=True))
+        if record.status == SOLVED and row.tobytes() in given
+    ]
+
+    def finished(position: int, same: bool) -> None:
+        if not same:
+            point = store.origin.parameters.label(store.table[again[position][0]])
+            raise InputError(
+                f"{store.location} is the store of another problem: it holds another solution at "
+                f"{point}. It is left untouched; choose another path."
+            )
+
+    run_tasks(_matches, store.shelf(), again, finished, inputs=inputs)

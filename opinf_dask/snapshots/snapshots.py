@@ -1,0 +1,172 @@
+"""A finished set of snapshots."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.errors import InputError, StoreError
+from opinf_dask.problems.display import Described
+from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.encoded import Encoded, encode_snapshots
+from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.frame import Frame, build_frame
+from opinf_dask.snapshots.shelf import FAILED, PENDING, REPAIR, SOLVED, Record
+from opinf_dask.snapshots.store import SnapshotStore
+from opinf_dask.snapshots.stores import StoreLike, locate
+
+
+class Snapshots(Described):
+    """Full-order solutions in a store, read on demand.
+
+    ``len(snapshots)`` and ``snapshots[i]`` count and give the solved points. A slice or a list of
+    numbers gives a subset.
+
+    Attributes
+    ----------
+    store
+        The path or URL of the store.
+    problem
+        The problem, or None for imported solutions.
+    parameters
+        The parameters by name.
+    """
+
+    def __init__(
+        self, store: SnapshotStore, indices: Sequence[int] | None = None, keep: Any = None
+    ) -> None:
+        self._store, self._keep = store, keep
+        self._indices = list(range(len(store.records)) if indices is None else indices)
+        self._records = [store.records[i] for i in self._indices]
+        if pending := sum(record.status == PENDING for record in self._records):
+            raise StoreError(
+                f"{store.location} is unfinished: {pending} of {len(self._records)} points are not "
+                f"solved, or their records are damaged. {REPAIR}"
+            )
+        self.store = store.location
+        self.origin = store.origin
+        self.problem, self.parameters = store.origin.problem, store.origin.parameters
+        self.shelf = store.shelf()
+        #: The sample number and the record of each solved point.
+        self.samples = [
+            (i, r) for i, r in zip(self._indices, self._records, strict=True) if r.status == SOLVED
+        ]
+        self.table = store.table[[i for i, _ in self.samples]]
+        self.frame: Frame | None = None
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        chosen = np.arange(len(self))[key]
+        if chosen.ndim:
+            return Snapshots(self._store, [self.samples[i][0] for i in chosen], self._keep)
+        index, record = self.samples[chosen]
+        point = dict(zip(self.parameters, self.table[chosen].tolist(), strict=True))
+        return self.shelf.read(index, record, point=point, method=self.shelf.notes([index])[0])
+
+    @property
+    def layout(self) -> str:
+        """``"dense"`` or ``"low-rank"``."""
+        return "dense" if self.shelf.dense else "low-rank"
+
+    @property
+    def points(self) -> xr.Dataset:
+        """The solved points, along the dimension ``sample``."""
+        return self.parameters.dataset(self.table)
+
+    @property
+    def failures(self) -> xr.Dataset:
+        """The points that failed, each with its ``cause``."""
+        failed = [i for i, r in zip(self._indices, self._records, strict=True) if r.status == FAILED]
+        causes = np.array(self.shelf.notes(failed), dtype=object)
+        return self.parameters.dataset(self._store.table[failed]).assign(cause=("sample", causes))
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the problem and the solved points."""
+        return hashlib.sha256(self.origin.fingerprint.encode() + self.table.tobytes()).hexdigest()
+
+    def to_xarray(self) -> xr.Dataset:
+        """What is recorded of every point, failed ones included, without the solutions."""
+        columns = dict(zip(Record._fields, np.array(self._records).reshape(-1, 6).T, strict=True))
+        solved = columns.pop("status") == SOLVED
+        notes = np.array(self.shelf.notes(self._indices), dtype=object)
+        variables = {
+            "solved": (solved, "whether the point was solved"),
+            "solver": (np.where(solved, notes, ""), "algorithm that was used"),
+            "cause": (np.where(solved, "", notes), "why the point failed"),
+            "residual": (columns["residual"], "relative residual"),
+            "norm": (columns["norm"], "Frobenius norm"),
+            "rank": (columns["rank"], "columns of the low-rank factor"),
+            "definiteness": (columns["definiteness"], "1 or -1 if semidefinite of that sign, else 0"),
+            "seconds": (columns["seconds"], "time of the solve"),
+        }
+        return xr.Dataset(
+            {
+                f"{name}_" if name in self.parameters else name: ("sample", values, {"long_name": label})
+                for name, (values, label) in variables.items()
+            },
+            coords=self.parameters.dataset(self._store.table[self._indices]).data_vars,
+            attrs={"equation": self.origin.equation, "layout": self.layout},
+        )
+
+    def encoded(self, cut: float = 1e-12) -> Encoded:
+        """The snapshots as columns. Low-rank ones are put in a frame that drops less than `cut`."""
+        if not self.shelf.dense:
+            self.require_some()
+            self.frame = build_frame(self.shelf, self.samples, cut, self.frame)
+        frame = None if self.frame is None else self.frame.U
+        return self.encoded_as(Encoding(self.origin.shape, frame))
+
+    def encoded_as(self, encoding: Encoding) -> Encoded:
+        """The snapshots as columns in another set's encoding."""
+        self.require_some()
+        if encoding.shape != self.origin.shape:
+            raise InputError(
+                f"These snapshots have shape {self.origin.shape}, and the basis {encoding.shape}. "
+                "They come from different problems."
+            )
+        return encode_snapshots(self.shelf, self.samples, encoding)
+
+    def require_some(self) -> None:
+        """Refuse a set in which nothing is solved."""
+        if not self.samples:
+            raise InputError(f"No snapshot from {self.store} is solved. See snapshots.failures.")
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        failed = len(self._records) - len(self)
+        ranks = [record.rank for _, record in self.samples]
+        form = "dense" if self.shelf.dense else f"low-rank, up to {max(ranks, default=0):.0f} columns"
+        return "Snapshots", {
+            "equation": self.origin.equation,
+            "size": f"{' × '.join(map(str, self.origin.shape))}, {form}",
+            "points": f"{len(self)} solved" + (f", {failed} failed" if failed else ""),
+            "parameters": repr(self.parameters),
+            "store": self.store,
+        }
+
+
+def open_snapshots(store: StoreLike, *, coefficients: Any = None) -> Snapshots:
+    """Open a finished snapshot store.
+
+    Parameters
+    ----------
+    store
+        A path or an fsspec URL.
+    coefficients
+        The Python functions among the problem's coefficients, if it had any, in any order.
+
+    Raises
+    ------
+    StoreError
+        If the store is unfinished or damaged.
+    """
+    return Snapshots(SnapshotStore.open(locate(store), coefficients))

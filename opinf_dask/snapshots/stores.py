@@ -1,0 +1,227 @@
+"""Zarr stores as all our formats use them: labelled, versioned, checksummed and locked."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from opinf_dask._version import __version__
+from opinf_dask.errors import InputError, MissingExtraError, StoreError
+
+StoreLike = str | os.PathLike[str]
+
+
+class DamageError(StoreError):
+    """Stored data fails its checksum, or is missing."""
+
+
+def locate(store: StoreLike) -> str:
+    """A URL, or an absolute path that means the same to a worker in another folder."""
+    if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+        raise InputError(f"A store is a path or a URL such as 's3://bucket/x.zarr', not {store!r}.")
+    text = os.fspath(store).removeprefix("file://")
+    return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().absolute())
+
+
+def is_url(location: str) -> bool:
+    """Whether the location goes through fsspec."""
+    return "://" in location
+
+
+def filesystem(location: str) -> tuple[Any, str]:
+    """The fsspec file system of a location, and the path within it."""
+    if not is_url(location):
+        return fsspec.filesystem("file"), location
+    try:
+        return fsspec.core.url_to_fs(location)
+    except ImportError as error:
+        raise MissingExtraError(f"{location} cannot be opened: {error}") from error
+    except ValueError as error:
+        raise InputError(f"{location} is not a URL that fsspec knows: {error}") from error
+
+
+def _holds_files(location: str) -> bool:
+    system, path = filesystem(location)
+    system.invalidate_cache()
+    if not system.exists(path):
+        return False
+    # A writer killed in its first write leaves only a temporary file.
+    return any(not name.endswith(".partial") for name in system.ls(path, detail=False))
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of store, and the newest version of its layout."""
+
+    kind: str
+    version: int
+
+    @property
+    def name(self) -> str:
+        """The value of the root's ``format`` attribute."""
+        return f"opinf-dask-{self.kind}"
+
+    def find(self, location: str, *, write: bool = False) -> zarr.Group | None:
+        """Open a store of this kind. None if nothing is there; anything else is refused."""
+        if not _holds_files(location):
+            return None
+        try:
+            root = zarr.open_group(location, mode="r+" if write else "r", use_consolidated=False)
+        except PermissionError as error:
+            raise StoreError(f"{location} cannot be opened: {error}") from error
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise InputError(
+                f"{location} exists but is not a readable Zarr store ({type(error).__name__}). "
+                "It is left untouched; choose another path."
+            ) from error
+        found = str(root.attrs.get("format", "something else")).removeprefix("opinf-dask-")
+        if root.attrs.get("format") != self.name:
+            raise InputError(
+                f"{location} holds {found}, not {self.kind}. It is left untouched; "
+                "choose another path."
+            )
+        version = root.attrs.get("format_version")
+        if not isinstance(version, int) or version > self.version:
+            raise InputError(
+                f"{location} has format version {version}, and this release reads up to "
+                f"{self.version}. Upgrade opinf-dask to open it."
+            )
+        return root
+
+    def open(self, location: str) -> zarr.Group:
+        """Open an existing store for reading."""
+        if (root := self.find(location)) is None:
+            raise InputError(f"There is no {self.kind} store at {location}. Check the path.")
+        return root
+
+    def create(self, location: str, content_hash: str, attrs: Mapping[str, Any]) -> zarr.Group:
+        """Write the root first, so that even a store cut short is recognised as ours."""
+        stamp = {
+            "format": self.name,
+            "format_version": self.version,
+            "package_version": __version__,
+            "content_hash": content_hash,
+        }
+        return zarr.create_group(location, zarr_format=3, attributes={**stamp, **attrs})
+
+
+def create_array(
+    group: zarr.Group,
+    name: str,
+    dims: Sequence[str],
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: Any = "float64",
+    *,
+    fill: Any = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Any:
+    """An array with checksummed chunks in one folder, whose unwritten floats read as NaN."""
+    if fill is None and dtype is not str and np.dtype(dtype).kind == "f":
+        fill = np.nan
+    return group.create_array(
+        name,
+        shape=tuple(map(int, shape)),
+        chunks=tuple(max(1, int(size)) for size in chunks),
+        dtype=dtype,
+        fill_value=fill,
+        dimension_names=tuple(dims),
+        attributes=dict(attrs or {}),
+        # Mantissas of computed doubles do not compress, so only a checksum is added.
+        compressors=[Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        overwrite=True,
+    )
+
+
+def write_array(
+    group: zarr.Group,
+    name: str,
+    dims: Sequence[str],
+    values: Any,
+    attrs: Mapping[str, Any] | None = None,
+) -> None:
+    """Store an array that is in memory, in chunks of at most 32 MB."""
+    values = np.asarray(values)
+    text = values.dtype.kind in "UOT"
+    chunks, room = [], 4_000_000
+    for size in reversed(values.shape):
+        pieces = -(-max(size, 1) // room)
+        chunks.insert(0, -(-max(size, 1) // pieces))
+        room = max(1, room // chunks[0])
+    dtype = str if text else values.dtype
+    array = create_array(group, name, dims, values.shape, chunks, dtype, attrs=attrs)
+    if values.size:
+        array[...] = values.astype(object) if text else values
+
+
+@contextlib.contextmanager
+def reading(what: str, remedy: str) -> Iterator[None]:
+    """Report a failed checksum, a short chunk or a missing array as damage to `what`."""
+    try:
+        yield
+    except (ValueError, KeyError, IndexError, FileNotFoundError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise DamageError(f"{what} is damaged ({str(error).partition('.')[0]}). {remedy}") from error
+
+
+@contextlib.contextmanager
+def writing(location: str) -> Iterator[None]:
+    """Report a full disk or a refused write."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Writing to {location} failed: {error}. What was finished is kept. "
+            "Free space or fix the permissions, then run again to resume."
+        ) from error
+
+
+def publish(root: zarr.Group, **attrs: Any) -> None:
+    """Update the root's attributes, and the copy of all metadata that xarray looks for."""
+    if attrs:
+        root.update_attributes(attrs)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+        zarr.consolidate_metadata(root.store)
+
+
+@contextlib.contextmanager
+def exclusive(location: str) -> Iterator[None]:
+    """Refuse a second writer to a local store.
+
+    The lock belongs to the operating system, so it ends with its process. URLs, Windows and file
+    systems that cannot lock a folder go unlocked.
+    """
+    if is_url(location) or sys.platform == "win32" or Path(location).is_file():
+        yield
+        return
+    import fcntl
+
+    with writing(location):
+        os.makedirs(location, exist_ok=True)
+        handle = os.open(location, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise StoreError(
+                    f"Another run is writing to {location}. Wait for it, or choose another path."
+                ) from None
+        yield
+    finally:
+        os.close(handle)
