@@ -189,3 +189,21 @@ def test_no_stabilizing_solution(name):
 def test_singular_mass_matrix_is_refused():
     with pytest.raises(SolverError, match="mass matrix E is singular"):
         solve_riccati(-np.eye(2), np.eye(2), np.eye(2), np.ones((2, 2)))
+
+
+def test_ill_conditioned_full_mass_matrix():
+    A, _, Q = system(40, 1, -1.5)
+    E = rotate(0, np.diag(np.geomspace(1, 1e-8, 40)), Q, Q)[0] @ scipy.linalg.orth(A)
+    XE = solve_riccati(A, np.eye(40), Q, E).core @ E
+    assert error(XE.T @ XE - A.T @ XE - XE.T @ A, Q) < 1e-6
+    assert scipy.linalg.eigvals(A - XE, E).real.max() < 0
+
+
+@pytest.mark.parametrize("weight", [-0.5, 1, 1e4])
+def test_few_inputs(weight):
+    A, B, Q = system(40, 2, -2)
+    B /= 10
+    truth = scipy.linalg.solve_continuous_are(A, B, weight * Q, np.eye(2))
+    solved = solve_riccati(A, B @ B.T, weight * Q)
+    assert solved.method.startswith("doubling")
+    assert error(solved.core, truth) < 1e-10

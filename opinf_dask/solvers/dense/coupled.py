@@ -80,7 +80,7 @@ def solve_coupled_lyapunov(
 def _combine(weights: Array, matrices: Sequence[Array] | Array) -> Array:
     """Σⱼ wⱼMⱼ, entry by entry, so that symmetry is kept to the last bit."""
     total = np.zeros(matrices[0].shape)
-    for j in np.flatnonzero(weights):
+    for j in np.flatnonzero(weights).tolist():
         total += weights[j] * matrices[j]
     return total
 

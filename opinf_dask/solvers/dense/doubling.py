@@ -9,11 +9,12 @@ quadratically, and the vanishing of A shows that the closed loop is stable.
 """
 
 import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
 
 from opinf_dask.solvers.dense.hamiltonian import central_modulus
 from opinf_dask.solvers.dense.kernels import (
     EPS,
-    LU,
     add_to_diagonal,
     congruence,
     flush,
@@ -41,12 +42,9 @@ def doubling_solution(A: Array, G: Array, Q: Array) -> tuple[Array, bool]:
     A, G, H = _cayley(A, G, Q, shift)
     probe = np.random.default_rng(0).standard_normal((len(A), 4))
     probe /= norm(probe)
-    growth, thin = 0.0, True
+    growth = 0.0
     for step in range(MAX_STEPS):
-        # G starts with the rank of the inputs, and never loses any.
-        factor = thin_factor(G, len(G) // 2) if thin else None
-        thin = factor is not None
-        S, G = _full_step(A, G, H) if factor is None else _thin_step(A, G, H, factor)
+        S, G = _step(A, G, H)
         H += symmetric_product(A.T, product(S.T, H).T)
         # The next update of H is quadratic in the next A, which a probe sizes up beforehand.
         size = norm(product(A, product(S, probe)))
@@ -55,30 +53,58 @@ def doubling_solution(A: Array, G: Array, Q: Array) -> tuple[Array, bool]:
             break
         if size < 0.3 * np.sqrt(EPS):
             return H, shift / 2**step > SAFE_MARGIN * scale and growth < SAFE_GROWTH
-        A, G, H = flush(product(A, S)), flush(G), flush(H)
+        A, H = flush(product(A, flush(S))), flush(H)
     raise Unreliable("doubling does not converge")
 
 
-def _full_step(A: Array, G: Array, H: Array) -> tuple[Array, Array]:
-    """(I + GH)⁻¹A and the next G."""
-    W = inverse(add_to_diagonal(product(G, H), 1))
-    return flush(product(W, A)), G + congruence(symmetric_product(W, G), A.T)
-
-
-def _thin_step(A: Array, G: Array, H: Array, M: Array) -> tuple[Array, Array]:
-    """The same for G = MᵀM, by Woodbury's identity (I + GH)⁻¹ = I − Mᵀ(I + MHMᵀ)⁻¹MH."""
-    MH, MA = product(M, H), product(M, A.T)
-    K = LU.of(add_to_diagonal(product(MH, M.T), 1))
-    S = A - product(M.T, K.solve(product(MH, A)))
-    return flush(S), G + symmetric_product(MA.T, K.solve(MA))
-
-
 def _cayley(A: Array, G: Array, Q: Array, shift: float) -> tuple[Array, Array, Array]:
-    """The discrete form whose closed loop has the eigenvalues (λ + shift)/(λ − shift)."""
+    """The discrete form whose closed loop has the eigenvalues (λ + shift)/(λ − shift).
+
+    Its G is given as a thin factor if the rank is low, as it is for a system with few inputs.
+    """
     shifted = add_to_diagonal(A.copy(), -shift)
     V = inverse(shifted.copy())
     VG = product(V, G)
     W = inverse(shifted.T + product(Q, VG))
     W *= 2 * shift
-    G, H = symmetric_product(VG, W), symmetric_product(W, product(Q, V))
+    H = symmetric_product(W, product(Q, V))
+    if (M := thin_factor(G, len(G) // 4)) is not None:
+        M = product(M, V.T)
+        if (L := _capacitance(M, product(M, Q))) is not None:
+            return add_to_diagonal(W.T, 1), np.sqrt(2 * shift) * _divide(L, M), H
+    G = symmetric_product(VG, W)
     return add_to_diagonal(W.T, 1), G, H
+
+
+def _step(A: Array, G: Array, H: Array) -> tuple[Array, Array]:
+    """(I + GH)⁻¹A and the next G. A G that is not square is a thin factor M, standing for MᵀM."""
+    if len(G) < len(A):
+        M, MH = G, product(G, H)
+        if len(M) <= len(A) // 3 and (L := _capacitance(M, MH)) is not None:
+            # Woodbury's identity: (I + GH)⁻¹ = I − NᵀNH with N = L⁻¹M.
+            N = _divide(L, M)
+            S = A - product(N.T, product(_divide(L, MH), A))
+            return S, _compressed(np.vstack([M, product(N, A.T)]))
+        G = symmetric_product(M.T, M)
+    W = inverse(add_to_diagonal(product(G, H), 1))
+    return product(W, A), flush(G + congruence(symmetric_product(W, G), A.T))
+
+
+def _capacitance(M: Array, MH: Array) -> Array | None:
+    """The Cholesky factor L of I + MHMᵀ, which an indefinite H may leave without one."""
+    L, failed = lapack.dpotrf(add_to_diagonal(product(MH, M.T), 1), lower=True)
+    return None if failed or not np.isfinite(L).all() else L
+
+
+def _divide(L: Array, M: Array) -> Array:
+    return scipy.linalg.solve_triangular(L, M, lower=True, check_finite=False)
+
+
+def _compressed(M: Array) -> Array:
+    """The fewest rows that keep MᵀM to rounding, each entry judged by its own row and column."""
+    scales = abs(M).max(axis=0)
+    scaled = M / np.where(scales > 0, scales, 1)
+    if not np.isfinite(scaled).all():
+        raise Unreliable("doubling overflows")
+    values, vectors = scipy.linalg.eigh(product(scaled, scaled.T), driver="evd")
+    return flush(product(vectors[:, values >= EPS * values[-1]].T, M))

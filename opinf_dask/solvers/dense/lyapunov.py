@@ -12,8 +12,8 @@ from opinf_dask.solvers.dense import smith
 from opinf_dask.solvers.dense.kernels import (
     EPS,
     congruence,
-    norm,
     lyapunov_operator,
+    norm,
     random_symmetric,
 )
 from opinf_dask.solvers.dense.pencil import Form, factor_mass, forms
@@ -98,7 +98,7 @@ def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solve
 def solve_in_form(A: Array, Q: Array, E: Array | None, form: Form) -> Solved:
     """Solve AᵀXE + EᵀXA + Q = 0 with one reduction of (A, E), or raise `Unreliable`."""
     gap = form.lyapunov_gap()
-    if gap <= EPS / 2 * abs(form.eigenvalues).max():
+    if gap <= EPS / 2 * np.abs(form.eigenvalues).max():
         raise Unreliable("two eigenvalues sum to zero")
     size = 2 * norm(A) * (1.0 if E is None else norm(E))
     return _solve_probed(

@@ -1,6 +1,7 @@
 """Newton's method on the Riccati equation as given, which corrects and vets a first solution."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -55,10 +56,13 @@ class Equation:
     def closed_loop(self, X: Array) -> Array:
         return self.A - product(self.G, self.times_mass(X))
 
-    def rounding(self, X: Array) -> Array:
-        """The terms with every entry's modulus: ε times this is what rounding does to them."""
-        XE = abs(X) if self.E is None else product(abs(X), abs(self.E))
-        return lyapunov_operator(abs(self.A), XE) + congruence(abs(self.G), XE) + abs(self.Q)
+    def rounding(self, X: Array, seed: int) -> Array:
+        """A typical change in the residual from rounding each entry of A, G and Q."""
+        noise = 4 * EPS * random_symmetric(X.shape, seed)
+        XE = self.times_mass(X)
+        return (
+            lyapunov_operator(noise * self.A, XE) + congruence(noise * self.G, XE) + noise * self.Q
+        )
 
 
 def newton_solution(equation: Equation, X: Array, residual: Array) -> tuple[Array, Array, float]:
@@ -115,11 +119,12 @@ def _require_simple_root(equation: Equation, X: Array, correction: Array, form: 
     """
     # Rounding moves a double root by about √ε, and Newton's method only halves its distance.
     moved = equation.rate(product(equation.G, equation.times_mass(correction)))
-    blur = 100 * moved + 1e-6 * (equation.rate(equation.A) + norm(form.T))
+    blur = 10 * moved + 1e-6 * (equation.rate(equation.A) + norm(form.T))
     if -form.eigenvalues.real.max() > blur:
         return
-    noise = form.lyapunov(EPS * equation.rounding(X) * np.sign(random_symmetric(X.shape)))
-    for change in (correction, noise):
+    # The correction alone can be small by luck, and so can any one sample of rounding errors.
+    noise = (form.lyapunov(equation.rounding(X, seed)) for seed in range(3))
+    for change in chain([correction], noise):
         response = form.lyapunov(congruence(equation.G, equation.times_mass(change)))
         if relative(norm(response), norm(change)) > 0.01:
             raise Unreliable(MARGINAL)

@@ -1,0 +1,109 @@
+"""Dense Lyapunov and Riccati solves beside SciPy's and Slycot's.
+
+Our times include the residual check, which the peers do not make. Slycot's routines are called
+directly, in their faster orientation. All three use the BLAS threads that the environment sets.
+"""
+
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+
+import numpy as np
+import scipy.linalg
+
+import opinf_dask as od
+from workflows.benchmarks.harness import Row, median_seconds, print_rows
+
+Solver = Callable[[], np.ndarray]
+
+
+def band(n: int, diagonals: dict[int, float]) -> np.ndarray:
+    return sum(value * np.eye(n, k=k) for k, value in diagonals.items())
+
+
+def random_matrix(n: int, center: float) -> np.ndarray:
+    """A full nonsymmetric matrix whose eigenvalues fill the unit disc around `center`."""
+    return np.random.default_rng(0).standard_normal((n, n)) / np.sqrt(n) + center * np.eye(n)
+
+
+def random_weight(n: int, rank: int) -> np.ndarray:
+    M = np.random.default_rng(1).standard_normal((rank, n))
+    return M.T @ M
+
+
+def timed(solve: Solver, residual: Callable[[np.ndarray], float], repeats: int):
+    """The median time of `solve`, and the relative residual of what it returns."""
+    results = []
+    seconds = median_seconds(lambda: results.append(solve()), repeats, warm=False)
+    return seconds, residual(results[-1])
+
+
+def compare(case, ours, peers, residual) -> Iterator[Row]:
+    seconds, our_residual = timed(ours, residual, repeats=3)
+    for name, solve, target in peers:
+        if name == "Slycot" and not find_spec("slycot"):
+            continue
+        peer, their_residual = timed(solve, residual, repeats=1)
+        note = f"residual {our_residual:.0e}, peer's {their_residual:.0e}"
+        yield Row(case, seconds, name, peer, target, note)
+
+
+def lyapunov_rows(case: str, A, Q, targets) -> Iterator[Row]:
+    def with_slycot():
+        from slycot import sb03md57
+
+        _, _, X, scale, *_ = sb03md57(A.copy(), C=-Q)
+        return X / scale
+
+    yield from compare(
+        f"Lyapunov, n = {len(A)}, {case}",
+        lambda: np.asarray(od.Lyapunov(A=A, Q=Q, solver="dense").solve()),
+        [
+            ("SciPy", lambda: scipy.linalg.solve_continuous_lyapunov(A.T, -Q), targets[0]),
+            ("Slycot", with_slycot, targets[1]),
+        ],
+        lambda X: np.linalg.norm(A.T @ X + X @ A + Q) / np.linalg.norm(Q),
+    )
+
+
+def riccati_rows(case: str, A, B, Q, targets) -> Iterator[Row]:
+    G, R = B @ B.T, np.eye(B.shape[1])
+
+    def with_slycot():
+        from slycot import sb02md
+
+        return sb02md(len(A), A.copy(), G.copy(), Q.copy(), "C")[0]
+
+    yield from compare(
+        f"Riccati, n = {len(A)}, {case}",
+        lambda: np.asarray(od.Riccati(A=A, B=B, Q=Q, solver="dense").solve()),
+        [
+            ("SciPy", lambda: scipy.linalg.solve_continuous_are(A, B, Q, R), targets[0]),
+            ("Slycot", with_slycot, targets[1]),
+        ],
+        lambda X: np.linalg.norm(A.T @ X + X @ A - X @ G @ X + Q) / np.linalg.norm(Q),
+    )
+
+
+def rows(quick: bool = False) -> Iterator[Row]:
+    n, targets = (128, (None, None)) if quick else (1024, (4, 2))
+    A = band(n, {-2: 0.2, -1: 0.2, 0: 5, 1: 0.3, 2: 0.3})
+    yield from lyapunov_rows("the paper's at μ = 1", A, np.full((n, n), 0.04), targets)
+    A = random_matrix(n, -1.5)
+    yield from lyapunov_rows("random stable, Q of rank 4", A, random_weight(n, 4), targets)
+    yield from lyapunov_rows("random stable, full Q", A, random_weight(n, n), targets)
+    A = random_matrix(n, 0)
+    yield from lyapunov_rows("random, half unstable", A, random_weight(n, n), targets)
+
+    n, targets = (64, (None, None)) if quick else (512, (25, 3))
+    A = band(n, {-2: 2, -1: 4, 0: -30, 1: -6, 2: -4})
+    B, Q = np.full((n, 1), 0.2), np.full((n, n), 0.01)
+    yield from riccati_rows("the paper's at μ = 1", A, B, Q, targets)
+    B = np.random.default_rng(2).standard_normal((n, n // 4))
+    A, Q = random_matrix(n, -1.5), random_weight(n, 4)
+    yield from riccati_rows("random stable, 4 inputs", A, B[:, :4], Q, targets)
+    A, Q = random_matrix(n, 0), random_weight(n, n // 4)
+    yield from riccati_rows(f"random, half unstable, {n // 4} inputs", A, B, Q, targets)
+
+
+if __name__ == "__main__":
+    print_rows(rows())
