@@ -53,6 +53,16 @@ class Equation:
         linear, quadratic = lyapunov_operator(self.A, XE), congruence(self.G, XE)
         return linear - quadratic + self.Q, norm(linear) + norm(quadratic) + norm(self.Q)
 
+    def relative_change(self, X: Array, change: Array) -> float:
+        """The larger of the relative changes in X and in XE, which sets the feedback.
+
+        With an ill-conditioned E, X can settle long before XE does.
+        """
+        return max(
+            relative(norm(change), norm(X)),
+            relative(norm(self.times_mass(change)), norm(self.times_mass(X))),
+        )
+
     def closed_loop(self, X: Array) -> Array:
         return self.A - product(self.G, self.times_mass(X))
 
@@ -77,7 +87,7 @@ def newton_solution(equation: Equation, X: Array, residual: Array) -> tuple[Arra
         if fresh:
             form = _stable_form(equation, X)
         correction = form.lyapunov(residual)
-        previous, change = change, relative(norm(correction), norm(X))
+        previous, change = change, equation.relative_change(X, correction)
         if fresh and change <= UNCERTAIN:
             _require_simple_root(equation, X, correction, form)
         X = X - correction
