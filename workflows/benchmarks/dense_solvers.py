@@ -14,10 +14,13 @@ import opinf_dask as od
 from workflows.benchmarks.harness import Row, median_seconds, print_rows
 
 Solver = Callable[[], np.ndarray]
+Residual = Callable[[np.ndarray], float]
+#: The ratios to reach over SciPy and over Slycot.
+Targets = tuple[float | None, float | None]
 
 
 def band(n: int, diagonals: dict[int, float]) -> np.ndarray:
-    return sum(value * np.eye(n, k=k) for k, value in diagonals.items())
+    return np.sum([value * np.eye(n, k=k) for k, value in diagonals.items()], axis=0)
 
 
 def random_matrix(n: int, center: float) -> np.ndarray:
@@ -30,14 +33,16 @@ def random_weight(n: int, rank: int) -> np.ndarray:
     return M.T @ M
 
 
-def timed(solve: Solver, residual: Callable[[np.ndarray], float], repeats: int):
+def timed(solve: Solver, residual: Residual, repeats: int) -> tuple[float, float]:
     """The median time of `solve`, and the relative residual of what it returns."""
     results = []
     seconds = median_seconds(lambda: results.append(solve()), repeats, warm=False)
     return seconds, residual(results[-1])
 
 
-def compare(case, ours, peers, residual) -> Iterator[Row]:
+def compare(
+    case: str, ours: Solver, peers: list[tuple[str, Solver, float | None]], residual: Residual
+) -> Iterator[Row]:
     seconds, our_residual = timed(ours, residual, repeats=3)
     for name, solve, target in peers:
         if name == "Slycot" and not find_spec("slycot"):
@@ -47,8 +52,8 @@ def compare(case, ours, peers, residual) -> Iterator[Row]:
         yield Row(case, seconds, name, peer, target, note)
 
 
-def lyapunov_rows(case: str, A, Q, targets) -> Iterator[Row]:
-    def with_slycot():
+def lyapunov_rows(case: str, A: np.ndarray, Q: np.ndarray, targets: Targets) -> Iterator[Row]:
+    def with_slycot() -> np.ndarray:
         from slycot import sb03md57
 
         _, _, X, scale, *_ = sb03md57(A.copy(), C=-Q)
@@ -61,14 +66,16 @@ def lyapunov_rows(case: str, A, Q, targets) -> Iterator[Row]:
             ("SciPy", lambda: scipy.linalg.solve_continuous_lyapunov(A.T, -Q), targets[0]),
             ("Slycot", with_slycot, targets[1]),
         ],
-        lambda X: np.linalg.norm(A.T @ X + X @ A + Q) / np.linalg.norm(Q),
+        lambda X: float(np.linalg.norm(A.T @ X + X @ A + Q) / np.linalg.norm(Q)),
     )
 
 
-def riccati_rows(case: str, A, B, Q, targets) -> Iterator[Row]:
+def riccati_rows(
+    case: str, A: np.ndarray, B: np.ndarray, Q: np.ndarray, targets: Targets
+) -> Iterator[Row]:
     G, R = B @ B.T, np.eye(B.shape[1])
 
-    def with_slycot():
+    def with_slycot() -> np.ndarray:
         from slycot import sb02md
 
         return sb02md(len(A), A.copy(), G.copy(), Q.copy(), "C")[0]
@@ -80,7 +87,7 @@ def riccati_rows(case: str, A, B, Q, targets) -> Iterator[Row]:
             ("SciPy", lambda: scipy.linalg.solve_continuous_are(A, B, Q, R), targets[0]),
             ("Slycot", with_slycot, targets[1]),
         ],
-        lambda X: np.linalg.norm(A.T @ X + X @ A - X @ G @ X + Q) / np.linalg.norm(Q),
+        lambda X: float(np.linalg.norm(A.T @ X + X @ A - X @ G @ X + Q) / np.linalg.norm(Q)),
     )
 
 
@@ -91,6 +98,8 @@ def rows(quick: bool = False) -> Iterator[Row]:
     A = random_matrix(n, -1.5)
     yield from lyapunov_rows("random stable, Q of rank 4", A, random_weight(n, 4), targets)
     yield from lyapunov_rows("random stable, full Q", A, random_weight(n, n), targets)
+    A = random_matrix(n, -1.5) - np.diag(np.geomspace(1e-2, 1e4, n))
+    yield from lyapunov_rows("random stiff, full Q", A, random_weight(n, n), targets)
     A = random_matrix(n, 0)
     yield from lyapunov_rows("random, half unstable", A, random_weight(n, n), targets)
 
@@ -102,7 +111,10 @@ def rows(quick: bool = False) -> Iterator[Row]:
     A, Q = random_matrix(n, -1.5), random_weight(n, 4)
     yield from riccati_rows("random stable, 4 inputs", A, B[:, :4], Q, targets)
     A, Q = random_matrix(n, 0), random_weight(n, n // 4)
-    yield from riccati_rows(f"random, half unstable, {n // 4} inputs", A, B, Q, targets)
+    case = f"random, half unstable, {n // 4} inputs"
+    yield from riccati_rows(f"{case}, B and Q as large as A", A, B / np.sqrt(n), Q / n, targets)
+    # High gain spreads the closed loop's eigenvalues, so that Newton's method has to finish.
+    yield from riccati_rows(f"{case}, high gain", A, B, Q, targets)
 
 
 if __name__ == "__main__":

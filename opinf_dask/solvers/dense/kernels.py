@@ -115,6 +115,10 @@ def inverse(M: Array) -> Array:
 
 def thin_factor(Q: Array, max_rank: int) -> Array | None:
     """An M of at most `max_rank` rows with Q = MᵀM to rounding, if there is one."""
+    # A leading block of full rank settles the common case for a fraction of the work.
+    head = Q[: max_rank + 1, : max_rank + 1]
+    if 2 * max_rank < len(Q) and lapack.dpstrf(head, tol=1e-8 * abs(head).max())[2] > max_rank:
+        return None
     # Factoring with a unit diagonal keeps small rows of Q as accurate as large ones.
     scales = np.sqrt(abs(Q.diagonal()))
     scales[scales == 0] = 1
