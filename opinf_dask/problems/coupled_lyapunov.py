@@ -43,7 +43,7 @@ class CoupledLyapunov(Problem):
     """
 
     equation = "AᵢᵀXᵢ + XᵢAᵢ + Σⱼ πᵢⱼXⱼ + Qᵢ = 0"
-    workspace = 50
+    workspace = 34
     solver_arguments = ("A", "Q", "coupling")
 
     def __init__(

@@ -16,7 +16,7 @@ class DiscreteLyapunov(GramianEquation):
     """
 
     equation = "AᵀXA − EᵀXE + Q = 0"
-    workspace = 14
+    workspace = 22
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

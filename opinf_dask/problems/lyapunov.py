@@ -37,7 +37,7 @@ class Lyapunov(GramianEquation):
     """
 
     equation = "AᵀXE + EᵀXA + Q = 0"
-    workspace = 12
+    workspace = 21
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

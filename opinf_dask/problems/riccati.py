@@ -35,7 +35,7 @@ class Riccati(SingleEquation):
     """
 
     equation = "AᵀXE + EᵀXA − EᵀXGXE + Q = 0"
-    workspace = 24
+    workspace = 38
     solver_arguments = ("A", "E", "Q", "M", "B", "R", "G")
 
     def __init__(
