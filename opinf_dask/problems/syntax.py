@@ -64,6 +64,8 @@ _GREEK = {
 # Both tables map one character to one, so positions in messages are those of the user's text.
 _SYMBOLS = str.maketrans("−–‐‑﹣－＋×·⋅∙∗＊÷∕⁄／（）ˆ＾\u200b\ufeff", "------+******////()^^  ")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
+# The dot of MATLAB's .* ./ and .^ changes nothing for scalars.
+_ELEMENTWISE = re.compile(r"\.(?=[*/^])")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
     r"|(?P<superscript>[⁺⁻]?[⁰¹²³⁴-⁹]+)"
@@ -113,7 +115,7 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.plain = text.translate(_SYMBOLS)
+        self.plain = _ELEMENTWISE.sub(" ", text.translate(_SYMBOLS))
         found = [_Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(self.plain)]
         self.pending = [_Token("end", "", len(text)), *reversed(found)]
 

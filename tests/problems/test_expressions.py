@@ -104,6 +104,10 @@ def test_the_deepest_expressions_work():
     assert parse("k" + "+k" * MAX_DEPTH)(VALUES) == 3 * (MAX_DEPTH + 1)
 
 
+def test_elementwise_operators_of_matlab():
+    assert parse("2.*k1./mu.^2.5.*(k1).^2") == parse("2*k1/mu^2.5*k1^2")
+
+
 def test_names():
     given_names = ["μ", "µ", " λ ", "μ₁", "μ_1", "ΔT", "ω", "Ω", "ϕ", "σ", "gamma", "E"]
     expected = "mu mu lambda mu1 mu_1 DeltaT omega Omega phi sigma gamma E"

@@ -107,6 +107,7 @@ def test_text_columns(read):
         ("id,mu,k\n1,2,3\nTotal,2,3\n", "summary"),
         ("1,2\n" + CLEAN, "above the header"),
         ("1,2\n3,4\n", "no header"),
+        ("mu,k\n1,\n2,\n", "row 2, column 'k' is empty"),
         ("mu,k\n", "no values"),
         ("", "no header"),
     ],

@@ -53,6 +53,9 @@ def read(tmp_path):
         "1500 -0.25;\n0 3.7;\n",
         '"1,500.0","-0.25"\n"0","3.7"\n',
         '1500,"-0,25"\n0,"3,7"\n',
+        ",0,1\n0,1500.0,-0.25\n1,0.0,3.7\n",
+        "\ta\tb\n0\t1500.0\t-0.25\n1\t0.0\t3.7\n",
+        '"","V1","V2"\n"1",1500,-0.25\n"2",0,3.7\n',
         "Stiffness matrix\n# 2 by 2\n% made today\nx1,x2\n1500,-0.25\n0,3.7\n",
     ],
     ids=lambda content: repr(content[-30:]),
@@ -83,6 +86,10 @@ def test_either_triangle_or_both(read, entries):
 def test_repeated_entries_are_assembled_aloud(read):
     with pytest.warns(OpInfWarning, match="added up"):
         assert read(GENERAL + "1 1 2\n1 1 2\n1 1 3\n") == [[5]]
+
+
+def test_a_counting_column_stays_under_an_indented_title(read):
+    assert read(",Inputs,\n0,1.5,2\n1,3,4\n") == [[0, 1.5, 2], [1, 3, 4]]
 
 
 def test_a_matrix_without_entries(read):
@@ -118,6 +125,8 @@ def test_a_matrix_without_entries(read):
         ("NaN NaN\n1 2\n", "row 1, column 1"),
         ("1.5,2\n#DIV/0!,4\n", "row 2, column 1"),
         ("1.5,2\n#WERT!,4\n", "row 2, column 1"),
+        ("1,2;3,4\n", "rows or columns"),
+        ("1 100; 2 200\n", "rows or columns"),
         ("1+2j 3\n", "not a finite"),
         ("# name: A\n# type: matrix\n# rows: 1\n1 2\n", "Octave"),
     ],
@@ -135,6 +144,9 @@ def test_refusals_name_the_cause(read, content, message):
         ("1.250;2\n", "decimal", {",": [[1250, 2]], ".": [[1.25, 2]]}),
         ("1,250\t2\n", "decimal", {",": [[1.25, 2]], ".": [[1250, 2]]}),
         ("0,1\n0.5,2.0\n", "skip_rows", {0: [[0, 1], [0.5, 2]], 1: [[0.5, 2]]}),
+        ("2\n1.5\n2.5\n", "skip_rows", {0: [[2], [1.5], [2.5]], 1: [[1.5], [2.5]]}),
+        ("1 2\n1.5 2.5\n", "skip_rows", {0: [[1, 2], [1.5, 2.5]], 1: [[1.5, 2.5]]}),
+        ("0,5;1,5\n", "delimiter", {";": [[0.5, 1.5]]}),
         (
             "1 1 .5\n1 2 3\n2 2 4\n",
             "layout",
@@ -156,6 +168,9 @@ def test_public_samples_agree_with_scipy(data):
         expected = dense(scipy.io.mmread(path))
         if expected.imag.any() or "pattern" in path.name:
             with pytest.raises(InputError, match=r"is complex|is a pattern"):
+                read_matrix(path)
+        elif "skew" in path.name and expected.diagonal().any():
+            with pytest.raises(InputError, match="on its diagonal"):
                 read_matrix(path)
         else:
             np.testing.assert_array_equal(dense(read_matrix(path)), expected)

@@ -36,10 +36,21 @@ def _data_lines(text: str, skip_rows: int | None) -> dict[int, str]:
     return lines
 
 
+def _resembles_matlab_rows(line: str) -> bool:
+    """Whether a line such as ``1,2;3,4`` has several equally long rows, as MATLAB would read it."""
+    widths = [len(row.replace(",", " ").split()) for row in line.split(";")]
+    return len(widths) > 1 and min(widths) == max(widths) > 1
+
+
 def _detect_delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
     if all(line.endswith(";") for line in lines):
         lines = [line.rstrip(";") for line in lines]
     text = "\n".join(lines)
+    if len(lines) == 1 and decimal is None and _resembles_matlab_rows(text):
+        raise InputError(
+            f"{path} holds {text[:40]!r}, in which ';' may separate rows or columns. Write each "
+            "row on a line of its own, or for a single row pass delimiter=';'."
+        )
     for delimiter in ";|":
         if delimiter in text:
             return delimiter
@@ -106,12 +117,39 @@ def _resembles_triplets(values: np.ndarray) -> bool:
     return compact or fractional if rows > 3 else compact and fractional and indices.min() > 0
 
 
-def _has_column_numbers(lines: list[str], delimiter: str) -> bool:
-    """Whether the first line is 0, 1, 2, ... above rows that are written with decimals."""
+def _counts(cells: list[str], start: int) -> bool:
+    return all(cell.strip(' "') == str(k) for k, cell in enumerate(cells, start))
+
+
+def _doubtful_heading(lines: list[str], delimiter: str) -> str | None:
+    """What a first line of integers may be, if the rows below are written with decimals."""
+    if len(lines) < 2 or not all(re.search("[.,eEdD]", c) for c in _split(lines[1], delimiter)):
+        return None
     first = [cell.strip() for cell in _split(lines[0], delimiter)]
-    if len(lines) < 2 or len(first) < 2 or first != [str(k) for k in range(len(first))]:
-        return False
-    return all(re.search("[.,eE]", cell) for cell in _split(lines[1], delimiter))
+    if len(first) > 1 and _counts(first, 0):
+        return "column numbers"
+    rows = str(len(lines) - 1)
+    return "the size of the matrix" if first in ([rows], [rows, "2"]) else None
+
+
+def _without_index(lines: dict[int, str], text: str, delimiter: str) -> dict[int, str]:
+    """Drop the row numbers that pandas and R write under a heading with an empty first cell."""
+    top = text.lstrip("\n").partition("\n")[0].strip(" ")
+    corner, _, labels = top.partition(delimiter)
+    if corner not in ("", '""') or not labels.strip(delimiter + " "):
+        return lines
+    rows = list(lines.items())
+    if rows[0][1] == top:
+        if not any(_counts(labels.split(delimiter), start) for start in (0, 1)):
+            return lines
+        del rows[0]
+    index = [line.partition(delimiter)[0] for _, line in rows]
+    if not rows or not any(_counts(index, start) for start in (0, 1)):
+        return lines
+    # A title may be indented by an empty cell too, but has no label for every column.
+    if not all(labels.split(delimiter)) or top.count(delimiter) != rows[0][1].count(delimiter):
+        return lines
+    return {number: line.partition(delimiter)[2] for number, line in rows}
 
 
 def read_delimited(
@@ -130,11 +168,13 @@ def read_delimited(
     if not lines:
         raise InputError(f"{path} holds no numbers. Check that it is the right file.")
     delimiter = delimiter or _detect_delimiter(list(lines.values()), decimal, path)
+    lines = _without_index(lines, text, delimiter)
     values = _read_rows(lines, delimiter, decimal, path)
-    if skip_rows is None and _has_column_numbers(list(lines.values()), delimiter):
+    if skip_rows is None and (heading := _doubtful_heading(list(lines.values()), delimiter)):
+        first = min(lines)
         raise InputError(
-            f"{path} begins with 0, 1, ..., which may be column numbers. Leave them out with "
-            f"skip_rows={min(lines)}, or keep them with skip_rows={min(lines) - 1}."
+            f"{path} begins with {lines[first][:40]!r}, which may be {heading}. Leave that line "
+            f"out with skip_rows={first}, or keep it with skip_rows={first - 1}."
         )
     if layout is None and _resembles_triplets(values):
         raise InputError(

@@ -156,6 +156,11 @@ def _mirrored(matrix: sp.csr_array, sign: int, path: Path) -> sp.csr_array:
     rows, columns = (overlap != matrix.multiply(image != 0)).nonzero()
     if len(rows):
         i, j = rows[0], columns[0]
+        if i == j:
+            raise InputError(
+                f"{path} is marked skew-symmetric, but has {matrix[i, i]} on its diagonal, in row "
+                f"{i + 1}. Remove the diagonal, or mark it 'general' and list every entry."
+            )
         raise InputError(
             f"{path} is marked {'symmetric' if sign > 0 else 'skew-symmetric'}, but has "
             f"{matrix[i, j]} at ({i + 1}, {j + 1}) and {matrix[j, i]} at ({j + 1}, {i + 1}). "

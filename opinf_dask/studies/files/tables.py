@@ -137,7 +137,7 @@ def _other_columns(sheet: Sheet, taken: set[int], path: Path) -> dict[str, int]:
             raise InputError(f"{where}: {error} {remedy}") from None
         if name in columns:
             raise InputError(f"{where} repeats the name {label!r}. Rename or delete one column.")
-        if not any(is_number(_cell(row, column)) for row in sheet.rows):
+        if column in filled and not any(is_number(_cell(row, column)) for row in sheet.rows):
             first = sheet.rows[0]
             raise InputError(
                 f"{path}, row {first.number}, column {label!r} holds "
