@@ -84,7 +84,9 @@ class Affine:
         terms = []
         for i, (key, matrix) in enumerate(given.items()):
             place = f"{name}[{i}]" if callable(key) else f"{name}[{key!r}]"
-            terms.append((Coefficient.of(key, place, known), as_matrix(matrix, place, vector=vector)))
+            terms.append(
+                (Coefficient.of(key, place, known), as_matrix(matrix, place, vector=vector))
+            )
         if len({matrix.shape for _, matrix in terms}) > 1:
             shapes = ", ".join(f"{str(c)!r}: {matrix.shape}" for c, matrix in terms)
             raise InputError(f"The terms of {name} must have one shape, but have {shapes}.")

@@ -23,7 +23,9 @@ def per_equation(given: Any, name: str, count: int | None = None) -> list[Any]:
     if not (isinstance(given, list | tuple) or np.ndim(given) == 3) or not len(given):
         raise InputError(f"{name} must be a list with one entry per equation.")
     if count not in (None, len(given)):
-        raise InputError(f"{name} has {len(given)} entries and A has {count}. Give one per equation.")
+        raise InputError(
+            f"{name} has {len(given)} entries and A has {count}. Give one per equation."
+        )
     return list(given)
 
 

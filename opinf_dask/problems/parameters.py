@@ -242,7 +242,10 @@ class Parameters(Mapping[str, Parameter]):
         import xarray as xr
 
         return xr.Dataset(
-            {name: ("sample", table[:, i].copy(), p.attrs) for i, (name, p) in enumerate(self.items())}
+            {
+                name: ("sample", table[:, i].copy(), p.attrs)
+                for i, (name, p) in enumerate(self.items())
+            }
         )
 
     def sample(self, n: int, method: str = "lhs", seed: int | None = 0) -> xr.Dataset:
@@ -277,4 +280,6 @@ def unit_sample(n: int, dimension: int, method: str, seed: int | None) -> Array:
         return qmc.Halton(dimension, rng=rng).random(n)
     if method == "sobol":
         return qmc.Sobol(dimension, rng=rng).random_base2((n - 1).bit_length())[:n]
-    raise InputError(f"Unknown sampling method {method!r}. Use 'lhs', 'sobol', 'halton' or 'random'.")
+    raise InputError(
+        f"Unknown sampling method {method!r}. Use 'lhs', 'sobol', 'halton' or 'random'."
+    )

@@ -139,7 +139,9 @@ class Riccati(SingleEquation):
             definite = self.source.squared and self._whole is None
             stabilizing = not definite or definiteness(solved.core) == 1
         if not stabilizing:
-            raise SolverError(f"The solver {self.solver} returned a solution that is not stabilizing.")
+            raise SolverError(
+                f"The solver {self.solver} returned a solution that is not stabilizing."
+            )
 
     def _solve_dense(self, row: Array) -> Solved:
         G, Q = self.solver_argument("G", row), self.solver_argument("Q", row)

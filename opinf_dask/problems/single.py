@@ -73,7 +73,11 @@ class SingleEquation(Problem):
         if name not in self.matrices:
             return ((Coefficient(), identity(self.n)),)
         affine = self.matrices[name]
-        return (affine.map(sparse.csr_array) if self.layout == "low-rank" else affine).map(transposed).terms
+        return (
+            (affine.map(sparse.csr_array) if self.layout == "low-rank" else affine)
+            .map(transposed)
+            .terms
+        )
 
     def _continuous_terms(self, Et: tuple[tuple[Coefficient, Matrix], ...]) -> Iterator[Term]:
         """Q + AᵀXE + EᵀXA."""

@@ -70,9 +70,7 @@ class Term:
             products = _fold_pairs(pairs.transpose(1, 2, 0)).T
         return 2 * self.weight * products
 
-    def images(
-        self, cores: Array, rows: slice, halves: tuple[Array, Array] | None = None
-    ) -> Array:
+    def images(self, cores: Array, rows: slice, halves: tuple[Array, Array] | None = None) -> Array:
         """The term's image of each feature: the given rows, from the diagonal block rightward."""
         columns = slice(rows.start, None)
         if self.degree == 2:

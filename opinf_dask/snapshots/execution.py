@@ -129,7 +129,9 @@ def run_tasks(
         common, name = token(type(shared).__name__), token(function.__name__.strip("_"))
         keys = {(name, i): i for i in indices}
         graph = {**(inputs or {}), common: DataNode(common, shared)}
-        graph |= {key: Task(key, function, TaskRef(common), *arguments[i]) for key, i in keys.items()}
+        graph |= {
+            key: Task(key, function, TaskRef(common), *arguments[i]) for key, i in keys.items()
+        }
         return (cull(graph, list(keys))[0] if inputs else graph), keys
 
     if not arguments:
@@ -160,9 +162,14 @@ def _on_threads(
         if key in keys:
             finished(keys[key], result)
 
-    count = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, threads or len(keys), len(keys)))
+    count = max(
+        1, min(dask.config.get("num_workers", None) or CPU_COUNT, threads or len(keys), len(keys))
+    )
     # Leaving our own pool waits for the running tasks, so none writes after an error is raised.
-    with serial_blas() if count > 1 else contextlib.nullcontext(), ThreadPoolExecutor(count) as pool:
+    with (
+        serial_blas() if count > 1 else contextlib.nullcontext(),
+        ThreadPoolExecutor(count) as pool,
+    ):
         callbacks = [(None, None, None, after_task, None)]
         dask.threaded.get(graph, list(keys), pool=pool, callbacks=callbacks)
 
@@ -183,7 +190,9 @@ def _on_cluster(
                     raise result[1].with_traceback(result[2])
                 killed.append(keys[future.key])
             elif isinstance(result, BaseException):
-                raise ClusterError(f"The cluster cancelled the work ({result}). Run again to resume.")
+                raise ClusterError(
+                    f"The cluster cancelled the work ({result}). Run again to resume."
+                )
             else:
                 finished(keys[future.key], result)
             future.release()

@@ -79,7 +79,11 @@ def forget_damaged(store: SnapshotStore) -> None:
             store.records[index] = shelf.mark(index, Record())
             damaged.append(index)
 
-    with track("checking snapshots", len(solved), show=False) if solved else contextlib.nullcontext() as advance:
+    with (
+        track("checking snapshots", len(solved), show=False)
+        if solved
+        else contextlib.nullcontext() as advance
+    ):
         run_tasks(_check, shelf, solved, finished)
     if damaged:
         warnings.warn(

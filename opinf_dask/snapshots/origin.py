@@ -89,7 +89,10 @@ class Origin:
 
     @classmethod
     def from_json(
-        cls, attrs: Mapping[str, Any], matrices: Mapping[str, Affine], functions: Mapping[str, Factor]
+        cls,
+        attrs: Mapping[str, Any],
+        matrices: Mapping[str, Affine],
+        functions: Mapping[str, Factor],
     ) -> Origin:
         """The inverse of `to_json`. A user's solver is not stored, so the problem's is "auto"."""
         parameters = Parameters.from_json(attrs["parameters"])

@@ -118,7 +118,9 @@ class Shelf:
                 self._write_columns("eigenvectors", index, U.T)
                 self._write_columns("eigenvalues", index, values)
         residual = np.nan if solution.residual is None else solution.residual
-        record = Record(SOLVED, residual, solution.norm(), rank, definiteness(solution.core), seconds)
+        record = Record(
+            SOLVED, residual, solution.norm(), rank, definiteness(solution.core), seconds
+        )
         return self.mark(index, record, solution.method)
 
     def _write_columns(self, name: str, index: int, values: Array) -> None:

@@ -85,7 +85,9 @@ class Snapshots(Described):
     @property
     def failures(self) -> xr.Dataset:
         """The points that failed, each with its ``cause``."""
-        failed = [i for i, r in zip(self._indices, self._records, strict=True) if r.status == FAILED]
+        failed = [
+            i for i, r in zip(self._indices, self._records, strict=True) if r.status == FAILED
+        ]
         causes = np.array(self.shelf.notes(failed), dtype=object)
         return self.parameters.dataset(self._store.table[failed]).assign(cause=("sample", causes))
 
@@ -106,12 +108,19 @@ class Snapshots(Described):
             "residual": (columns["residual"], "relative residual"),
             "norm": (columns["norm"], "Frobenius norm"),
             "rank": (columns["rank"], "columns of the low-rank factor"),
-            "definiteness": (columns["definiteness"], "1 or -1 if semidefinite of that sign, else 0"),
+            "definiteness": (
+                columns["definiteness"],
+                "1 or -1 if semidefinite of that sign, else 0",
+            ),
             "seconds": (columns["seconds"], "time of the solve"),
         }
         return xr.Dataset(
             {
-                f"{name}_" if name in self.parameters else name: ("sample", values, {"long_name": label})
+                f"{name}_" if name in self.parameters else name: (
+                    "sample",
+                    values,
+                    {"long_name": label},
+                )
                 for name, (values, label) in variables.items()
             },
             coords=self.parameters.dataset(self._store.table[self._indices]).data_vars,
@@ -144,7 +153,9 @@ class Snapshots(Described):
     def _facts(self) -> tuple[str, dict[str, str]]:
         failed = len(self._records) - len(self)
         ranks = [record.rank for _, record in self.samples]
-        form = "dense" if self.shelf.dense else f"low-rank, up to {max(ranks, default=0):.0f} columns"
+        form = (
+            "dense" if self.shelf.dense else f"low-rank, up to {max(ranks, default=0):.0f} columns"
+        )
         return "Snapshots", {
             "equation": self.origin.equation,
             "size": f"{' × '.join(map(str, self.origin.shape))}, {form}",

@@ -61,6 +61,16 @@ def _holds_files(location: str) -> bool:
     return any(not name.endswith(".partial") for name in system.ls(path, detail=False))
 
 
+def clear(location: str) -> None:
+    """Empty a store of ours. Its root goes last, so that what a kill leaves is still recognised."""
+    with writing(location):
+        zarr.open_group(location, mode="r+", use_consolidated=False).attrs["complete"] = False
+        system, path = filesystem(location)
+        system.invalidate_cache()
+        for name in sorted(system.ls(path, detail=False), key=lambda n: n.endswith("zarr.json")):
+            system.rm(name, recursive=True)
+
+
 @dataclass(frozen=True)
 class Format:
     """A kind of store, and the newest version of its layout."""
@@ -175,7 +185,9 @@ def reading(what: str, remedy: str) -> Iterator[None]:
     except (ValueError, KeyError, IndexError, FileNotFoundError) as error:
         if isinstance(error, InputError):
             raise
-        raise DamageError(f"{what} is damaged ({str(error).partition('.')[0]}). {remedy}") from error
+        raise DamageError(
+            f"{what} is damaged ({str(error).partition('.')[0]}). {remedy}"
+        ) from error
 
 
 @contextlib.contextmanager

@@ -147,7 +147,9 @@ def _aligned(stack: xr.DataArray, points: xr.Dataset) -> Any:
     leading = [dimension for dimension in points.sizes if dimension in stack.dims]
     for name in set(stack.coords) & set(points.variables):
         ours, theirs = stack[name].values, points[name].values
-        if ours.dtype.kind == "f" and (ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-6, 0)):
+        if ours.dtype.kind == "f" and (
+            ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-6, 0)
+        ):
             raise InputError(
                 f"The stack's coordinate {name!r} differs from the points'. Pass points=None to use "
                 "the stack's own, or put both in one order."

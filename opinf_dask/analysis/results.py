@@ -1,0 +1,301 @@
+"""Sweeps in Zarr stores: written a block per task, resumed, repaired and reopened."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import warnings
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from dask.task_spec import TaskRef
+
+from opinf_dask.analysis.blocks import (
+    Field,
+    Layout,
+    block_points,
+    counted_axes,
+    solve_block,
+    solve_cost,
+)
+from opinf_dask.errors import InputError, OpInfWarning, StoreError
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import model_hash
+from opinf_dask.models.surrogate import FAILED, NOT_COMPUTED, Surrogate
+from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.execution import compute, run_tasks, token
+from opinf_dask.snapshots.progress import track
+from opinf_dask.solvers.result import Array
+
+FORMAT = stores.Format("results", 1)
+
+_REMEDY = "Run the sweep or the study again to finish or repair it."
+_BOOKKEEPING = ("format", "format_version", "package_version", "content_hash", "complete", "layout")
+
+KEPT, WRITTEN, REPAIRED = range(3)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """`arrays` holds each field's array, and those of the parameters that the blocks write."""
+
+    location: str
+    surrogate: Surrogate
+    fields: dict[str, Field]
+    parameters: list[str]
+    arrays: dict[str, Any]
+    resuming: bool
+
+
+def _condition(job: _Job, region: tuple[slice, ...]) -> int:
+    """KEPT if a block is done and intact, WRITTEN if it was never finished, else REPAIRED."""
+    try:
+        status = np.asarray(job.arrays["status"][region])
+        if (status & NOT_COMPUTED).any():
+            return WRITTEN
+        solved = bool(((status & FAILED) == 0).any())
+        for name, array in job.arrays.items():
+            # A missing chunk reads as NaN throughout.
+            if (
+                name != "status"
+                and np.isnan(array[region]).all()
+                and (solved or name in job.parameters)
+            ):
+                return REPAIRED
+    except ValueError:
+        return REPAIRED
+    return KEPT
+
+
+def _write_block(job: _Job, region: tuple[slice, ...], *columns: Array) -> int:
+    outcome = _condition(job, region) if job.resuming else WRITTEN
+    if outcome == KEPT:
+        return outcome
+    block = solve_block(job.surrogate, *columns)
+    with stores.writing(job.location):
+        for name, column in zip(job.parameters, columns, strict=True):
+            if name in job.arrays:
+                job.arrays[name][region] = column
+        for name, field in job.fields.items():  # the status comes last, and marks the block done
+            job.arrays[name][region] = field(block)
+    return outcome
+
+
+def _crc(block: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(block, dtype="<f8").reshape(-1).data)
+
+
+def _identity(model: Model, layout: Layout, found: dict[str, Field], arrays: list[Any]) -> str:
+    """A hash of the model's inputs, the variables' shapes and every point."""
+    blocks = (block for array in arrays for block in array.to_delayed().ravel())
+    points = compute(*map(dask.delayed(_crc), blocks))
+    shapes = {name: list(field.dims.items()) for name, field in found.items()}
+    placing = [(name, v.dims, v.shape) for name, v in layout.variables.items()]
+    text = json.dumps(
+        [model_hash(model), shapes, placing, list(layout.sizes), points], sort_keys=True
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _probes(model: Model, found: dict[str, Field]) -> dict[str, list[float]]:
+    """Each variable at a few points, by which changed outputs and changed snapshots are told."""
+    probes = {}
+    for name, field in found.items():
+        if name not in ("status", "error_estimate", "residual"):
+            rows = model.parameters.probes(4)[: min(4, block_points(field.cost))]
+            values = np.nan_to_num(field(solve_block(model.surrogate, *rows.T))).reshape(
+                len(rows), -1
+            )
+            mixing = 2 + np.cos(np.arange(values.shape[1]) ** 2.0)
+            probes[name] = [*(values @ mixing).tolist(), float((np.abs(values) @ mixing).max())]
+    return probes
+
+
+def _is_same(attrs: Any, identity: str, probes: dict[str, list[float]]) -> bool:
+    if attrs["content_hash"] != identity:
+        return False
+    stored = json.loads(attrs["layout"])["probes"]
+    return all(
+        np.allclose(stored[name], v, rtol=0, atol=1e-9 * v[-1]) for name, v in probes.items()
+    )
+
+
+def write_results(
+    model: Model,
+    layout: Layout,
+    found: dict[str, Field],
+    attrs: dict[str, Any],
+    store: stores.StoreLike,
+    overwrite: bool,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Write a sweep, or what is missing of it, and reopen it. See `sweep`."""
+    location = stores.locate(store)
+    cost = max(solve_cost(model.surrogate), *(field.cost for field in found.values()))
+    chunks = layout.chunks(block_points(cost))
+    columns = layout.arrays(chunks)
+    with stores.exclusive(location):
+        root = FORMAT.find(location, write=True)
+        identity, probes = _identity(model, layout, found, columns), _probes(model, found)
+        if root is not None and not _is_same(root.attrs, identity, probes):
+            if not overwrite:
+                raise InputError(
+                    f"{location} holds another sweep: the model, the points or the outputs differ. "
+                    "It is left untouched; choose another path, or pass overwrite=True."
+                )
+            stores.clear(location)
+            root = None
+        resuming = root is not None
+        with stores.writing(location):
+            plan = json.dumps({"variables": list(found), "probes": probes})
+            root = root or FORMAT.create(
+                location, identity, attrs | {"layout": plan, "complete": 0}
+            )
+            arrays = _lay_out(root, layout, found, chunks)
+        job = _Job(location, model.surrogate, found, list(layout.variables), arrays, resuming)
+        _fill(job, root, layout, chunks, columns, progress)
+    return open_results(location)
+
+
+def _lay_out(
+    root: zarr.Group, layout: Layout, found: dict[str, Field], chunks: dict[Any, int]
+) -> dict[str, Any]:
+    """Write the small coordinates, and create the arrays that the blocks fill where they lack."""
+    dims = tuple(layout.sizes)
+    # Parameters as large as the sweep may not fit in memory, so the blocks write them.
+    streamed = {
+        n: v for n, v in layout.variables.items() if v.dims == dims and dims and n not in dims
+    }
+    labels = {n: v for n, v in layout.labels.items() if v.dtype.kind in "fiuUO" and n not in found}
+    coords = layout.variables | labels | counted_axes(found.values())
+    for name, variable in coords.items():
+        if name not in streamed:
+            stores.write_array(root, name, variable.dims, variable.values, _plain(variable.attrs))
+    listed = " ".join(name for name, variable in coords.items() if variable.dims != (name,))
+    wanted = {name: ({}, "float64", _plain(v.attrs)) for name, v in streamed.items()}
+    for name, field in found.items():
+        attrs = {**field.attrs, **({"coordinates": listed} if listed else {})}
+        wanted[name] = (dict(field.dims), field.dtype, attrs)
+    arrays = {}
+    for name, (own, dtype, attrs) in wanted.items():
+        with contextlib.suppress(ValueError, KeyError):
+            arrays[name] = root[name]
+            if dict(arrays[name].attrs) != attrs:
+                arrays[name].attrs.put(attrs)
+        if name not in arrays:
+            shape, chunk = (
+                (*layout.sizes.values(), *own.values()),
+                (*chunks.values(), *own.values()),
+            )
+            fill = NOT_COMPUTED if name == "status" else None
+            arrays[name] = stores.create_array(
+                root, name, (*dims, *own), shape, chunk, dtype, fill=fill, attrs=attrs
+            )
+    stores.publish(root, complete=0)
+    return arrays
+
+
+def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
+    return {str(key): value for key, value in attrs.items() if isinstance(value, str | int | float)}
+
+
+def _fill(
+    job: _Job,
+    root: zarr.Group,
+    layout: Layout,
+    chunks: dict[Any, int],
+    columns: list[Any],
+    progress: bool | None,
+) -> None:
+    edges = [
+        [slice(start, min(start + chunks[dim], size)) for start in range(0, size, chunks[dim])]
+        for dim, size in layout.sizes.items()
+    ]
+    tasks = []
+    for index in np.ndindex(*map(len, edges)):
+        keys = (
+            (c.name, *(min(i, n - 1) for i, n in zip(index, c.numblocks, strict=True)))
+            for c in columns
+        )
+        region = tuple(axis[i] for axis, i in zip(edges, index, strict=True))
+        tasks.append((region, *map(TaskRef, keys)))
+    inputs = {key: task for column in columns for key, task in column.dask.items()}
+    outcomes = []
+
+    def finished(_: int, outcome: int) -> None:
+        outcomes.append(outcome)
+        advance(False)
+
+    with track("sweeping", len(tasks), show=progress) as advance:
+        run_tasks(_write_block, job, tasks, finished, inputs=inputs)
+    if (np.asarray(job.arrays["status"][tasks[-1][0]]) & NOT_COMPUTED).any():
+        raise StoreError(
+            f"What the workers wrote does not appear in {job.location}. "
+            "Choose a store that they share with this process."
+        )
+    with stores.writing(job.location):
+        stores.publish(root, complete=1)
+    if repaired := outcomes.count(REPAIRED):
+        warnings.warn(
+            f"{repaired} blocks in {job.location} were damaged, and have been computed again.",
+            OpInfWarning,
+            stacklevel=4,
+        )
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """A stored array whose damaged chunks raise an error that names them."""
+
+    array: Any
+    what: str
+
+    shape = property(lambda self: self.array.shape)
+    dtype = property(lambda self: self.array.dtype)
+    ndim = property(lambda self: self.array.ndim)
+
+    def __getitem__(self, key: Any) -> Any:
+        with stores.reading(self.what, _REMEDY):
+            return np.asarray(self.array[key])
+
+
+def open_results(store: stores.StoreLike) -> xr.Dataset:
+    """Open a finished sweep, lazily.
+
+    Raises
+    ------
+    StoreError
+        If it is unfinished, or on reading a damaged part. ``xarray.open_zarr`` opens an unfinished
+        store, whose missing points are NaN with the status ``not_computed``.
+    """
+    location = stores.locate(store)
+    root: Any = FORMAT.open(location)
+    if not root.attrs.get("complete"):
+        raise StoreError(f"{location} is unfinished: its sweep was interrupted. {_REMEDY}")
+    variables = {}
+    with stores.reading(location, _REMEDY):
+        for name, array in sorted(root.arrays()):
+            dims, source = (
+                array.metadata.dimension_names or (),
+                _Checked(array, f"{name!r} in {location}"),
+            )
+            if dims in ((name,), ()) or array.dtype.kind not in "fiu":
+                data = source[...]
+                data = data if data.dtype.kind in "fiu" else data.astype(object)
+            else:
+                meta = np.empty((0,) * array.ndim, array.dtype)
+                data = da.from_array(source, array.chunks, name=token(name), meta=meta, fancy=False)
+            attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
+            variables[name] = xr.Variable(dims, data, attrs)
+        found = {
+            name: variables.pop(name) for name in json.loads(root.attrs["layout"])["variables"]
+        }
+    attrs = {key: value for key, value in root.attrs.items() if key not in _BOOKKEEPING}
+    return xr.Dataset(found, variables, attrs)

@@ -1,0 +1,176 @@
+"""Fitting one rank by one method, with its weights and its error found on held-out snapshots."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opinf_dask.bases.directions import completed, weighted
+from opinf_dask.models import inference, kernels
+from opinf_dask.models.data import TrainingData
+from opinf_dask.models.operators import Operators, Theta
+from opinf_dask.solvers.result import Array
+
+METHODS = ("opinf", "opinf-plain", "galerkin")
+
+_LEAVE_ONE_OUT, _FOLDS = 24, 12
+#: A prediction that fails, or is this wrong, counts as this relative error.
+WORST = 10.0
+
+Regression = Callable[[Theta, Array, Any], list[Operators]]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A reduced equation, and how it did on each snapshot when that was left out.
+
+    Attributes
+    ----------
+    variant, weight
+        The form of the regression and its weight. Empty and NaN for Galerkin projection.
+    held_out
+        The predictions at the left-out snapshots, in all modes. NaN where they failed.
+    errors
+        Their relative errors.
+    search
+        For each variant, the mean error by which each of `inference.WEIGHTS` was judged.
+    """
+
+    method: str
+    operators: Operators
+    variant: str
+    weight: float
+    held_out: Array
+    errors: Array
+    search: dict[str, Array]
+
+    @property
+    def error(self) -> float:
+        """The mean held-out error."""
+        return float(self.errors.mean())
+
+
+@dataclass(eq=False)
+class _Fold:
+    """Some snapshots to train on, the others to test on, and the basis of the first alone."""
+
+    data: TrainingData
+    train: Any
+    test: Any
+    basis: Array
+
+    @classmethod
+    def without(cls, data: TrainingData, test: Any) -> _Fold:
+        train = np.setdiff1d(np.arange(len(data.table)), test)
+        columns = weighted(data.coordinates[train].T, data.normalized)
+        return cls(data, train, test, completed(columns, data.fixed, data.kind, data.size))
+
+    @functools.cached_property
+    def galerkin(self) -> Operators:
+        assert self.data.galerkin is not None
+        return self.data.galerkin.projected(self.basis)
+
+    @functools.cached_property
+    def neighbours(self) -> Any:
+        unit = self.data.unit
+        return self.train[kernels.nearest(unit[self.test].T, unit[self.train])]
+
+    def regress(self, regression: Regression, rank: int) -> list[Operators]:
+        data, W = self.data, self.basis[:, :rank]
+        constant = None if data.constant is None else data.constant @ W
+        return regression(data.theta.take(self.train), data.coordinates[self.train] @ W, constant)
+
+    def predict(self, equations: list[Operators]) -> Array:
+        W = self.basis[:, : equations[0].rank]
+        theta, start = self.data.theta.take(self.test), self.data.coordinates[self.neighbours] @ W
+        return np.array([equation.solve(theta, start)[0] for equation in equations]) @ W.T
+
+
+class CrossValidation:
+    """Fits to one set of snapshots. Each is made once, and they share the folds' bases."""
+
+    def __init__(self, data: TrainingData) -> None:
+        self.data = data
+        count = len(data.table)
+        order = np.random.default_rng(0).permutation(count)
+        groups = np.array_split(order, count if count <= _LEAVE_ONE_OUT else _FOLDS)
+        self._folds = [_Fold.without(data, np.sort(group)) for group in groups]
+        self._whole = _Fold(data, np.arange(count), np.arange(count), np.eye(data.size))
+        self._fits: dict[tuple[str, int], Fit] = {}
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods to choose among by default."""
+        return ("opinf",) if self.data.galerkin is None else ("opinf", "galerkin")
+
+    def fit(self, method: str, rank: int) -> Fit:
+        """The equation of this method and rank."""
+        if (method, rank) not in self._fits:
+            with np.errstate(all="ignore"):
+                fit = self._project(rank) if method == "galerkin" else self._infer(method, rank)
+            self._fits[method, rank] = fit
+        return self._fits[method, rank]
+
+    def projection_errors(self, rank: int) -> Array:
+        """The error of each left-out snapshot's projection: no fit of this rank does better."""
+        projected = np.empty_like(self.data.coordinates)
+        for fold in self._folds:
+            W = fold.basis[:, :rank]
+            projected[fold.test] = self.data.coordinates[fold.test] @ W @ W.T
+        return self.data.errors(projected)
+
+    def _held_out(self, equations: Callable[[_Fold], list[Operators]]) -> Array:
+        pieces = np.concatenate([fold.predict(equations(fold)) for fold in self._folds], axis=1)
+        return pieces[:, np.argsort(np.concatenate([fold.test for fold in self._folds]))]
+
+    def _errors(self, predicted: Array) -> Array:
+        return np.fmin(self.data.errors(predicted), WORST)
+
+    def _project(self, rank: int) -> Fit:
+        assert self.data.galerkin is not None
+        (held_out,) = self._held_out(lambda fold: [fold.galerkin.leading(rank)])
+        operators = self.data.galerkin.leading(rank)
+        return Fit("galerkin", operators, "", np.nan, held_out, self._errors(held_out), {})
+
+    def _infer(self, method: str, rank: int) -> Fit:
+        search, best = {}, (np.inf, "", 0, np.empty(0))
+        regressions = _regressions(method, self.data)
+        for variant, regression in regressions.items():
+            predicted = self._held_out(lambda fold: fold.regress(regression, rank))  # noqa: B023
+            errors = search[variant] = self._errors(predicted).mean(axis=1)
+            # A weight whose neighbours fail won by luck.
+            padded = np.pad(np.log(errors + 1e-17), 1, mode="edge")
+            scores = np.convolve(padded, [0.15, 0.7, 0.15], mode="valid")
+            index = int(np.argmax(scores <= scores.min() + 1e-6))
+            if scores[index] < best[0] - 1e-6:
+                best = scores[index], variant, index, predicted[index].copy()
+        _, variant, index, held_out = best
+        operators = self._whole.regress(regressions[variant], rank)[index]
+        weight = float(inference.WEIGHTS[index])
+        return Fit(method, operators, variant, weight, held_out, self._errors(held_out), search)
+
+
+def _regressions(method: str, data: TrainingData) -> dict[str, Regression]:
+    """The variants of a method, by the name that reports give them."""
+
+    def without_q(function: Callable[..., list[Operators]], **options: Any) -> Regression:
+        return lambda theta, x, _: function(theta, x, **options)
+
+    if method == "opinf-plain":
+        if not data.structure.quadratic:
+            return {"plain": without_q(inference.plain)}
+        return {
+            f"quadratic weight × 1e{e}": without_q(inference.plain, ratio=10.0**e)
+            for e in (0, -2, 2, -4, 4, 6)
+        }
+    if data.constant is not None:
+        return {"anchored at Q": inference.anchored}
+    variants = {
+        f"anchored at the term {coefficient}": without_q(inference.self_anchored, anchor=j)
+        for j, coefficient in enumerate(data.structure.constant[:4])
+    }
+    return variants | {"scaled plain": without_q(inference.plain, balanced=True)}

@@ -1,0 +1,92 @@
+"""The error estimate: the distance to a richer model, plus what that model's own error may be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.models import kernels
+from opinf_dask.models.cross_validation import CrossValidation, Fit
+from opinf_dask.models.data import richer_rank
+from opinf_dask.models.operators import Operators, Theta, leading_features
+from opinf_dask.solvers.result import Array
+
+_DISTANCE_FACTOR = 1.25
+_SAFETY = 1.5
+_ROUNDING = 2e-14
+
+
+def relative_residual(factor: Array, theta: Theta, x: Array) -> Array:
+    """‖F f‖ over the norm of the constant term, whose features come first in F."""
+    constant = np.linalg.qr(factor[:, : len(theta.constant)], mode="r") @ theta.constant
+    size = np.sqrt(np.einsum("ij,ij->j", constant, constant))
+    norms = kernels.feature_norms(factor, *theta, x)
+    return np.divide(norms, size, out=norms, where=size > 0)
+
+
+def shrink_factor(factor: Array, theta: Theta, rank: int, smaller: int) -> Array:
+    """The triangular residual factor of the leading `smaller` of `rank` modes."""
+    columns = leading_features(tuple(map(len, theta)), rank, smaller)
+    return np.linalg.qr(factor[:, columns], mode="r")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """distance_factor · ‖y − x‖/‖y‖ + residual_factor · (relative residual of y) + floor.
+
+    Here y solves the `richer` equation, and `sketch` measures its residual if the matrices were known.
+    """
+
+    richer: Operators
+    sketch: Array | None
+    distance_factor: float
+    residual_factor: float
+    floor: float
+
+    def __call__(self, theta: Theta, x: Array) -> Array:
+        """The estimate at each point: NaN where x is, and infinite where there is no y."""
+        start = None
+        if len(self.richer.H):
+            start = np.zeros((len(x), self.richer.rank))
+            start[:, : x.shape[1]] = x
+        y, status = self.richer.solve(theta, start)
+        estimate = kernels.relative_distance(x, y)
+        estimate *= self.distance_factor
+        estimate += self.floor
+        if self.sketch is not None:
+            estimate += self.residual_factor * relative_residual(self.sketch, theta, y)
+        if status.any():
+            estimate[(status != 0) & ~np.isnan(x[:, 0])] = np.inf
+        return estimate
+
+
+def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
+    """The best model of higher rank. Lower ranks are tried where the usual one is no great gain."""
+    rank, size = fit.operators.rank, validation.data.size
+    usual = min(richer_rank(rank), size)
+    fits = [validation.fit(method, usual) for method in validation.methods]
+    if min(other.error for other in fits) > fit.error / 2:
+        ranks = {min(rank + max(1, (usual - rank) // parts), size) for parts in (2, 4)}
+        fits += [validation.fit(m, r) for r in sorted(ranks) for m in validation.methods]
+    # Equal errors, to rounding, go to the first, so that rounding does not decide.
+    least = min(other.error for other in fits)
+    return next(other for other in fits if other.error <= 1.01 * least + _ROUNDING)
+
+
+def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
+    """Choose the richer model, and size the estimate's parts on the held-out snapshots."""
+    data, richer = validation.data, _best_richer(validation, fit)
+    floor = data.frame_loss + _ROUNDING
+    distance = np.nan_to_num(kernels.relative_distance(fit.held_out, richer.held_out))
+    unexplained = np.maximum(fit.errors - _DISTANCE_FACTOR * distance - floor, 0)
+    if data.sketch is not None:
+        residual = relative_residual(data.sketch, data.theta, richer.held_out)
+        if (usable := (residual > 0) & np.isfinite(fit.held_out[:, 0])).any():
+            typical = np.quantile(richer.errors[usable] / residual[usable], 0.75)
+            needed = np.quantile(unexplained[usable] / residual[usable], 0.97)
+            sketch = shrink_factor(data.sketch, data.theta, data.size, richer.operators.rank)
+            factor = _SAFETY * float(max(typical, needed))
+            return Estimator(richer.operators, sketch, _DISTANCE_FACTOR, factor, floor)
+    floor += _SAFETY * float(max(np.median(richer.errors), np.quantile(unexplained, 0.95)))
+    return Estimator(richer.operators, None, _DISTANCE_FACTOR, 0.0, floor)

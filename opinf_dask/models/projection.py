@@ -1,0 +1,140 @@
+"""An equation's terms applied to modes: the Galerkin operators, and the residual's factors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.models.operators import Operators
+from opinf_dask.problems.affine import dense
+from opinf_dask.problems.coefficients import independent
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.structure import Structure
+from opinf_dask.problems.terms import Term, feature_count, outer_key, restrict, with_outers
+from opinf_dask.snapshots.origin import Origin
+from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.tall import triangle
+
+_BLOCK_ENTRIES = 4_000_000
+# The sketch measures a residual's norm to about 25%, which its calibration absorbs.
+_SKETCH_WIDTH, _SKETCH_ROWS = 32, 48
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The known terms of an equation, written in an independent set of coefficients.
+
+    The coefficient of ``terms[i]`` is ``shares[i]`` times the structure's of the same degree.
+    """
+
+    structure: Structure
+    terms: tuple[Term, ...]
+    shares: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, origin: Origin, domain: Parameters) -> Expansion:
+        """Drop the coefficients that are combinations of others over the domain."""
+        kept, shares = [], {}
+        for degree, given in enumerate(origin.structure.by_degree):
+            coefficients, mixing = independent(given, domain)
+            if given and not coefficients:  # all vanish, and the equation still needs its term
+                coefficients, mixing = given[:1], np.zeros((len(given), 1))
+            kept.append(coefficients)
+            shares |= {(degree, c): row for c, row in zip(given, mixing, strict=True)}
+        structure = Structure(constant=kept[0], linear=kept[1], quadratic=kept[2])
+        terms = origin.terms
+        return cls(structure, terms, tuple(shares[t.degree, t.coefficient] for t in terms))
+
+    @property
+    def complete(self) -> bool:
+        """Whether all terms are known, and not only the constant one."""
+        return any(term.degree for term in self.terms)
+
+    def _by_degree(self, rank: int, *tail: int) -> list[Array]:
+        return [
+            np.zeros((len(coefficients), feature_count(degree, rank), *tail))
+            for degree, coefficients in enumerate(self.structure.by_degree)
+        ]
+
+    def galerkin(self, cores: Array, frame: Array | None) -> Operators:
+        """The projection of the known terms on the modes."""
+        sums = self._by_degree(len(cores), len(cores))
+        for term, share in zip(restrict(self.terms, frame, frame), self.shares, strict=True):
+            sums[term.degree] += share[:, None, None] * term.project(cores).T
+        c, L, H = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in sums)
+        return Operators(c[:, :, 0].copy(), L, H)
+
+    def _images(
+        self, terms: Sequence[Term], cores: Array, step: int
+    ) -> Iterator[tuple[int, Array]]:
+        """Each feature's part of the residual, `step` rows at a time, from the diagonal rightward."""
+        size = terms[0].left.shape[0]
+        halves = [term.halves(cores) if term.degree == 2 else None for term in terms]
+        for target in range(cores.shape[1]):
+            for start in range(0, size, step):
+                rows = slice(start, min(start + step, size))
+                shape = rows.stop - start, size - start
+                sums = self._by_degree(len(cores), *shape)
+                for term, share, half in zip(terms, self.shares, halves, strict=True):
+                    if term.target == target:
+                        images = term.images(cores, rows, half)
+                        for j in np.flatnonzero(share):
+                            sums[term.degree][j] += share[j] * images
+                yield shape[0], np.concatenate([part.reshape(-1, *shape) for part in sums])
+
+    def residual_factor(self, cores: Array, frame: Array | None) -> Array:
+        """The triangle F for which ‖F f‖ is the full residual's norm, given a point's features f.
+
+        It comes from a QR factorization, since a Gram matrix resolves nothing below 1e-8.
+        """
+        terms = _in_shared_range(self.terms, frame)
+        features = sum(part.size for part in self._by_degree(len(cores)))
+        size = terms[0].left.shape[0]
+        step = max(1, min(_BLOCK_ENTRIES // (features * size), -(-size // 8)))
+
+        def blocks() -> Iterator[Array]:
+            for height, images in self._images(terms, cores, step):
+                images[:, :, height:] *= math.sqrt(2)  # these stand for the lower triangle too
+                yield images.reshape(features, -1).T
+
+        return triangle(blocks())
+
+    def residual_sketch(self, cores: Array, frame: Array | None) -> Array:
+        """A few rows F for which ‖F f‖ is close to the residual's norm, at a small cost."""
+        n = cores.shape[-1] if frame is None else len(frame)
+        rng = np.random.default_rng(0)
+        if n <= _SKETCH_WIDTH:
+            wide = self.residual_factor(cores, frame)
+        else:
+            test = rng.standard_normal((n, _SKETCH_WIDTH))
+            # Off the diagonal, each entry of TᵀST has the mean square ‖S‖².
+            i, j = np.triu_indices(_SKETCH_WIDTH, 1)
+            parts = self._images(restrict(self.terms, frame, test), cores, _SKETCH_WIDTH)
+            wide = np.vstack([images[:, i, j].T for _, images in parts]) / math.sqrt(len(i))
+        if len(wide) <= _SKETCH_ROWS:
+            return wide
+        return rng.standard_normal((_SKETCH_ROWS, len(wide))) @ wide / math.sqrt(_SKETCH_ROWS)
+
+
+def _in_shared_range(terms: Sequence[Term], frame: Array | None) -> Sequence[Term]:
+    """The terms in an orthonormal basis of all that they can produce from the frame."""
+    if frame is None:
+        return terms
+    outers = {outer_key(t, m): m for t in terms for m in (t.left, t.right)}
+    widths = [frame.shape[1] if framed else m.shape[1] for (_, framed), m in outers.items()]
+    if sum(widths) >= len(frame):
+        return restrict(terms, frame, None)
+
+    def rows(block: slice) -> Array:
+        parts = (
+            m[block] @ frame if framed else dense(m[block]) for (_, framed), m in outers.items()
+        )
+        return np.hstack(list(parts))
+
+    step = max(_BLOCK_ENTRIES // sum(widths), 8 * sum(widths))
+    R = triangle(rows(slice(start, start + step)) for start in range(0, len(frame), step))
+    pieces = np.split(R, np.cumsum(widths)[:-1], axis=1)
+    return with_outers(terms, dict(zip(outers, pieces, strict=True)), frame)

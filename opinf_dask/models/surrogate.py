@@ -1,0 +1,148 @@
+"""The part of a model that a sweep sends to its workers. Nothing in it grows with n."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opinf_dask.models import kernels
+from opinf_dask.models.cross_validation import CrossValidation, Fit
+from opinf_dask.models.data import TrainingData
+from opinf_dask.models.diagnostics import blind_spots
+from opinf_dask.models.estimate import Estimator, calibrate, relative_residual
+from opinf_dask.models.operators import Operators, Theta
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.structure import Structure
+from opinf_dask.solvers.result import Array
+
+OUTSIDE, NOT_CONVERGED, SINGULAR, NOT_COMPUTED = 1, kernels.NOT_CONVERGED, kernels.SINGULAR, 8
+#: The bits of a point that has no values.
+FAILED = NOT_CONVERGED | SINGULAR | NOT_COMPUTED
+STATUS_ATTRS = {
+    "long_name": "status, 0 for a good point",
+    "flag_masks": [OUTSIDE, NOT_CONVERGED, SINGULAR, NOT_COMPUTED],
+    "flag_meanings": "outside_trained_domain not_converged singular not_computed",
+}
+
+_MOST_ANCHORS = 128
+
+
+class State(NamedTuple):
+    """The reduced solution at the points of a table."""
+
+    table: Array
+    theta: Theta
+    x: Array
+    status: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """Solves the reduced equation at any points, and says how far each result can be trusted.
+
+    Attributes
+    ----------
+    anchors, starts
+        Training points in the unit cube and their snapshots. Newton starts from the nearest, since
+        from zero it finds other roots.
+    definite
+        Whether all snapshots were semidefinite of one sign.
+    blind
+        See `blind_spots`.
+    residual_factor
+        See `Expansion.residual_factor`. None where the matrices were not known.
+    """
+
+    domain: Parameters
+    structure: Structure
+    operators: Operators
+    anchors: Array
+    starts: Array
+    definite: bool
+    blind: Theta
+    estimator: Estimator
+    residual_factor: Array | None = None
+
+    @classmethod
+    def of(
+        cls, data: TrainingData, method: str, operators: Operators, estimator: Estimator
+    ) -> Surrogate:
+        """Surround an equation with what its training data says of starts and of the domain."""
+        chosen = spread(data.unit, _MOST_ANCHORS)
+        blind = blind_spots(data)
+        return cls(
+            data.domain,
+            data.structure,
+            operators,
+            data.unit[chosen],
+            data.coordinates[chosen, : operators.rank],
+            bool(data.definiteness),
+            Theta(*(rows[:0] for rows in blind)) if method == "galerkin" else blind,
+            estimator,
+        )
+
+    @classmethod
+    def calibrated(cls, validation: CrossValidation, fit: Fit) -> Surrogate:
+        """A fit with its error estimate."""
+        return cls.of(validation.data, fit.method, fit.operators, calibrate(validation, fit))
+
+    def theta(self, table: Array) -> Theta:
+        """The coefficients at each point of a table, or at one row."""
+        return Theta.at(self.structure, self.domain, table)
+
+    def solve(self, table: Array) -> State:
+        """Solve at each point of a table, or at one row."""
+        theta = self.theta(table)
+        table = table.reshape(-1, table.shape[-1])
+        if len(self.operators.H):
+            x, status = self._newton(table, theta)
+        else:
+            x, status = self.operators.solve(theta, None)
+        status |= self._outside(table, theta)
+        return State(table, theta, x, status)
+
+    def _newton(self, table: Array, theta: Theta) -> tuple[Array, Any]:
+        start = self.starts[kernels.nearest(self.domain.to_unit(table).T, self.anchors)]
+        x, status = self.operators.solve(theta, start)
+        # Two semidefinite matrices of one sign have no negative inner product.
+        if self.definite and (wrong := np.einsum("ij,ij->i", x, start) < 0).any():
+            x[wrong], status[wrong] = np.nan, NOT_CONVERGED
+        return x, status
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        low, high = self.domain.bounds
+        return low - 1e-12 * np.abs(low), high + 1e-12 * np.abs(high)
+
+    def _outside(self, table: Array, theta: Theta) -> Any:
+        low, high = self._limits
+        columns = table.T
+        inside = ((columns >= low[:, None]) & (columns <= high[:, None])).all(axis=0)
+        for relations, values in zip(self.blind, theta, strict=True):
+            if len(relations):
+                size = np.abs(relations).sum(axis=0) @ np.abs(values)
+                inside &= np.abs(relations @ values).max(axis=0) <= 1e-6 * size
+        return (~inside).view(np.uint8)
+
+    def estimate(self, state: State) -> Array:
+        """The estimated relative Frobenius error."""
+        return self.estimator(state.theta, state.x)
+
+    def residual(self, state: State) -> Array:
+        """The norm of the full equation's residual over that of Q."""
+        assert self.residual_factor is not None
+        return relative_residual(self.residual_factor, state.theta, state.x)
+
+
+def spread(unit: Array, count: int) -> Any:
+    """The numbers of at most `count` points, each the farthest from those before it."""
+    if len(unit) <= count:
+        return np.arange(len(unit))
+    chosen, gaps = [0], np.full(len(unit), np.inf)
+    while len(chosen) < count:
+        gaps = np.minimum(gaps, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
+        chosen.append(int(np.argmax(gaps)))
+    return np.array(chosen)

@@ -1,0 +1,29 @@
+"""What a sweep or a statistic reports, as in ``outputs={"trace": outputs.Trace()}``."""
+
+from opinf_dask.analysis.outputs import (
+    Custom,
+    Eigenvalues,
+    Entry,
+    Gain,
+    H2Norm,
+    Linear,
+    Matrix,
+    Norm,
+    Output,
+    Quadratic,
+    Trace,
+)
+
+__all__ = [
+    "Custom",
+    "Eigenvalues",
+    "Entry",
+    "Gain",
+    "H2Norm",
+    "Linear",
+    "Matrix",
+    "Norm",
+    "Output",
+    "Quadratic",
+    "Trace",
+]

@@ -1,0 +1,74 @@
+"""The record of adaptive training, kept in its snapshot store so that it can resume."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.snapshots.store import SnapshotStore
+
+
+@dataclass
+class Round:
+    """A model of the store's first `known` samples, and the points that it asked for next."""
+
+    known: int
+    snapshots: int
+    rank: int
+    method: str
+    error_estimate: float
+    held_out_error: float
+    confirming: bool
+    batch: list[list[float]]
+    pole: list[float] | None = None
+    #: The model's largest true error on the batch.
+    error: float = np.nan
+
+    @property
+    def reached(self) -> float:
+        """The largest error known of the model, estimated or measured."""
+        return float(np.fmax(self.error_estimate, self.error))
+
+
+@dataclass
+class Journal:
+    """The rounds so far of a run with these `settings`."""
+
+    settings: dict[str, Any]
+    rounds: list[Round] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, store: SnapshotStore, settings: dict[str, Any]) -> Journal:
+        """The stored journal, if it has these settings and nothing else was added since."""
+        stored = json.loads(store.attrs.get("training", "{}"))
+        rounds = [Round(**entry) for entry in stored.get("rounds", [])]
+        if rounds and stored["settings"] == json.loads(json.dumps(settings)):
+            last = rounds[-1]
+            if last.known <= len(store.table) <= last.known + len(last.batch):
+                return cls(settings, rounds)
+        return cls(settings)
+
+    def write(self, store: SnapshotStore) -> None:
+        """Replace the stored journal."""
+        store.note(training=json.dumps(asdict(self)))
+
+    def history(self, **attrs: Any) -> xr.Dataset:
+        """The rounds as a Dataset."""
+        labels = {
+            "snapshots": "snapshots trained on",
+            "rank": "rank",
+            "method": "method",
+            "error_estimate": "largest estimated error over the domain",
+            "held_out_error": "mean held-out error",
+            "error": "largest true error at the points solved next",
+            "confirming": "whether those points were solved to confirm the model",
+        }
+        variables = {
+            name: ("round", [getattr(entry, name) for entry in self.rounds], {"long_name": label})
+            for name, label in labels.items()
+        }
+        return xr.Dataset(variables, {"round": np.arange(len(self.rounds))}, attrs)

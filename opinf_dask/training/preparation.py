@@ -1,0 +1,148 @@
+"""From snapshots to the small data that models are fitted to, and from a fit back to a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+from opinf_dask.bases.basis import Basis
+from opinf_dask.bases.compression import Compressed
+from opinf_dask.bases.directions import completed, numerical_rank, weighted
+from opinf_dask.bases.tsqr import lift, r_factor
+from opinf_dask.errors import InputError
+from opinf_dask.models.data import TrainingData, richer_rank
+from opinf_dask.models.model import Lineage, Model, Selection
+from opinf_dask.models.projection import Expansion
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.problems.coefficients import nonzero
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.result import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Training data, with the modes and the terms that it was projected from."""
+
+    snapshots: Snapshots
+    data: TrainingData
+    basis: Basis
+    expansion: Expansion
+
+    def model(self, surrogate: Surrogate, selection: Selection) -> Model:
+        """Complete a fit with its modes and its exact residual."""
+        basis, origin = self.basis.truncate(surrogate.operators.rank), self.snapshots.origin
+        assert basis.encoding is not None
+        if self.expansion.complete:
+            cores = basis.encoding.cores(basis.modes.T)
+            factor = self.expansion.residual_factor(cores, basis.encoding.frame)
+            surrogate = replace(surrogate, residual_factor=factor)
+        names = ("B", "R", "E") if origin.structure.quadratic else ()
+        feedback = {name: origin.matrices[name] for name in names if name in origin.matrices}
+        lineage = Lineage(origin.equation, origin.fingerprint, self.snapshots.fingerprint, feedback)
+        return Model(basis, surrogate, self.data, selection, lineage)
+
+
+def largest_rank(snapshots: Snapshots) -> int:
+    """The highest rank that is chosen automatically. Beyond it a model is no longer cheap."""
+    return 64 if snapshots.origin.structure.quadratic else 128
+
+
+def working_size(rank: int) -> int:
+    """Enough modes for a model, its richer companion, and the bases of the folds."""
+    richer = richer_rank(rank)
+    return richer + max(6, richer // 4)
+
+
+def with_basis(snapshots: Snapshots, basis: Basis) -> Compressed:
+    """Factor the modes of a given basis and the snapshots side by side."""
+    encoding = basis.encoding or Encoding(snapshots.origin.shape)
+    if encoding.length != len(basis.modes):
+        raise InputError(
+            f"The modes have length {len(basis.modes)}, and these snapshots {encoding.length}. "
+            "Make the basis with pod(snapshots)."
+        )
+    encoded = snapshots.encoded_as(encoding)
+    modes = da.from_array(basis.modes, chunks=(encoded.matrix.chunks[0], -1), name=False)
+    matrix = da.hstack([modes, encoded.matrix]).rechunk({1: -1})
+    return Compressed(replace(encoded, matrix=matrix), r_factor(matrix))
+
+
+def usable_rank(columns: Array) -> int:
+    """The numerical rank of the snapshots, which must not all be zero."""
+    if not columns.any():
+        raise InputError("Every snapshot is zero, so there is nothing to learn. Is Q zero?")
+    return numerical_rank(np.linalg.svd(columns, compute_uv=False))
+
+
+def prepare(
+    snapshots: Snapshots,
+    compressed: Compressed,
+    rank: int,
+    *,
+    kind: str,
+    normalize: bool,
+    domain: Parameters,
+    given: Basis | None = None,
+) -> Prepared:
+    """Project everything on enough modes for models up to `rank`.
+
+    The modes start with those of a `given` basis, for which `compressed` comes from `with_basis`.
+    """
+    (encoded, R), origin = compressed, snapshots.origin
+    leading = 0 if given is None else given.rank
+    columns = weighted(R[:, leading:], normalize)
+    singular_values = np.linalg.svd(columns, compute_uv=False)
+    # Directions at rounding level stay. Without them a fold's basis would span its own test points.
+    directions = completed(columns, leading, kind, working_size(rank))
+    modes, directions = lift(encoded.matrix, R, directions)
+    coordinates = R[:, leading:].T @ directions
+    outside = np.linalg.norm(R[:, leading:] - directions @ coordinates.T, axis=0)
+
+    encoding = encoded.encoding
+    expansion = Expansion.of(origin, _hull(origin.parameters, domain))
+    projected = sketch = None
+    if expansion.terms:
+        cores = encoding.cores(modes.T)
+        projected = expansion.galerkin(cores, encoding.frame)
+        sketch = expansion.residual_sketch(cores, encoding.frame) if expansion.complete else None
+    signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
+    norms = nonzero(np.array([record.norm for _, record in snapshots.samples]))
+    own = given is None or given.source == snapshots.fingerprint
+    data = TrainingData(
+        domain=domain,
+        structure=expansion.structure,
+        table=snapshots.table,
+        coordinates=coordinates,
+        outside=np.hypot(outside, encoded.lost),
+        frame_loss=float(np.max(encoded.lost / norms)),
+        definiteness=signs.pop() if len(signs) == 1 else 0,
+        kind=kind,
+        normalized=normalize,
+        fixed=0 if own else leading,
+        constant=None if projected is None else projected.c,
+        galerkin=projected if expansion.complete else None,
+        sketch=sketch,
+    )
+    source = snapshots.fingerprint if given is None else given.source
+    values = singular_values if given is None else given.singular_values
+    return Prepared(
+        snapshots, data, Basis(modes, values, kind, normalize, encoding, source), expansion
+    )
+
+
+def _hull(declared: Parameters, trained: Parameters) -> Parameters:
+    """Where two coefficients must agree to count as one: more than the points happen to cover."""
+    ranges = {}
+    for name, p in trained.items():
+        assert p.low is not None and p.high is not None
+        low, high, given = p.low, p.high, declared[name]
+        if given.low is not None and given.high is not None:
+            low, high = min(low, given.low), max(high, given.high)
+        elif high - low < 1e-6 * (abs(high) or 1.0):
+            low, high = low - 0.1 * (abs(low) or 1.0), high + 0.1 * (abs(high) or 1.0)
+        ranges[name] = replace(p, low=low, high=high)
+    return Parameters(ranges)

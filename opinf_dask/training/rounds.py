@@ -1,0 +1,108 @@
+"""One round of adaptive training: the smallest model of some snapshots that meets a tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.bases.compression import MARGIN, compress_at
+from opinf_dask.bases.directions import weighted
+from opinf_dask.models.cross_validation import CrossValidation, Fit
+from opinf_dask.models.model import Model, Selection
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.snapshots.execution import serial_blas
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.result import Array
+from opinf_dask.training.candidates import Survey, scrutinize, survey
+from opinf_dask.training.preparation import Prepared, largest_rank, prepare, usable_rank
+
+# The share of the tolerance that the estimate may use. The estimate has a margin of its own.
+_SHARE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A model, short of its modes, and its estimates over the domain."""
+
+    prepared: Prepared
+    validation: CrossValidation
+    fit: Fit
+    surrogate: Surrogate
+    survey: Survey
+    passed: bool
+
+    @property
+    def rank(self) -> int:
+        """The number of modes."""
+        return self.fit.operators.rank
+
+    def model(self) -> Model:
+        """The whole model."""
+        if not self.passed:
+            reason = "the least estimated error"
+        elif self.fit.method == "galerkin" and "opinf" in self.validation.methods:
+            reason = "opinf does not meet the tolerance at this rank"
+        else:
+            reason = "it meets the tolerance"
+        selection = Selection.of(self.validation, self.fit, reason)
+        return self.prepared.model(self.surrogate, selection)
+
+
+def frame_cut(tol: float) -> float:
+    """What the frame of low-rank snapshots may drop."""
+    return MARGIN * min(tol, 1e-3)
+
+
+def _least_rank(R: Array, tol: float, most: int) -> int:
+    """The rank at which the snapshots' own projections meet the tolerance. No less can do."""
+    columns = weighted(R, True)
+    parts = (np.linalg.svd(columns, full_matrices=False)[0].T @ columns) ** 2
+    left_out = np.sqrt(np.cumsum(parts[::-1], axis=0)[::-1].max(axis=1))
+    return int(np.clip(np.count_nonzero(left_out > tol), 1, most))
+
+
+def best_attempt(snapshots: Snapshots, tol: float, method: str, unit: Array) -> Attempt:
+    """The lowest rank whose estimates at `unit` meet `tol`, or else the best model there is."""
+    compressed = compress_at(snapshots, frame_cut(tol))
+    most = min(usable_rank(weighted(compressed.R, True)), largest_rank(snapshots))
+    least = _least_rank(compressed.R, tol, most)
+    highest = min(most, least + 2 + least // 3)
+    domain = snapshots.parameters
+    prepared = prepare(snapshots, compressed, highest, kind="pod", normalize=True, domain=domain)
+    with serial_blas():
+        validation = CrossValidation(prepared.data)
+        methods = validation.methods if method == "auto" else (method,)
+
+        def attempt(rank: int) -> Attempt:
+            tried = []
+            for name in methods:
+                fit = validation.fit(name, rank)
+                surrogate = Surrogate.calibrated(validation, fit)
+                found = survey(surrogate, unit)
+                if found.worst <= _SHARE * tol:
+                    found = scrutinize(surrogate, unit)
+                passed = found.worst <= _SHARE * tol
+                tried.append(Attempt(prepared, validation, fit, surrogate, found, passed))
+                if passed:
+                    break
+            return _best(tried)
+
+        best = attempt(highest)
+        if not best.passed and least < highest:
+            best = _best([attempt((least + highest) // 2), best])
+        low = least
+        while best.passed and low < best.rank:
+            middle = (low + best.rank) // 2
+            if (other := attempt(middle)).passed:
+                best = other
+            else:
+                low = middle + 1
+        return best
+
+
+def _best(attempts: list[Attempt]) -> Attempt:
+    """The first that passed, or the first whose worst estimate is near the least."""
+    least = min(attempt.survey.worst for attempt in attempts)
+    near = (attempt for attempt in attempts if attempt.survey.worst <= 1.05 * least)
+    return next((attempt for attempt in attempts if attempt.passed), None) or next(near)
