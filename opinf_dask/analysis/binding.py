@@ -16,7 +16,7 @@ from opinf_dask.solvers.result import Array
 
 
 def named_outputs(outputs: Any) -> dict[str, Output]:
-    """Accept outputs by name, a list of them, one, or None. Unnamed ones take their class's name."""
+    """Accept outputs by name, a list of them, one, or None. Unnamed ones go by their class."""
     if not isinstance(outputs, Mapping):
         listed = outputs if isinstance(outputs, list | tuple) else [outputs] * (outputs is not None)
         outputs = {getattr(o, "__name__", type(o).__name__).lower(): o for o in listed}

@@ -100,7 +100,7 @@ class Trace(Output):
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Output):
-    """vᵀXv for a vector v of length n: for a Riccati solution, the cost from the initial state v."""
+    """vᵀXv for a vector v of length n: in a Riccati problem, the cost from the state v."""
 
     v: Any
 
@@ -132,7 +132,7 @@ class Entry(Output):
         indices = self.i, self.j
         if not all(isinstance(k, Integral) and -span.n <= k < span.n for k in indices):
             raise InputError(
-                f"Entry({self.i}, {self.j}) is not in X. Indices are integers from 0 to {span.n - 1}."
+                f"Entry({self.i}, {self.j}) is not in X. Use integers from 0 to {span.n - 1}."
             )
         rows = (np.eye(1, span.n, k % span.n) for k in indices)
         return _linear(span, span.leading, [(_ONE, *_paired(span, *rows))])
@@ -150,7 +150,7 @@ class Norm(Output):
 
 @dataclass(frozen=True, eq=False)
 class Matrix(Output):
-    """X itself, along ``row`` and ``column``. It is formed only for the points that are computed."""
+    """X itself, along ``row`` and ``column``. It is formed only at the points computed."""
 
     _label = "solution"
 
@@ -311,8 +311,8 @@ class Linear(Output):
 class Custom(Output):
     """Any function of the solution. A bare function among the outputs means the same.
 
-    It gets a `Solution`, whose ``point`` holds the parameters, and returns a number or an array with
-    the axes `dims`. It is called once per point, which is far slower than `Linear`.
+    It gets a `Solution`, whose ``point`` holds the parameters, and returns a number or an array
+    with the axes `dims`. It is called once per point, which is far slower than `Linear`.
     """
 
     function: Callable[[Solution], Any]

@@ -179,7 +179,7 @@ def _lay_out(
         if name not in streamed:
             stores.write_array(root, name, variable.dims, variable.values, _plain(variable.attrs))
     listed = " ".join(name for name, variable in coords.items() if variable.dims != (name,))
-    wanted = {name: ({}, "float64", _plain(v.attrs)) for name, v in streamed.items()}
+    wanted: dict[str, Any] = {n: ({}, "float64", _plain(v.attrs)) for n, v in streamed.items()}
     for name, field in found.items():
         attrs = {**field.attrs, **({"coordinates": listed} if listed else {})}
         wanted[name] = (dict(field.dims), field.dtype, attrs)

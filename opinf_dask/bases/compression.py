@@ -25,7 +25,7 @@ class Compressed(NamedTuple):
 
 
 def compress_at(snapshots: Snapshots, cut: float) -> Compressed:
-    """Encode the snapshots, low-rank ones in a frame that drops less than `cut`, and factor them."""
+    """Encode and factor the snapshots, low-rank ones in a frame that drops less than `cut`."""
     encoded = snapshots.encoded(max(cut, FINEST_CUT))
     return Compressed(encoded, r_factor(encoded.matrix))
 

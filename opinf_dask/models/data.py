@@ -32,7 +32,7 @@ class TrainingData:
     definiteness
         1 or -1 if every snapshot is semidefinite of that sign, else 0.
     kind, normalized, fixed
-        How to rebuild the basis from some snapshots: its first `fixed` modes did not come from them.
+        How to rebuild the basis from some snapshots: its first `fixed` modes came from others.
     constant
         The projected constant terms, if Q is known.
     galerkin, sketch

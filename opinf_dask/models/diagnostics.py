@@ -15,7 +15,7 @@ from opinf_dask.solvers.result import Array
 
 
 def _relations(values: Array) -> Array:
-    """The rows v with ``v @ values = 0``: combinations of coefficients that vanish at every point."""
+    """The rows v with ``v @ values = 0``: combinations of θ that vanish at every point."""
     if not len(values):
         return np.empty((0, 0))
     scale = nonzero(np.abs(values).max(axis=1))

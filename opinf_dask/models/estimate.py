@@ -11,6 +11,7 @@ from opinf_dask.models.cross_validation import CrossValidation, Fit
 from opinf_dask.models.data import richer_rank
 from opinf_dask.models.operators import Operators, Theta, leading_features
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.tall import triangle
 
 _DISTANCE_FACTOR = 1.25
 _SAFETY = 1.5
@@ -28,14 +29,14 @@ def relative_residual(factor: Array, theta: Theta, x: Array) -> Array:
 def shrink_factor(factor: Array, theta: Theta, rank: int, smaller: int) -> Array:
     """The triangular residual factor of the leading `smaller` of `rank` modes."""
     columns = leading_features(tuple(map(len, theta)), rank, smaller)
-    return np.linalg.qr(factor[:, columns], mode="r")
+    return triangle([factor[:, columns]])
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
     """distance_factor · ‖y − x‖/‖y‖ + residual_factor · (relative residual of y) + floor.
 
-    Here y solves the `richer` equation, and `sketch` measures its residual if the matrices were known.
+    Here y solves the `richer` equation, and `sketch`, if there is one, measures its residual.
     """
 
     richer: Operators

@@ -37,7 +37,7 @@ def data_matrix(theta: Theta, x: Array) -> Array:
 
 
 def _solve(theta: Theta, x: Array, scales: Theta, rows: Array, targets: Array) -> list[Operators]:
-    """Fit operators to ``data_matrix(theta, x)``, penalized as if each θ were divided by its scale."""
+    """Fit operators to ``data_matrix(theta, x)``, penalized as if θ were divided by `scales`."""
     scaled = Theta(*(t / s for t, s in zip(theta, scales, strict=True)))
     solutions = _ridge(rows[:, None] * data_matrix(scaled, x), rows[:, None] * targets)
     rank, offset, parts = x.shape[1], 0, []
@@ -115,8 +115,9 @@ def self_anchored(theta: Theta, x: Array, anchor: int) -> list[Operators]:
 
 
 def plain(theta: Theta, x: Array, ratio: float = 1.0, balanced: bool = False) -> list[Operators]:
-    """The published form, whose right-hand side is x. The quadratic weight is `ratio` times the rest.
+    """The published form, whose right-hand side is x.
 
+    The quadratic weight is `ratio` times the other.
     Only x is made dimensionless, unless `balanced` scales the θ too.
     """
     ones = np.ones(len(x))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Expansion:
     @classmethod
     def of(cls, origin: Origin, domain: Parameters) -> Expansion:
         """Drop the coefficients that are combinations of others over the domain."""
-        kept, shares = [], {}
+        kept, shares = [], dict[Any, Array]()
         for degree, given in enumerate(origin.structure.by_degree):
             coefficients, mixing = independent(given, domain)
             if given and not coefficients:  # all vanish, and the equation still needs its term
@@ -70,7 +71,7 @@ class Expansion:
     def _images(
         self, terms: Sequence[Term], cores: Array, step: int
     ) -> Iterator[tuple[int, Array]]:
-        """Each feature's part of the residual, `step` rows at a time, from the diagonal rightward."""
+        """Each feature's part of the residual, by `step` rows, from the diagonal rightward."""
         size = terms[0].left.shape[0]
         halves = [term.halves(cores) if term.degree == 2 else None for term in terms]
         for target in range(cores.shape[1]):

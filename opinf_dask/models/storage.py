@@ -224,12 +224,11 @@ def _assemble(
         galerkin=operators("training_") if "training_L" in arrays else None,
         sketch=arrays.get("training_sketch"),
     )
-    selection = Selection(
-        *facts["selection"],
-        errors=arrays["held_out_error"],
-        projection_errors=arrays["projection_error"],
-        search=dict(zip(facts["variants"], arrays["search"], strict=True)),
-    )
+    method, reason, variant, weight = facts["selection"]
+    errors, floors = arrays["held_out_error"], arrays["projection_error"]
+    search = dict(zip(facts["variants"], arrays["search"], strict=True))
+    selection = Selection(method, reason, variant, weight, errors, floors, search)
+    equation, problem, snapshots = facts["lineage"]
     estimator = Estimator(operators("richer_"), arrays.get("richer_sketch"), *facts["estimator"])
     surrogate = Surrogate.of(data, selection.method, operators(""), estimator)
     encoding = Encoding(tuple(facts["shape"]), arrays.get("frame"))
@@ -238,6 +237,6 @@ def _assemble(
         replace(surrogate, residual_factor=arrays.get("residual_factor")),
         data,
         selection,
-        Lineage(*facts["lineage"], feedback=feedback),
+        Lineage(equation, problem, snapshots, feedback),
         None if facts["history"] is None else xr.Dataset.from_dict(facts["history"]),
     )

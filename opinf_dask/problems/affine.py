@@ -125,8 +125,8 @@ class Affine:
             gap, size = abs(matrix - matrix.T).max(), abs(matrix).max()
             if gap > (1e-6 if single else 1e-10) * size:
                 raise InputError(
-                    f"{self.name} must be symmetric, but its term {str(coefficient)!r} differs from "
-                    f"its transpose by {gap / size:.1e} of its largest entry. "
+                    f"{self.name} must be symmetric, but its term {str(coefficient)!r} differs "
+                    f"from its transpose by {gap / size:.1e} of its largest entry. "
                     f"If its symmetric part is meant, pass ({self.name} + {self.name}.T) / 2."
                 )
         return self.map(lambda matrix: as_matrix((matrix + matrix.T) / 2, self.name))

@@ -88,7 +88,7 @@ class Factor:
         for p in signature:
             if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL):
                 raise InputError(
-                    f"The function {place} must take the parameters by name, as lambda mu: ... does."
+                    f"The function {place} must take the parameters by name, like lambda mu: ..."
                 )
             if p.kind is p.VAR_KEYWORD:
                 names += [name for name in known if name not in names]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import scipy.sparse as sparse
 
@@ -30,7 +30,7 @@ def declared(parameters: Mapping[str, Any] | None) -> list[str]:
 class SingleEquation(Problem):
     """One equation in A, E and Q."""
 
-    solver_arguments: tuple[str, ...] = ("A", "E", "Q", "M")  # type: ignore[misc]
+    solver_arguments: ClassVar[tuple[str, ...]] = ("A", "E", "Q", "M")
     _low_rank_obstacle = "Q, and G if there is one, must have low rank. Use solver='dense'."
 
     def __init__(

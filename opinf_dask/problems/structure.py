@@ -17,8 +17,8 @@ class Structure:
     """The coefficients of an equation that was solved elsewhere.
 
     For AᵀX + XA − XGX + Q = 0, `linear` lists the coefficients of A, `constant` those of Q and
-    `quadratic` those of G. Where matrices multiply, as in AᵀXA or MᵀM, list the products. Duplicates
-    do no harm.
+    `quadratic` those of G. Where matrices multiply, as in AᵀXA or MᵀM, list the products.
+    Duplicates do no harm.
 
     Examples
     --------

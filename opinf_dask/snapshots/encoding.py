@@ -37,7 +37,7 @@ def unpack(packed: Array) -> Array:
 
 
 def _diagonal(size: int) -> Array:
-    return np.cumsum(np.arange(1, size + 1)) - 1  # type: ignore[return-value]
+    return np.cumsum(np.arange(1, size + 1)) - 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import shutil
 import tempfile
 import time
@@ -70,7 +69,9 @@ def forget_damaged(store: SnapshotStore) -> None:
     """Read every solved snapshot, and mark those that fail their checksums as not done."""
     shelf = store.shelf()
     solved = [(i, record) for i, record in enumerate(store.records) if record.status == SOLVED]
-    damaged = []
+    if not solved:
+        return
+    damaged: list[int] = []
 
     def finished(position: int, intact: bool) -> None:
         advance(False)
@@ -79,15 +80,11 @@ def forget_damaged(store: SnapshotStore) -> None:
             store.records[index] = shelf.mark(index, Record())
             damaged.append(index)
 
-    with (
-        track("checking snapshots", len(solved), show=False)
-        if solved
-        else contextlib.nullcontext() as advance
-    ):
+    with track("checking snapshots", len(solved), show=False) as advance:
         run_tasks(_check, shelf, solved, finished)
     if damaged:
         warnings.warn(
-            f"Snapshots {sorted(damaged)} in {store.location} were damaged, and are computed again.",
+            f"Snapshots {sorted(damaged)} in {store.location} were damaged, and are redone.",
             OpInfWarning,
             stacklevel=4,
         )

@@ -43,7 +43,7 @@ def _merge(*parts: Frame) -> Frame:
     starts = range(0, n, _ROWS)
     with serial_blas():
         _, weights, Wt = np.linalg.svd(triangle(map(rows, starts)), full_matrices=False)
-        kept = max(1, np.count_nonzero(weights > cut))
+        kept = max(1, int(np.count_nonzero(weights > cut)))
         mixing = Wt[:kept].T / np.maximum(weights[:kept], cut)
         U = np.empty((n, kept))
         for start in starts:

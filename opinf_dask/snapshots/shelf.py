@@ -124,7 +124,7 @@ class Shelf:
         return self.mark(index, record, solution.method)
 
     def _write_columns(self, name: str, index: int, values: Array) -> None:
-        # Padded to whole chunks, since a partial write would first read a chunk that may be damaged.
+        # Padded to whole chunks, since a partial write first reads a chunk that may be damaged.
         array = self.arrays[name]
         padded = np.zeros((len(values) + -len(values) % array.chunks[1], *values.shape[1:]))
         padded[: len(values)] = values

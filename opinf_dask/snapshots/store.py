@@ -29,7 +29,7 @@ _POINTS = ("points", "points_copy")
 
 @dataclass
 class SnapshotStore:
-    """An open store. `table` and `records` mirror what is stored, in the origin's parameter order."""
+    """An open store. `table` and `records` mirror it, in the origin's parameter order."""
 
     location: str
     root: zarr.Group

@@ -130,7 +130,7 @@ class Format:
 def create_array(
     group: zarr.Group,
     name: str,
-    dims: Sequence[str],
+    dims: Sequence[Any],
     shape: Sequence[int],
     chunks: Sequence[int],
     dtype: Any = "float64",
@@ -159,14 +159,14 @@ def create_array(
 def write_array(
     group: zarr.Group,
     name: str,
-    dims: Sequence[str],
+    dims: Sequence[Any],
     values: Any,
     attrs: Mapping[str, Any] | None = None,
 ) -> None:
     """Store an array that is in memory, in chunks of at most 32 MB."""
     values = np.asarray(values)
     text = values.dtype.kind in "UOT"
-    chunks, room = [], 4_000_000
+    chunks, room = list[int](), 4_000_000
     for size in reversed(values.shape):
         pieces = -(-max(size, 1) // room)
         chunks.insert(0, -(-max(size, 1) // pieces))

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+#: A float64 array. NumPy's own annotations lose the precision too often to demand it.
+Array: TypeAlias = NDArray[Any]
 #: A float64 NumPy matrix or SciPy sparse array. The two share no static type.
 Matrix: TypeAlias = Any
 

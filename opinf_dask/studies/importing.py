@@ -54,7 +54,7 @@ def import_snapshots(
         The constant term, if it is known, as in `Lyapunov`. It replaces ``structure.constant``, and
         makes the fit more reliable.
     parameters
-        Ranges, scales and units, as in `Lyapunov`. By default the domain is the points' bounding box.
+        Ranges, scales and units, as in `Lyapunov`. By default the domain is the points' own box.
     """
     if isinstance(points, str | os.PathLike):
         points = read_points(points, None if parameters is None else list(parameters))
@@ -151,8 +151,8 @@ def _aligned(stack: xr.DataArray, points: xr.Dataset) -> Any:
             ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-6, 0)
         ):
             raise InputError(
-                f"The stack's coordinate {name!r} differs from the points'. Pass points=None to use "
-                "the stack's own, or put both in one order."
+                f"The stack's coordinate {name!r} differs from the points'. Pass points=None to "
+                "use the stack's own, or put both in one order."
             )
     if stack.chunks is None and not stack.variable._in_memory:
         stack = stack.chunk(dict.fromkeys(leading, 1))

@@ -1,4 +1,4 @@
-"""Training to a tolerance: solve where the estimate is worst, refit, and confirm on fresh solves."""
+"""Training to a tolerance: solve where the estimate is worst, refit, confirm on fresh solves."""
 
 from __future__ import annotations
 
@@ -123,9 +123,9 @@ class _Run:
         self.frame: Frame | None = None
 
     def _inside(self, status: int, start: int = 0, stop: int | None = None) -> list[int]:
-        """The samples with this status in the domain. The store may have others from wider ranges."""
+        """The samples with this status in the domain. The store may hold wider ranges too."""
         unit = self.domain.to_unit(self.store.table)
-        inside = ((unit > -1e-9) & (unit < 1 + 1e-9)).all(axis=1)
+        inside = np.abs(unit - 0.5).max(axis=1) < 0.5 + 1e-9
         numbers = range(len(unit))[start:stop]
         return [i for i in numbers if inside[i] and self.store.records[i].status == status]
 

@@ -45,7 +45,7 @@ def worst_apart(unit: Array, estimate: Array, known: Array, count: int) -> Array
     A solve is expected to mend its surroundings as far as the next known point.
     """
     gaps = KDTree(known).query(unit)[0] if len(known) else np.ones(len(unit))
-    # Rounded, so that rounding errors cannot decide between the mirror points of a symmetric problem.
+    # Coarsened, so that rounding cannot decide between the mirror points of a symmetric problem.
     score = np.exp(np.round(np.log(np.nan_to_num(estimate, nan=1e3, posinf=1e3) + 1e-300), 2))
     score = np.where(gaps > 1e-9, score * np.minimum(1, gaps / (0.02 * gaps.max())), 0)
     chosen = []

@@ -190,8 +190,8 @@ def _warn(model: Model) -> None:
             ]
             messages.append(
                 f"The {len(data.table)} points cannot tell apart the {name} terms {terms}: their "
-                f"coefficient matrix has rank {len(values) - len(relations)} of {len(values)}. They "
-                "are too few or lie on a line or curve, and the model holds only there. Add points."
+                f"coefficient matrix has rank {len(values) - len(relations)} of {len(values)}. "
+                "They are too few or lie on a line or curve, and the model holds only there. Add points."
             )
     error, floor = model.held_out_error, model.projection_error
     if error > _FAR_ABOVE * floor and error > 1e-10:

@@ -137,9 +137,8 @@ def prepare(
 def _hull(declared: Parameters, trained: Parameters) -> Parameters:
     """Where two coefficients must agree to count as one: more than the points happen to cover."""
     ranges = {}
-    for name, p in trained.items():
-        assert p.low is not None and p.high is not None
-        low, high, given = p.low, p.high, declared[name]
+    for (name, p), low, high in zip(trained.items(), *trained.bounds, strict=True):
+        given = declared[name]
         if given.low is not None and given.high is not None:
             low, high = min(low, given.low), max(high, given.high)
         elif high - low < 1e-6 * (abs(high) or 1.0):

@@ -32,7 +32,7 @@ def _measure(basis: Basis, shelf: Shelf, index: int, record: Record, x: Array) -
 
 
 def measure(basis: Basis, snapshots: Snapshots, x: Array) -> tuple[Array, Array]:
-    """The relative errors of the coordinates `x` against the snapshots, and of their projections."""
+    """The relative errors of coordinates `x` against the snapshots, and of their projections."""
     shared = share(basis), share(snapshots.shelf)
     tasks = (
         dask.delayed(_measure)(*shared, index, share(record), row)
