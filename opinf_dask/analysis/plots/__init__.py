@@ -1,0 +1,1 @@
+"""The plots. Matplotlib is imported only when one is drawn."""

@@ -1,0 +1,222 @@
+"""Plots of a model's error: by rank, and point by point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.analysis.plots.axes import (
+    GREY,
+    axes,
+    axis_label,
+    error_axis,
+    legend,
+    literal,
+    mark_on_edge,
+    positive,
+    whole_ticks,
+)
+from opinf_dask.analysis.plots.training import MODEL_SOURCES
+from opinf_dask.errors import InputError
+from opinf_dask.models.cross_validation import METHODS, WORST, CrossValidation
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.problems.checks import instance, one_of, positive_integer
+from opinf_dask.problems.coefficients import nonzero
+from opinf_dask.snapshots.execution import compute, serial_blas
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.validation import validate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PROJECTION = "projection error"
+
+#: Mean errors by method, or `PROJECTION`, and then by rank.
+Curves = dict[str, dict[int, float]]
+
+
+class HeldOut:
+    """The errors of a model's lower ranks and other methods, on snapshots left out in turn."""
+
+    label = "mean held-out error"
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.validation = model, CrossValidation(model.data)
+
+    def projection(self, rank: int) -> float:
+        """The mean error of projecting on the leading modes."""
+        return float(self.validation.projection_errors(rank).mean())
+
+    def error(self, method: str, rank: int) -> float:
+        """The mean error of the equation of this method and rank."""
+        if (method, rank) == (self.model.method, self.model.rank):
+            return self.model.held_out_error
+        return self.validation.fit(method, rank).error
+
+
+class _OnSnapshots(HeldOut):
+    """The same on test snapshots, which are reduced to the model's modes once for all ranks."""
+
+    label = "mean error on the test snapshots"
+
+    def __init__(self, model: Model, snapshots: Snapshots) -> None:
+        super().__init__(model)
+        self.floors = validate(model, snapshots)["projection_error"].values
+        order = [snapshots.parameters.symbols.index(s) for s in model.parameters.symbols]
+        self.table = snapshots.table[:, order]
+        (self.best,) = compute(snapshots.encoded_as(model.encoding).matrix.T @ model.basis.modes)
+        self.norms = nonzero(np.array([record.norm for _, record in snapshots.samples]))
+
+    def _mean(self, x: Any) -> float:
+        gaps = self.best - np.pad(x, [(0, 0), (0, self.model.rank - x.shape[1])])
+        errors = np.hypot(self.floors, np.linalg.norm(gaps, axis=1) / self.norms)
+        return float(np.fmin(errors, WORST).mean())
+
+    def projection(self, rank: int) -> float:
+        return self._mean(self.best[:, :rank])
+
+    def error(self, method: str, rank: int) -> float:
+        operators, model = self.validation.fit(method, rank).operators, self.model
+        surrogate = Surrogate.of(model.data, method, operators, model.surrogate.estimator)
+        return self._mean(surrogate.solve(self.table).x)
+
+
+def usual_ranks(rank: int) -> list[int]:
+    """At most twelve ranks from 1 to `rank`."""
+    return np.unique(np.linspace(1, rank, 12).round().astype(int)).tolist()
+
+
+def error_by_rank(
+    models: Model | Mapping[str, Model],
+    snapshots: Snapshots | None = None,
+    *,
+    methods: str | Sequence[str] | None = None,
+    ranks: Iterable[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean relative error against the rank, above the projection error that no fit can beat.
+
+    Each rank is fitted anew from what the model holds, at a cost that does not depend on n. A
+    prediction that fails counts as an error of 10.
+
+    Parameters
+    ----------
+    models
+        One model, or several by label, to compare bases or training sets.
+    snapshots
+        Test snapshots to measure on. By default the training snapshots are left out in turn.
+    methods
+        Any of ``"opinf"``, ``"opinf-plain"`` and ``"galerkin"``. By default all that apply to one
+        model, or each model's own if there are several.
+    ranks
+        By default up to twelve, from 1 to the model's rank.
+    """
+    labelled = dict(models) if isinstance(models, Mapping) and models else {"": models}
+    ranks = _listed(ranks)
+    plans = [_plan(model, methods, ranks, len(labelled)) for model in labelled.values()]
+    found = {}
+    for label, (model, names, chosen) in zip(labelled, plans, strict=True):
+        judge = HeldOut(model) if snapshots is None else _OnSnapshots(model, snapshots)
+        with serial_blas():
+            curves = {name: {rank: judge.error(name, rank) for rank in chosen} for name in names}
+            found[label] = curves | {PROJECTION: {rank: judge.projection(rank) for rank in chosen}}
+    return draw_curves(axes(ax), found, judge.label)
+
+
+def _listed(ranks: Any) -> list[int] | None:
+    if ranks is None:
+        return None
+    if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
+        raise InputError(f"ranks must list some ranks, as in range(1, 9), not {ranks!r}.")
+    return sorted({positive_integer(rank, "Each rank") for rank in ranks})
+
+
+def _plan(
+    model: Any, methods: Any, ranks: list[int] | None, count: int
+) -> tuple[Model, list[str], list[int]]:
+    instance(model, Model, "Each model", MODEL_SOURCES)
+    possible = [m for m in METHODS if m != "galerkin" or model.data.galerkin is not None]
+    if methods is None:
+        methods = possible if count == 1 else model.method
+    listed = methods if isinstance(methods, list | tuple) else [methods]
+    names = [one_of(name, METHODS, "method") for name in listed]
+    if not set(names) <= set(possible):
+        raise InputError(
+            "Galerkin projection needs the matrices, and this model's snapshots were imported "
+            "without them. Leave it out of methods."
+        )
+    if ranks and ranks[-1] > model.rank:
+        raise InputError(
+            f"Rank {ranks[-1]} is above the model's {model.rank}. Fit a model of that rank first."
+        )
+    return model, names, ranks or usual_ranks(model.rank)
+
+
+def draw_curves(ax: Axes, found: Mapping[str, Curves], quantity: str) -> Axes:
+    """A line per model and method, and a dashed one for each model's projection error."""
+    for label, curves in found.items():
+        color, prefix = GREY, f"{label}: " if label != "" else ""
+        # Open markers of different shapes, since the methods often agree.
+        for marker, (name, curve) in zip("os^.", curves.items(), strict=False):
+            style: dict[str, Any] = {"marker": marker, "markersize": 5, "markerfacecolor": "none"}
+            if name == PROJECTION:
+                style = {"marker": ".", "markersize": 3, "linestyle": "--", "color": color}
+            ranks = sorted(curve)
+            errors = positive([curve[rank] for rank in ranks])
+            (line,) = ax.plot(ranks, errors, label=literal(prefix + name), **style)
+            color = line.get_color() if len(found) > 1 else GREY  # type: ignore[assignment]
+    ax.set_xlabel("rank")
+    error_axis(ax, quantity)
+    whole_ticks(ax.xaxis)
+    legend(ax)
+    return ax
+
+
+def error_by_point(
+    errors: Model | xr.Dataset, x: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The error at each snapshot, with the projection error and any estimate.
+
+    Parameters
+    ----------
+    errors
+        From `validate`, or a model for its held-out errors.
+    x
+        The parameter to plot against. By default the only one, or else the order of the errors.
+    """
+    model = errors if isinstance(errors, Model) else None
+    errors = errors.cross_validation if isinstance(errors, Model) else errors
+    if not isinstance(errors, xr.Dataset) or not {"error", "projection_error"} <= set(errors):
+        raise InputError("errors must be a model, or the Dataset that validate returns.")
+    names = [str(name) for name, v in errors.coords.items() if v.dims == ("sample",)]
+    if x is not None or len(names) == 1:
+        x = names[0] if x is None else one_of(x, names, "parameter")
+    ax, error = axes(ax), errors["error"].values
+    order = np.argsort(error if x is None else errors[x].values, kind="stable")
+    places = np.arange(1, len(order) + 1) if x is None else errors[x].values[order]
+    # Cross-validation records a failure as WORST, and validate as infinity.
+    failed = ~(error[order] < (np.inf if model is None else WORST))
+    ax.plot(places, np.where(failed, np.nan, positive(error[order])), "o", ms=4, label="error")
+    for name, style, color, label in (
+        ("error_estimate", "v", "C1", "estimate"),
+        ("projection_error", "_", GREY, PROJECTION),
+    ):
+        if name in errors.data_vars:
+            ax.plot(places, positive(errors[name])[order], style, color=color, ms=5, label=label)
+    mark_on_edge(ax, places[failed], f"{failed.sum()} failed")
+    if x is None:
+        ax.set_xlabel("snapshot, by rising error")
+        whole_ticks(ax.xaxis)
+    else:
+        ax.set_xlabel(axis_label(x, errors[x].attrs))
+        if model is not None and x in model.parameters:
+            ax.set_xscale(model.parameters[x].scale)
+        elif places[-1] >= 100 * places[0] > 0 and np.median(places) < places[-1] / 5:
+            ax.set_xscale("log")
+    error_axis(ax, axis_label("error", errors["error"].attrs))
+    legend(ax)
+    return ax

@@ -1,0 +1,202 @@
+"""A few points of a huge sweep, at a cost that does not grow with it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.analysis.blocks import Field, solve_block
+from opinf_dask.errors import InputError
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.problems.expressions import normalize_name
+from opinf_dask.snapshots.execution import compute
+
+# What is read of one variable: about a second from a local disk.
+_GRID_BYTES, _SCATTERED_BYTES, _CHUNKS = 2**30, 2**27, 1024
+# Up to this many points, computing all of a lazy sweep is quick.
+FEW_POINTS = 2**20
+# The most numbers that solving anew may hold, since it is done in one piece.
+_NUMBERS = 2**25
+
+#: The variables that are relative errors.
+RELATIVE = ("error_estimate", "residual")
+
+
+def _symbol(name: Hashable) -> str:
+    try:
+        return normalize_name(str(name))
+    except InputError:
+        return str(name)
+
+
+def _scales(results: xr.Dataset) -> dict[str, bool]:
+    """Whether each parameter is logarithmic, from the ranges that a sweep records."""
+    ranges = re.findall(
+        r"(\w+) in \[.*?\]( \(log\))?", str(results.attrs.get("trained_domain", ""))
+    )
+    return {_symbol(name): bool(log) for name, log in ranges}
+
+
+def point_dims(results: xr.Dataset) -> tuple[Hashable, ...]:
+    """The dimensions along which the points lie, as against those of one output."""
+    return results["status"].dims if "status" in results else tuple(results.dims)
+
+
+def parameter_names(results: xr.Dataset) -> list[str]:
+    """The coordinates that are parameters, in the model's order if the sweep records it."""
+    dims, known = set(point_dims(results)), list(_scales(results))
+    names = [
+        str(n) for n, v in results.coords.items() if set(v.dims) <= dims and v.dtype.kind in "fiu"
+    ]
+    ordered = [name for symbol in known for name in names if _symbol(name) == symbol]
+    return ordered if known and len(ordered) == len(known) else names
+
+
+def is_logarithmic(results: xr.Dataset, name: Hashable) -> bool:
+    """Whether a parameter was declared so, or its axis is a geometric series over a decade."""
+    if _scales(results).get(_symbol(name)):
+        return True
+    if name not in results.indexes or results[name].dtype.kind not in "fiu":
+        return False
+    values = results[name].values
+    values = values[:: max(1, len(values) // 100)]
+    if len(values) < 3 or not 0 < 9 * values.min() < values.max():
+        return False
+    return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
+
+
+def _spread(results: xr.Dataset, dim: Hashable, count: int) -> Any:
+    """At most `count` positions along an axis, spread as evenly as the plot will show them."""
+    size, index = results.sizes[dim], results.indexes.get(dim)
+    if size <= count or index is None or index.dtype.kind not in "fiu":
+        return np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int))
+    values = index.values
+    rising = slice(None) if index.is_monotonic_increasing else np.argsort(values, kind="stable")
+    values = values[rising]
+    space = np.geomspace if values[0] > 0 and is_logarithmic(results, dim) else np.linspace
+    found = np.searchsorted(values, space(values[0], values[-1], count)).clip(max=size - 1)
+    return np.unique(found if isinstance(rising, slice) else rising[found])
+
+
+def _evenly(items: Any, count: int) -> Any:
+    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def _scattered(chunks: tuple[int, ...], count: int, most_chunks: int) -> Any:
+    """Random positions in some chunks. A stride would pick a stripe of a Sobol sequence."""
+    kept = _evenly(np.arange(len(chunks)), most_chunks)
+    sizes, starts = np.array(chunks)[kept], np.cumsum([0, *chunks])[kept]
+    ends = np.cumsum(sizes)
+    drawn = np.sort(np.random.default_rng(0).choice(ends[-1], min(count, ends[-1]), replace=False))
+    owner = np.searchsorted(ends, drawn, side="right")
+    return drawn + (starts - (ends - sizes))[owner]
+
+
+def _positions(
+    results: xr.Dataset, variable: xr.Variable, counts: Mapping[Hashable, int], free: bool
+) -> dict[Hashable, Any]:
+    """Positions along each axis of `counts`. Unless reading is `free`, they lie in few chunks."""
+    chunks = {d: variable.chunksizes.get(d, (results.sizes[d],)) for d in counts}
+    each = variable.dtype.itemsize * math.prod(map(max, variable.chunks or ()))
+    positions = {}
+    room = float(min(_CHUNKS, max(4, _GRID_BYTES // each)))
+    for done, dim in enumerate(sorted(counts, key=lambda d: len(chunks[d]))):
+        most = max(2, int(room ** (1 / (len(counts) - done))))
+        if len(counts) == 1 and dim not in parameter_names(results):
+            few = results.sizes[dim] <= FEW_POINTS and most >= len(chunks[dim])
+            most = most if few else min(most, max(4, _SCATTERED_BYTES // each))
+            positions[dim] = _scattered(chunks[dim], counts[dim], most)
+            continue
+        wanted = _spread(results, dim, counts[dim])
+        owners = np.searchsorted(np.cumsum(chunks[dim]), wanted, side="right")
+        kept = np.unique(owners) if free else _evenly(np.unique(owners), most)
+        positions[dim], room = wanted[np.isin(owners, kept)], room / len(kept)
+    return positions
+
+
+def _held(graph: Any, layer: str) -> Any:
+    """The object that `share` put in a layer of a graph, if that is what it is."""
+    tasks = graph.layers[layer]
+    if graph.dependencies[layer] or not tasks.is_materialized():
+        return None
+    return getattr(tasks.get(layer), "value", None)
+
+
+def is_lazy(variable: xr.Variable) -> bool:
+    """Whether a variable's values come from solving, rather than from a store or from memory."""
+    graph = variable.__dask_graph__()
+    return any(isinstance(_held(graph, n), Surrogate) for n in getattr(graph, "dependencies", ()))
+
+
+def _recipe(variable: xr.Variable) -> tuple[Surrogate, Field] | None:
+    """What computes a variable of a lazy sweep, if nothing has been done to it since."""
+    graph = variable.__dask_graph__()
+    if not hasattr(graph, "dependencies"):
+        return None
+    inputs = graph.dependencies[variable.data.name]
+    fields = [f for layer in inputs if isinstance(f := _held(graph, layer), Field)]
+    below = [_held(graph, layer) for above in inputs for layer in graph.dependencies[above]]
+    surrogates = [s for s in below if isinstance(s, Surrogate)]
+    return (surrogates[0], fields[0]) if fields and surrogates else None
+
+
+def _solve_at(results: xr.Dataset, name: str, positions: Mapping[Hashable, Any]) -> xr.Variable:
+    variable = results.variables[name]
+    surrogate, field = _recipe(variable)  # type: ignore[misc]
+    dims = variable.dims[: variable.ndim - len(field.dims)]
+    spans = {dim: np.atleast_1d(positions[dim]) for dim in dims}
+    sizes = {dim: len(span) for dim, span in spans.items()}
+    parts = (
+        results.variables[own].to_base_variable().isel(spans, missing_dims="ignore")
+        for own in surrogate.domain.match(results.coords, extra=True)
+    )
+    columns = compute(*(part.set_dims(sizes).data for part in parts))
+    values = xr.Variable(variable.dims, field(solve_block(surrogate, *columns)), variable.attrs)
+    rest = {d: 0 if d in dims else i for d, i in positions.items() if not np.ndim(i)}
+    return values.isel(rest, missing_dims="ignore")
+
+
+def _solved_anew(
+    results: xr.Dataset, names: list[str], positions: Mapping[Hashable, Any]
+) -> dict[str, xr.Variable] | None:
+    """Lazy variables at some positions. Selecting them would solve every block that they touch."""
+    count = math.prod(map(np.size, positions.values()))
+    recipes = [_recipe(results.variables[name]) for name in names]
+    if not all(found and found[1].cost * count <= _NUMBERS for found in recipes):
+        return None
+    # Coordinates may have been replaced, as for other units. Then the sweep's own values differ.
+    probe = {d: int(np.ravel(i)[np.size(i) // 2]) for d, i in positions.items()}
+    try:
+        ours = _solve_at(results, names[0], probe).values
+    except InputError:
+        return None
+    (theirs,) = compute(results.variables[names[0]].isel(probe).data)
+    if not np.allclose(ours, theirs, rtol=1e-6, atol=1e-13 * (names[0] in RELATIVE)):
+        return None
+    return {name: _solve_at(results, name, positions) for name in names}
+
+
+def thin(
+    results: xr.Dataset, names: list[str], fixed: Mapping[Hashable, int], points: int
+) -> xr.Dataset:
+    """Some variables in memory, cut at the `fixed` positions and thinned to about `points` points.
+
+    The first variable has all the dimensions of the others. Its own axes are kept whole.
+    """
+    first = results.variables[names[0]]
+    dims = [dim for dim in first.dims if dim in point_dims(results) and dim not in fixed]
+    counts, room = {}, float(points)
+    for done, dim in enumerate(sorted(dims, key=results.sizes.__getitem__)):
+        counts[dim] = min(results.sizes[dim], max(2, round(room ** (1 / (len(dims) - done)))))
+        room /= counts[dim]
+    part = results[names]
+    if first.size > FEW_POINTS and _recipe(first):
+        positions = {**fixed, **_positions(results, first, counts, free=True)}
+        if (solved := _solved_anew(results, names, positions)) is not None:
+            return compute(part.isel(positions).assign(solved))[0]
+    return compute(part.isel({**fixed, **_positions(results, first, counts, free=False)}))[0]

@@ -1,0 +1,207 @@
+"""Plots of how a model came about: its basis, its points, its regularization and its rounds."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from opinf_dask.analysis.plots.axes import (
+    FAILED_MARK,
+    GREY,
+    RED,
+    axes,
+    axis_label,
+    error_axis,
+    legend,
+    literal,
+    mark_on_edge,
+    positive,
+    subtitle,
+    whole_ticks,
+    wrapped,
+)
+from opinf_dask.bases.basis import Basis
+from opinf_dask.errors import InputError
+from opinf_dask.models.inference import WEIGHTS
+from opinf_dask.models.model import Model
+from opinf_dask.problems.checks import instance, one_of
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.points import as_table
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.result import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MODEL_SOURCES = "fit, train or load_model"
+
+
+def basis_of(source: Basis | Model) -> Basis:
+    """A basis, or that of a model."""
+    basis = source.basis if isinstance(source, Model) else source
+    instance(basis, Basis, "The basis or model", f"pod, {MODEL_SOURCES}")
+    return basis
+
+
+def singular_values(
+    basis: Basis | Model, *, energy: bool = False, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The singular values of the snapshots over the first, with the modes that were kept filled.
+
+    Parameters
+    ----------
+    basis
+        From `pod`, or a model.
+    energy
+        Plot instead the fraction of the sum of their squares that each rank leaves out.
+    label
+        Names the curve, where several share the axes.
+    """
+    basis, ax = basis_of(basis), axes(ax)
+    values = basis.singular_values / (basis.singular_values[0] or 1.0)
+    if energy:  # summed from the small end, which resolves it far below 1e-16
+        tails = np.cumsum(values[::-1] ** 2)[::-1]
+        values = np.append(tails[1:], 0.0) / (tails[0] or 1.0)
+    index, values, rank = np.arange(1, len(values) + 1), positive(values), basis.rank
+    (line,) = ax.plot(index, values, "o-", markersize=3.5, linewidth=1, markerfacecolor="white")
+    kept = f"{rank} kept" if label is None else f"{label}, {rank} kept"
+    ax.plot(index[:rank], values[:rank], "o", color=line.get_color(), ms=5, label=literal(kept))
+    ax.set_xlabel("rank" if energy else "index")
+    error_axis(ax, "energy left out" if energy else "singular value, relative to the first")
+    whole_ticks(ax.xaxis)
+    legend(ax, loc="upper right")
+    return ax
+
+
+def regularization(model: Model, *, ax: Axes | None = None) -> Axes:
+    """The mean held-out error at each weight that was tried, and the weight that was chosen."""
+    instance(model, Model, "model", MODEL_SOURCES)
+    chosen = model.selection
+    if not chosen.search:
+        raise InputError(
+            "This model comes from Galerkin projection, which has no regularization. "
+            "Fit with method='opinf' to see a search."
+        )
+    ax = axes(ax)
+    for variant, errors in chosen.search.items():
+        ax.plot(WEIGHTS, positive(errors), ".-", label=literal(variant))
+    ring = {"markersize": 11, "markerfacecolor": "none", "color": "black", "linestyle": "none"}
+    ax.plot(chosen.weight, model.held_out_error, marker="o", label="chosen", **ring)  # type: ignore[arg-type]
+    ax.set_xscale("log")
+    ax.set_xlabel("weight, relative to the data's largest singular value")
+    error_axis(ax, "mean held-out error")
+    legend(ax)
+    return ax
+
+
+def history(model: Model, *, ax: Axes | None = None) -> Axes:
+    """The errors in each round of `train` against the number of snapshots, and the tolerance."""
+    instance(model, Model, "model", MODEL_SOURCES)
+    if (rounds := model.history) is None:
+        raise InputError(
+            "Only a model from train has a history, and this one was fitted or truncated. "
+            "See plots.error_by_rank for its errors."
+        )
+    ax, count = axes(ax), rounds["snapshots"].values
+    for name, style, label in (
+        ("error_estimate", "o-", "largest estimate"),
+        ("error", "s-", "largest at the next solves"),
+        ("held_out_error", ".--", "mean held-out"),
+    ):
+        ax.plot(count, positive(rounds[name]), style, markersize=4, label=label)
+    unbounded = np.isinf(rounds["error_estimate"].values) | np.isinf(rounds["error"].values)
+    mark_on_edge(ax, count[unbounded], "failed somewhere")
+    ax.axhline(rounds.attrs["tol"], color="black", linestyle=":", label="tolerance")
+    ax.set_xlabel("snapshots")
+    error_axis(ax, "relative error")
+    whole_ticks(ax.xaxis)
+    if not model.converged:
+        ax.set_title("not converged", color=RED, fontsize="medium", fontweight="bold")
+    legend(ax)
+    return ax
+
+
+def training_points(
+    source: Model | Snapshots,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the snapshots were solved and, given the snapshots themselves, where that failed.
+
+    One parameter is shown against the order of solving, two in their plane, and more as parallel
+    coordinates with a line per point. Given the axes of a `response_map`, it draws on the map.
+
+    Parameters
+    ----------
+    source
+        A model, or snapshots.
+    x, y
+        The parameters to project the points on.
+    """
+    if not isinstance(source, Model):
+        instance(source, Snapshots, "The model or snapshots", f"solve_snapshots, {MODEL_SOURCES}")
+    parameters = source.parameters
+    solved = source.data.table if isinstance(source, Model) else source.table
+    failed = solved[:0]
+    if isinstance(source, Snapshots) and (failures := source.failures).sizes["sample"]:
+        failed = as_table(failures, parameters)
+    names = [one_of(name, parameters, "parameter") for name in (x, y) if name is not None]
+    if len(set(names)) < len(names) or (x is None and y is not None):
+        raise InputError(f"Give x alone, or x and y as two different parameters, not {x=}, {y=}.")
+    ax = axes(ax)
+    if len(names := names or list(parameters)) > 2:
+        _parallel(ax, parameters, solved, failed)
+    else:
+        _projected(ax, parameters, names, solved, failed)
+    return ax
+
+
+def _projected(
+    ax: Axes, parameters: Parameters, names: list[str], solved: Array, failed: Array
+) -> None:
+    overlay = ax.has_data()
+    columns = [list(parameters).index(name) for name in names]
+    first = solved[:, columns[0]]
+    second = solved[:, columns[1]] if names[1:] else np.arange(len(solved))
+    dots = {"facecolor": "white", "edgecolor": "black", "linewidth": 0.8} if overlay else {}
+    ax.scatter(first, second, s=18, zorder=3, label=f"{len(solved)} snapshots", **dots)  # type: ignore[arg-type]
+    if not names[1:]:
+        mark_on_edge(ax, failed[:, columns[0]], f"{len(failed)} failed")
+        ax.set_ylabel("snapshot, in the order solved")
+        whole_ticks(ax.yaxis)
+    elif len(failed):
+        ax.plot(*failed[:, columns].T, label=f"{len(failed)} failed", **FAILED_MARK)
+    if not overlay:
+        for axis, name in zip("xy", names, strict=False):
+            p = parameters[name]
+            ax.set(**{f"{axis}label": axis_label(name, p.attrs), f"{axis}scale": p.scale})
+        _count(ax, solved, failed)
+
+
+def _parallel(ax: Axes, parameters: Parameters, solved: Array, failed: Array) -> None:
+    if not parameters.bounded:
+        parameters = parameters.covered_by(np.vstack([solved, failed]))
+    places, faint = np.arange(len(parameters)), min(0.6, 0.1 + 8 / max(len(solved), 1))
+    ax.vlines(places, 0, 1, color=GREY, linewidth=0.8)
+    ax.plot(places, parameters.to_unit(solved).T, ".-", color="C0", linewidth=0.8, alpha=faint)
+    if len(failed):
+        ax.plot(places, parameters.to_unit(failed).T, "x-", color=RED, linewidth=0.8)
+    labels = []
+    for place, (name, p) in enumerate(parameters.items()):
+        ax.text(place, -0.03, f"{p.low:.3g}", ha="center", va="top", fontsize="small")
+        ax.text(place, 1.03, f"{p.high:.3g}", ha="center", va="bottom", fontsize="small")
+        units = "" if p.units in (None, "1") else f" [{p.units}]"
+        labels.append(wrapped(name + units + " (log)" * (p.scale == "log"), 60 // len(places)))
+    ax.set_xticks(places, labels, fontsize="small")
+    ax.set_yticks([])
+    ax.margins(0.08, 0.12)
+    _count(ax, solved, failed)
+
+
+def _count(ax: Axes, solved: Array, failed: Array) -> None:
+    subtitle(
+        ax, f"{len(solved)} snapshots" + f", and {len(failed)} failed (red)" * bool(len(failed))
+    )

@@ -1,0 +1,108 @@
+"""What a report is made of. All of it is plain text, which the template escapes."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+_INCHES, _DOTS_PER_INCH = (5.0, 3.6), 150
+
+
+@dataclass(frozen=True)
+class Alert:
+    """Something that a reader must not miss. It is `severe` if results are missing or wrong."""
+
+    headline: str
+    text: str
+    severe: bool = True
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A headline figure."""
+
+    value: str
+    label: str
+    bad: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. Without a `header` the first column names each row."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    #: The columns of running text, which may wrap.
+    prose: tuple[int, ...] = (0,)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG image in base64."""
+
+    caption: str
+    png: str
+
+
+@dataclass(frozen=True)
+class Section:
+    """One part of the page. Its `alerts` and `tiles` go to the top."""
+
+    title: str
+    paragraphs: list[str] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    alerts: list[Alert] = field(default_factory=list)
+    tiles: list[Tile] = field(default_factory=list)
+
+
+def facts(caption: str, entries: dict[str, str]) -> Table:
+    """A table of names and their values."""
+    return Table(caption, [], [[name, value] for name, value in entries.items()], (0, 1))
+
+
+def picture(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Picture:
+    """Draw a plot on a figure that pyplot knows nothing of, so that no display is needed."""
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(_INCHES, _DOTS_PER_INCH, layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        # The caption names what the font cannot draw.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        plot(*arguments, **options, ax=figure.subplots())
+        figure.savefig(buffer, format="png", dpi="figure", metadata={"Software": None})
+    return Picture(caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+def error(value: float) -> str:
+    """A relative error."""
+    return "unknown" if math.isnan(value) else "unbounded" if math.isinf(value) else f"{value:.1e}"
+
+
+def number(value: float) -> str:
+    """A result, or a dash where there is none."""
+    return "–" if math.isnan(value) else f"{value:.6g}"
+
+
+def share(count: int, total: int, noun: str) -> str:
+    """Such as "3 of 1,000 points (0.3%)"."""
+    return f"{count:,} of {total:,} {noun} ({percent(count / total)})"
+
+
+def percent(fraction: float) -> str:
+    """A share that is never rounded to none or to all."""
+    return "over 99.9%" if 0.999 < fraction < 1 else f"{100 * fraction:.3g}%"
+
+
+def duration(seconds: float) -> str:
+    """A time in a unit that suits it."""
+    for unit, size, least in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 0.9995)):
+        if seconds >= least:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{1000 * seconds:.3g} ms"

@@ -1,0 +1,24 @@
+"""Plots of models and results. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from opinf_dask.analysis.plots.accuracy import error_by_point, error_by_rank
+from opinf_dask.analysis.plots.images import matrix, mode
+from opinf_dask.analysis.plots.responses import response_curve, response_map
+from opinf_dask.analysis.plots.training import (
+    history,
+    regularization,
+    singular_values,
+    training_points,
+)
+
+__all__ = [
+    "error_by_point",
+    "error_by_rank",
+    "history",
+    "matrix",
+    "mode",
+    "regularization",
+    "response_curve",
+    "response_map",
+    "singular_values",
+    "training_points",
+]
