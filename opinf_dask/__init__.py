@@ -12,6 +12,11 @@ from opinf_dask._version import __version__
 if TYPE_CHECKING:
     from opinf_dask import outputs
     from opinf_dask.analysis.results import open_results
+    from opinf_dask.analysis.statistics.extrema import extremum
+    from opinf_dask.analysis.statistics.propagation import propagate
+    from opinf_dask.analysis.statistics.sampling import draw
+    from opinf_dask.analysis.statistics.sensitivity import sobol
+    from opinf_dask.analysis.statistics.thresholds import exceedance
     from opinf_dask.analysis.sweep import sweep
     from opinf_dask.bases.basis import Basis
     from opinf_dask.bases.pod import pod
@@ -65,6 +70,11 @@ _HOMES = {
     "training.validation": ("validate",),
     "analysis.sweep": ("sweep",),
     "analysis.results": ("open_results",),
+    "analysis.statistics.extrema": ("extremum",),
+    "analysis.statistics.propagation": ("propagate",),
+    "analysis.statistics.sampling": ("draw",),
+    "analysis.statistics.sensitivity": ("sobol",),
+    "analysis.statistics.thresholds": ("exceedance",),
     "clusters.start": ("cluster",),
     "studies.importing": ("import_snapshots",),
     "studies.files.matrices": ("read_matrix",),
@@ -101,7 +111,10 @@ __all__ = [
     "Structure",
     "__version__",
     "cluster",
+    "draw",
+    "exceedance",
     "export",
+    "extremum",
     "fit",
     "grid",
     "import_snapshots",
@@ -111,8 +124,10 @@ __all__ = [
     "outputs",
     "pod",
     "points",
+    "propagate",
     "read_matrix",
     "read_points",
+    "sobol",
     "solve_snapshots",
     "sweep",
     "train",

@@ -1,0 +1,1 @@
+"""Uncertainty studies: sampling, statistics, exceedance, sensitivity and extrema."""

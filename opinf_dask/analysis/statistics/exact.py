@@ -1,0 +1,79 @@
+"""An output at full order, to check the model at a few points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opinf_dask.analysis.binding import exact_value
+from opinf_dask.analysis.outputs import Output
+from opinf_dask.errors import InputError, SolverError
+from opinf_dask.models.model import Lineage, Model
+from opinf_dask.problems.checks import instance
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.execution import run_tasks, worker_memory
+from opinf_dask.snapshots.progress import track
+from opinf_dask.solvers.result import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FullOrder:
+    """A problem and an output, with the little of a model that `exact_value` reads."""
+
+    problem: Problem
+    output: Output
+    parameters: Parameters
+    lineage: Lineage
+    memory: int
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model, output: Output) -> FullOrder:
+        """Refuse a problem that is not the model's own, or too large to solve."""
+        instance(problem, Problem, "problem", "Lyapunov, Riccati or another equation class")
+        if problem.fingerprint != model.lineage.problem:
+            raise InputError(
+                "The model was not trained on this problem: the equation, the matrices or the "
+                "coefficients differ, or its snapshots were imported. Pass its own, or none."
+            )
+        problem.require_memory(memory := worker_memory())
+        return cls(problem, output, model.parameters, model.lineage, memory)
+
+    def __call__(self, table: Array, progress: bool | None) -> tuple[Array, list[str]]:
+        """The output at each row, solved in parallel, and the causes where it is NaN."""
+        distinct, copies = np.unique(table, axis=0, return_inverse=True)
+        values, causes = np.full(len(distinct), np.nan), {}
+        dense = self.problem.layout == "dense"
+        with track("solving at full order", len(distinct), show=progress) as advance:
+
+            def finished(i: int, result: float | str) -> None:
+                if isinstance(result, str):
+                    causes[i] = result
+                else:
+                    values[i] = result
+                advance(i in causes)
+
+            run_tasks(
+                _solve,
+                self,
+                [(row,) for row in distinct],
+                finished,
+                crashed=lambda i: finished(i, "Its workers died, most likely for lack of memory."),
+                threads=max(1, self.memory // self.problem.dense_bytes) if dense else None,
+            )
+        return values[copies.ravel()], [causes[i] for i in sorted(causes)]
+
+
+def _solve(full: Any, row: Array) -> float | str:
+    point = dict(zip(full.parameters, row.tolist(), strict=True))
+    limit = full.memory if full.memory < 2**62 else None
+    try:
+        solution = full.problem.solve_row(full.problem.parameters.row(point), limit)
+    except (SolverError, InputError) as error:
+        return str(error)
+    value = exact_value(full.output, solution, full).item()
+    return (
+        value if np.isfinite(value) else f"The output is {value} at {full.parameters.label(row)}."
+    )

@@ -1,0 +1,86 @@
+"""The entrywise statistics of X, from the mean and the r × r covariance of its coordinates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from opinf_dask.analysis.evaluators import Span, WholeMatrix
+from opinf_dask.analysis.outputs import Matrix
+from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.execution import compute, serial_blas, share, token
+from opinf_dask.solvers.result import Array
+
+_TILE, _EAGER_BYTES = 1024, 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixOfAnySize(Matrix):
+    """`Matrix`, for a study that never forms X at a point."""
+
+    def _reduce(self, span: Span) -> WholeMatrix:
+        dims = span.leading | {"row": span.n, "column": span.n}
+        return WholeMatrix(dims, span.encoding, span.modes)
+
+
+def square_root(covariance: Array) -> Array:
+    """Rows vᵢ with Σ vᵢvᵢᵀ = covariance. Scaling first keeps the digits of the small modes."""
+    scale = np.sqrt(np.diagonal(covariance))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+
+
+@dataclass(frozen=True, eq=False)
+class _Tiles:
+    encoding: Encoding
+    modes: Array
+    recipes: Sequence[Array]
+
+    def entries(self, x: Array, rows: Any, columns: Any) -> Array:
+        """Part of the matrices with the coordinates x, by equation."""
+        vector, U = self.modes @ x, self.encoding.frame
+        if U is not None:
+            return U[rows] @ self.encoding.cores(vector) @ U[columns].T
+        high, low = np.maximum.outer(rows, columns), np.minimum.outer(rows, columns)
+        packed = vector.reshape(self.encoding.equations, -1)[:, high * (high + 1) // 2 + low]
+        return np.where(high == low, packed, packed / math.sqrt(2))
+
+
+def _tile(statistic: Any, rows: Any, columns: Any, tiles: _Tiles) -> Array:
+    recipe = tiles.recipes[statistic.item()]
+    with serial_blas():
+        if recipe.ndim == 0:
+            return np.full((1, tiles.encoding.equations, len(rows), len(columns)), recipe)
+        if recipe.ndim == 1:
+            return tiles.entries(recipe, rows, columns)[None]
+        return np.sqrt(sum(tiles.entries(x, rows, columns) ** 2 for x in recipe))[None]
+
+
+def matrix_statistics(matrix: WholeMatrix, recipes: Mapping[str, Any], names: Sequence[str]) -> Any:
+    """An array by statistic and entry, which is lazy if it is large.
+
+    A recipe is one number for all entries, the coordinates of a matrix, or rows of them whose
+    matrices add in squares. A statistic without one is NaN.
+    """
+    encoding = matrix.encoding
+    chosen = [np.asarray(recipes.get(name, np.nan)) for name in names]
+    n = encoding.shape[-1]
+    index = da.arange(n, chunks=max(_TILE, min(4 * _TILE, n // 32)))
+    array = da.blockwise(
+        _tile,
+        "seij",
+        *(da.arange(len(names), chunks=1), "s", index, "i", index, "j"),
+        *(share(_Tiles(encoding, matrix.modes, chosen)), None),
+        new_axes={"e": encoding.equations},
+        align_arrays=False,
+        name=token("matrix-statistics"),
+        meta=np.empty((0,) * 4),
+    )
+    array = array if len(encoding.shape) == 3 else array[:, 0]
+    return array if array.nbytes > _EAGER_BYTES else compute(array)[0]

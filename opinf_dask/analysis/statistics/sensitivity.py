@@ -1,0 +1,241 @@
+"""Sobol indices: the share of an output's variance that each parameter explains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from opinf_dask.analysis.evaluators import Evaluator
+from opinf_dask.analysis.statistics import study
+from opinf_dask.analysis.statistics.folding import Job
+from opinf_dask.analysis.statistics.inputs import Inputs
+from opinf_dask.analysis.statistics.sampling import REPLICATES, Sampler
+from opinf_dask.analysis.sweep import provenance
+from opinf_dask.errors import InputError
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.problems.checks import fraction, readable_bytes
+from opinf_dask.problems.memory import memory_limit
+from opinf_dask.solvers.result import Array
+
+# An estimated error above this share of an output's standard deviation is warned of.
+_DOUBTFUL = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Sums over pairs of points, with an entry of the output along each last axis.
+
+    The output is a and b at the two points, measured from `centre`, and changes by Δᵢ where the
+    first point takes parameter i from the second.
+
+    Attributes
+    ----------
+    plain
+        Of (a + b)/2, of (a² + b²)/2 and of the model's squared error.
+    changes
+        Of Δᵢ, of b Δᵢ and of Δᵢ²/2.
+    """
+
+    count: int
+    centre: Array
+    plain: Array
+    changes: Array
+
+    @classmethod
+    def of(cls, values: Array, errors: Array) -> _Sums:
+        centre = values[0].mean(axis=-1)
+        a, b = values[:2] - centre[:, None]
+        steps = values[2:] - values[0]
+        plain = [(a + b).sum(-1) / 2, (np.vecdot(a, a) + np.vecdot(b, b)) / 2, (errors**2).sum(-1)]
+        changes = [steps.sum(-1), np.vecdot(steps, b), np.vecdot(steps, steps) / 2]
+        return cls(a.shape[-1], centre, np.array(plain), np.array(changes))
+
+    def around(self, centre: Array) -> _Sums:
+        step, plain, changes = self.centre - centre, self.plain.copy(), self.changes.copy()
+        plain[1] += step * (2 * plain[0] + self.count * step)
+        plain[0] += self.count * step
+        changes[1] += step * changes[0]
+        return _Sums(self.count, centre, plain, changes)
+
+    def __add__(self, other: _Sums) -> _Sums:
+        other = other.around(self.centre)
+        plain, changes = self.plain + other.plain, self.changes + other.changes
+        return _Sums(self.count + other.count, self.centre, plain, changes)
+
+    def __neg__(self) -> _Sums:
+        return _Sums(-self.count, self.centre, -self.plain, -self.changes)
+
+    @property
+    def variance(self) -> Array:
+        return self.plain[1] / self.count - (self.plain[0] / self.count) ** 2
+
+    @property
+    def indices(self) -> Array:
+        """First order by Saltelli's estimator, about the mean, and total by Jansen's."""
+        centred = self.around(self.centre + self.plain[0] / self.count)
+        return centred.changes[1:] / centred.plain[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _PickFreeze:
+    surrogate: Surrogate
+    sampler: Sampler
+    evaluators: Mapping[str, Evaluator]
+
+    def __call__(self, start: int, stop: int) -> dict[str, Any]:
+        inputs = self.sampler.inputs
+        first, second = map(inputs, np.split(self.sampler.unit(start, stop), 2))
+        state = self.surrogate.solve(first.T)
+        estimate, status = self.surrogate.estimate(state), state.status.copy()
+        values, errors = {}, {}
+        for name, evaluator in self.evaluators.items():
+            own, errors[name] = study.assess(evaluator, state, estimate)
+            values[name] = [own]
+        picks = np.eye(len(first), dtype=bool)[list(inputs.varying), :, None]
+        for pick in [True, *picks]:
+            state = self.surrogate.solve(np.where(pick, second, first).T)
+            status |= state.status
+            for name, evaluator in self.evaluators.items():
+                values[name].append(study.rows(evaluator(state.x, state.table)))
+        outputs: dict[str, Any] = {name: {} for name in values}
+        for name, replicates in outputs.items():
+            stacked = np.array(values.pop(name))
+            good = np.isfinite(stacked).all(axis=(0, 1))
+            for k, part in self.sampler.replicates(start, stop):
+                if good[part].any():
+                    kept: Any = slice(None) if good[part].all() else good[part]
+                    replicates[k] = _Sums.of(
+                        stacked[..., part][..., kept], errors[name][:, part][:, kept]
+                    )
+        return {"tally": study.tally(status), "outputs": outputs}
+
+
+def sobol(
+    model: Model,
+    distributions: Mapping[str, Any],
+    outputs: Any = None,
+    samples: int = 2**16,
+    seed: int = 0,
+    *,
+    method: str = "sobol",
+    correlation: Any = None,
+    confidence: float = 0.95,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """First-order and total Sobol indices of each output, in bounded memory.
+
+    Parameters
+    ----------
+    model
+        From `fit`, `train` or `load_model`.
+    distributions, outputs, seed, method
+        As for `propagate`.
+    samples
+        The number of base samples. With d uncertain parameters, each takes d + 2 evaluations.
+    correlation
+        Refused if it correlates any parameters: the indices are defined for independent ones.
+    confidence
+        The level of the intervals.
+    progress
+        Whether to draw a bar. By default it is drawn in a terminal or a notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each output's indices along ``order`` (``first``, ``total``) and ``parameter``, and their
+        ``NAME_interval``, also along ``bound`` (``low``, ``high``). ``NAME_surrogate_error`` is the
+        model's estimated error over the output's standard deviation. ``failed`` and ``outside``
+        count base samples, beside ``outside_probability``.
+
+    Warns
+    -----
+    OpInfWarning
+        If samples fail, the distributions reach outside the trained domain, or an output varies
+        little more than the model's error.
+    """
+    study.require_model(model)
+    inputs = Inputs.of(distributions, correlation, model.parameters)
+    if inputs.correlation is not None:
+        raise InputError(
+            "Sobol indices need independent parameters. Where they are correlated, the variance "
+            "does not split into a share for each, and the estimators would mix values that never "
+            "occur together. Rewrite the problem in independent parameters, or use propagate."
+        )
+    sampler = Sampler.of(inputs, samples, method, seed, copies=2)
+    confidence = fraction(confidence, "confidence")
+    dims = ("order", "parameter", "bound")
+    bound = study.bind_many(model, outputs, dims, ("interval", "surrogate_error"))
+    held = (len(inputs.varying) + 2) * sum(math.prod(e.shape) for e in bound.values())
+    if (needed := 8 * 3 * held * 4 * REPLICATES) > memory_limit() / 2:
+        raise InputError(
+            f"The indices of every entry of these outputs need about {readable_bytes(needed)}. "
+            "Pick entries with outputs.Entry or outputs.Linear."
+        )
+    cost = max(study.point_cost(model.surrogate, bound.values()), held)
+    job = Job(_PickFreeze(model.surrogate, sampler, bound), sampler.samples, cost, 3 * held)
+    summary = job.run("sampling", progress)
+
+    counters, variables = study.account(model, sampler, *summary["tally"]), {}
+    coords = {
+        "order": study.labels("order", ("first", "total")),
+        "parameter": study.labels("parameter", model.parameters),
+        "bound": study.labels("bound", ("low", "high")),
+    }
+    for name, evaluator in bound.items():
+        replicates = list(summary["outputs"][name].values())
+        study.require_values(name, sum(part.count for part in replicates), sampler.samples)
+        with np.errstate(all="ignore"):
+            variables |= _variables(name, evaluator, replicates, inputs, confidence)
+        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in evaluator.dims.items()}
+    return xr.Dataset(variables | counters, coords, provenance(model) | sampler.attrs)
+
+
+def _variables(
+    name: str, evaluator: Evaluator, replicates: list[_Sums], inputs: Inputs, confidence: float
+) -> dict[str, xr.Variable]:
+    whole, count = sum(replicates[1:], replicates[0]), len(replicates)
+    jackknife = np.array([(whole + -part).indices for part in replicates])
+    quantile = stats.t.isf((1 - confidence) / 2, count - 1)
+    # A fixed parameter explains nothing, exactly.
+    indices, reach = np.zeros((2, 2, len(inputs.marginals), len(whole.centre)))
+    indices[:, inputs.varying] = whole.indices
+    reach[:, inputs.varying] = quantile * np.sqrt((count - 1) * jackknife.var(axis=0))
+    # What varies by rounding alone has no indices.
+    constant = ~(whole.variance > (4 * np.spacing(whole.centre)) ** 2)
+    indices[..., constant] = np.nan
+    doubt = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
+    if constant.all():
+        study.warn(f"The output {name!r} does not vary, so its indices are NaN.", depth=1)
+    elif doubtful := np.count_nonzero(doubt[~constant] > _DOUBTFUL):
+        where = f" in {doubtful} of its {len(doubt)} entries" if evaluator.dims else ""
+        study.warn(
+            f"The model's estimated error is over {_DOUBTFUL:.0%} of the standard deviation of "
+            f"{name!r}{where}, so the indices may describe that error. Train the model further.",
+            depth=1,
+        )
+    what, dims = evaluator.attrs["long_name"], ("order", "parameter", *evaluator.dims)
+    indices, reach = (a.reshape(*a.shape[:2], *evaluator.shape) for a in (indices, reach))
+    return {
+        name: xr.Variable(
+            dims,
+            indices,
+            {"long_name": f"Sobol index of the {what}", "units": "1", "samples": whole.count},
+        ),
+        f"{name}_interval": xr.Variable(
+            ("bound", *dims),
+            np.array([indices - reach, indices + reach]),
+            {"long_name": "confidence interval", "units": "1", "confidence": confidence},
+        ),
+        f"{name}_surrogate_error": xr.Variable(
+            dims[2:],
+            doubt.reshape(evaluator.shape),
+            {"long_name": "estimated error over the standard deviation", "units": "1"},
+        ),
+    }

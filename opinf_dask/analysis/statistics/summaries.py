@@ -1,0 +1,159 @@
+"""Summaries of values that take bounded memory, and merge by +. Values hold a point a column."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opinf_dask.solvers.result import Array
+
+_COARSE, _FINE, _REACH = 128, 96, 4.0
+BINS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The mean, and the sum of squared deviations from it: by row, or for each pair of rows."""
+
+    count: int
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, products: bool = False) -> Moments:
+        """Summarize at least one point."""
+        # Measured from one of the values, a constant has no spread at all.
+        deviations = values - values[:, :1]
+        shift = deviations.mean(axis=1)
+        deviations -= shift[:, None]
+        squares = deviations @ deviations.T if products else np.vecdot(deviations, deviations)
+        return cls(values.shape[1], values[:, 0] + shift, squares)
+
+    def __add__(self, other: Moments) -> Moments:
+        count, step = self.count + other.count, other.mean - self.mean
+        between = np.outer(step, step) if self.squares.ndim == 2 else step**2
+        squares = self.squares + other.squares + between * (self.count * other.count / count)
+        return Moments(count, self.mean + step * (other.count / count), squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Greatest:
+    """An entrywise maximum."""
+
+    value: Array
+
+    def __add__(self, other: Greatest) -> Greatest:
+        return Greatest(np.maximum(self.value, other.value))
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlist:
+    """The rows of least key, at most `size` of them, in order. Ties keep the order they came in."""
+
+    size: int
+    keys: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, size: int, keys: Array, rows: Array) -> Shortlist:
+        """Choose among these rows."""
+        best = np.argsort(keys, kind="stable")[:size]
+        return cls(size, keys[best], rows[best])
+
+    def __add__(self, other: Shortlist) -> Shortlist:
+        keys = np.concatenate([self.keys, other.keys])
+        return Shortlist.of(self.size, keys, np.concatenate([self.rows, other.rows]))
+
+
+@functools.lru_cache(maxsize=256)
+def _kept_ranks(count: int, levels: tuple[float, ...]) -> Any:
+    """Ranks that thin out geometrically from both ends, and crowd around each level."""
+    if count <= sketch_size(levels):
+        return np.arange(count)
+    tail = np.geomspace(1, count / 2, _COARSE // 2) - 1
+    offsets = np.linspace(-_REACH, _REACH, _FINE)
+    near = [q * (count - 1) + offsets * math.sqrt(count * q * (1 - q) + 1) for q in levels]
+    ranks = np.concatenate([tail, count - 1 - tail, *near])
+    return np.unique(np.clip(np.rint(ranks), 0, count - 1).astype(np.int64))
+
+
+def sketch_size(levels: Sequence[float]) -> int:
+    """The most values that a `Sketch` keeps."""
+    return _COARSE + _FINE * len(levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Some of the `values` in order, with their `ranks` among all, for the quantiles at `levels`.
+
+    Values are chosen by rank alone, so neither their scale nor their tails matter. Near a level
+    they lie a twelfth of that quantile's standard error apart. A small sample is kept whole.
+    """
+
+    levels: tuple[float, ...]
+    count: int
+    values: Array
+    ranks: Array
+
+    @classmethod
+    def of(cls, ordered: Array, levels: tuple[float, ...]) -> Sketch:
+        """Summarize sorted values."""
+        ranks = _kept_ranks(len(ordered), levels)
+        return cls(levels, len(ordered), ordered[ranks], ranks)
+
+    def below(self, values: Array, side: Any = "left") -> Array:
+        """How many lie below each of `values`. With ``side="right"``, equal ones count too."""
+        after = np.searchsorted(self.values, values, side)
+        i, j = np.maximum(after - 1, 0), np.minimum(after, len(self.values) - 1)
+        gap = self.values[j] - self.values[i]
+        share = (values - self.values[i]) / np.where(gap > 0, gap, np.inf)
+        return self.ranks[i] + (after > 0) + share * (self.ranks[j] - self.ranks[i] - 1)
+
+    def __add__(self, other: Sketch) -> Sketch:
+        count = self.count + other.count
+        ranks = np.concatenate(
+            [self.ranks + other.below(self.values), other.ranks + self.below(other.values, "right")]
+        )
+        order = np.argsort(ranks, kind="stable")
+        kept = order[np.unique(np.searchsorted(ranks[order], _kept_ranks(count, self.levels)))]
+        values = np.concatenate([self.values, other.values])
+        return Sketch(self.levels, count, values[kept], ranks[kept])
+
+    def quantile(self, levels: Array) -> Array:
+        """As `numpy.quantile`."""
+        return np.interp(levels * (self.count - 1), self.ranks, self.values)
+
+
+def bin_edges(pilot: Array) -> Array:
+    """Equal bins for each row, over its values but for far outliers, and one more at each end."""
+    least, low, high, greatest = np.quantile(pilot, [0, 0.01, 0.99, 1], axis=1)
+    spread = np.where(high > low, high - low, np.inf)
+    low, high = np.maximum(least, low - spread / 2), np.minimum(greatest, high + spread / 2)
+    width = np.maximum((high - low) / (BINS - 2), 4 * np.spacing(np.maximum(-low, high)))
+    steps = (np.arange(BINS + 1) - BINS / 2) * (1 + 1e-9)
+    return ((low + high) / 2)[:, None] + width[:, None] * steps
+
+
+def bin_counts(ordered: Array, edges: Array) -> Any:
+    """The histogram of sorted values, whose end bins take in everything beyond them."""
+    return np.diff(np.searchsorted(ordered, edges[1:-1]), prepend=0, append=len(ordered))
+
+
+def scatter(counts: Any, means: Array) -> Array:
+    """Rows whose squares sum to the variance of the pooled mean of independent replicates."""
+    if len(counts) < 2:
+        return np.full(means.shape, np.nan)
+    weights = (np.asarray(counts) / np.sum(counts))[:, None]
+    offsets = means - means[0]
+    offsets = offsets - (weights * offsets).sum(axis=0)
+    return weights * offsets * math.sqrt(len(counts) / (len(counts) - 1))
+
+
+def standard_error(counts: Any, means: Array) -> Array:
+    """Of the pooled mean of independent replicates, which have a row of `means` each."""
+    return np.linalg.norm(scatter(counts, means), axis=0)
