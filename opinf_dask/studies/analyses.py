@@ -1,0 +1,218 @@
+"""The tables ``[propagate]``, ``[sobol]``, ``[exceedance]`` and ``[extremum]``."""
+
+# pydantic copies a table's defaults.
+# ruff: noqa: RUF012
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+import xarray as xr
+from pydantic import BeforeValidator, Field
+
+from opinf_dask.analysis.outputs import Output
+from opinf_dask.analysis.statistics.extrema import extremum
+from opinf_dask.analysis.statistics.propagation import propagate
+from opinf_dask.analysis.statistics.sampling import REPLICATES
+from opinf_dask.analysis.statistics.sensitivity import sobol
+from opinf_dask.analysis.statistics.thresholds import exceedance
+from opinf_dask.errors import InputError
+from opinf_dask.models.model import Model
+from opinf_dask.problems.checks import one_of, readable_bytes
+from opinf_dask.problems.memory import memory_limit
+from opinf_dask.problems.problem import Problem
+from opinf_dask.studies.distributions import Uncertainty
+from opinf_dask.studies.point_tables import Sampling
+from opinf_dask.studies.values import Count, Exports, Fraction, Number, Table, Whole, choice, listed
+
+# About how many statistics a dataset holds of each entry of an output.
+_STATISTICS = 20
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What analyses work with, besides the model. `sizes` counts each output's entries."""
+
+    outputs: Mapping[str, Output]
+    sizes: Mapping[str, int]
+    uncertainty: Uncertainty
+    problem: Problem | None
+
+
+class Analysis(Table):
+    """A table that asks for one dataset."""
+
+    key: ClassVar[str]
+
+    samples: Annotated[Count, Field(ge=REPLICATES, le=10**13)] | None = None
+    seed: Whole = 0
+    export: Exports = []
+
+    @abstractmethod
+    def check(self, setting: Setting) -> None:
+        """Refuse what would fail only once there is a model."""
+
+    @abstractmethod
+    def run(self, model: Model, setting: Setting) -> xr.Dataset:
+        """The dataset."""
+
+    @abstractmethod
+    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
+        """The main figures, a line each."""
+
+
+class _Sampled(Analysis):
+    sampling: Sampling = "sobol"
+
+    def _options(self, setting: Setting, *keys: str) -> dict[str, Any]:
+        return {
+            "method": self.sampling,
+            "correlation": setting.uncertainty.correlation,
+            **self.chosen("samples", "seed", *keys),
+        }
+
+
+class _OfMany(_Sampled):
+    outputs: Annotated[list[str], Field(min_length=1), BeforeValidator(listed)] | None = None
+
+    def check(self, setting: Setting) -> None:
+        for name in self._outputs(setting):
+            if name in ("failed", "outside", "statistic", "bin", "order", "parameter", "bound"):
+                raise InputError(f"The statistics use the name {name!r}. Rename that output.")
+            if (needed := 8 * _STATISTICS * setting.sizes[name]) > memory_limit() / 4:
+                raise InputError(
+                    f"The statistics of {name!r} take {readable_bytes(needed)}, too much for this "
+                    "machine's memory. List the other outputs in outputs = […]."
+                )
+
+    def _outputs(self, setting: Setting) -> dict[str, Output]:
+        names = [
+            one_of(name, setting.outputs, "output") for name in self.outputs or setting.outputs
+        ]
+        return {name: setting.outputs[name] for name in names}
+
+    def _scalars(self, found: xr.Dataset, setting: Setting, dim: str) -> dict[str, xr.DataArray]:
+        arrays = {name: found[name].squeeze() for name in self._outputs(setting)}
+        return {name: a for name, a in arrays.items() if set(a.dims) <= {dim, "parameter"}}
+
+
+class PropagateTable(_OfMany):
+    """The statistics of outputs."""
+
+    key = "propagate"
+
+    quantiles: Annotated[list[Fraction], BeforeValidator(listed)] | None = None
+
+    def run(self, model: Model, setting: Setting) -> xr.Dataset:
+        options = self._options(setting, "quantiles")
+        return propagate(
+            model, setting.uncertainty.distributions, self._outputs(setting), **options
+        )
+
+    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
+        for name, array in self._scalars(found, setting, "statistic").items():
+            mean, error, std = array.sel(statistic=["mean", "mean_se", "std"]).values
+            units = _units(array)
+            yield f"{name}: mean {mean:.6g} ± {error:.1g}{units}, std {std:.3g}{units}"
+
+
+class SobolTable(_OfMany):
+    """The sensitivity of outputs to each parameter."""
+
+    key = "sobol"
+
+    confidence: Fraction | None = None
+
+    def check(self, setting: Setting) -> None:
+        super().check(setting)
+        if any((setting.uncertainty.correlation or {}).values()):
+            raise InputError(
+                "Sobol indices need independent parameters: the variance of correlated ones does "
+                "not split into a share for each. Remove [sobol] or [correlation]."
+            )
+
+    def run(self, model: Model, setting: Setting) -> xr.Dataset:
+        options = self._options(setting, "confidence")
+        return sobol(model, setting.uncertainty.distributions, self._outputs(setting), **options)
+
+    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
+        for name, array in self._scalars(found, setting, "order").items():
+            totals = array.sel(order="total").values.ravel()
+            pairs = zip(found["parameter"].values, totals, strict=True)
+            yield f"{name}: total indices " + ", ".join(f"{p} {index:.3f}" for p, index in pairs)
+
+
+class ExceedanceTable(_Sampled):
+    """The probability that an output is above a threshold."""
+
+    key = "exceedance"
+
+    output: str
+    threshold: Number
+    confidence: Fraction | None = None
+    max_solves: Whole = 0
+
+    def check(self, setting: Setting) -> None:
+        _require_scalar(self.output, setting)
+        if self.max_solves and setting.problem is None:
+            raise InputError("max_solves needs the equation, and there is none to solve here.")
+
+    def run(self, model: Model, setting: Setting) -> xr.Dataset:
+        return exceedance(
+            model,
+            setting.uncertainty.distributions,
+            {self.output: setting.outputs[self.output]},
+            self.threshold,
+            problem=setting.problem if self.max_solves else None,
+            **self._options(setting, "confidence", "max_solves"),
+        )
+
+    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
+        (low, high), level = found["interval"].values, found["interval"].attrs["confidence"]
+        yield (
+            f"P({self.output} > {self.threshold:g}) = {float(found['probability']):.3g}, "
+            f"{100 * level:g}% interval [{low:.3g}, {high:.3g}]"
+        )
+
+
+class ExtremumTable(Analysis):
+    """The largest or the smallest value of an output over the trained domain."""
+
+    key = "extremum"
+
+    output: str
+    kind: Annotated[str, choice("max", "min")] = "max"
+    confirm: bool | None = None
+
+    def check(self, setting: Setting) -> None:
+        _require_scalar(self.output, setting)
+        if self.confirm and setting.problem is None:
+            raise InputError("confirm needs the equation, and there is none to solve here.")
+
+    def run(self, model: Model, setting: Setting) -> xr.Dataset:
+        output = {self.output: setting.outputs[self.output]}
+        problem = None if self.confirm is False else setting.problem
+        return extremum(model, output, self.kind, problem=problem, **self.chosen("samples", "seed"))
+
+    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
+        pairs = zip(found["parameter"].values, found["point"].values, strict=True)
+        verdict = ""
+        if "confirmed" in found:
+            verdict = f"; {'' if found['confirmed'] else 'NOT '}confirmed by a full solve"
+        yield (
+            f"{self.kind} {self.output} = {float(found['value']):.6g}{_units(found['value'])} at "
+            + ", ".join(f"{name}={value:.6g}" for name, value in pairs)
+            + verdict
+        )
+
+
+def _require_scalar(name: str, setting: Setting) -> None:
+    if (size := setting.sizes[one_of(name, setting.outputs, "output")]) != 1:
+        raise InputError(f"The output {name!r} has {size} entries, and this needs one number.")
+
+
+def _units(array: xr.DataArray) -> str:
+    return "" if array.attrs.get("units", "1") == "1" else f" {array.attrs['units']}"

@@ -1,0 +1,157 @@
+"""What ``opinf-dask check`` says of a study: its sizes, and its costs as one solve shows them."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from opinf_dask.analysis.blocks import Layout, block_count, block_points
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.errors import InputError
+from opinf_dask.problems.checks import readable_bytes
+from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.progress import listen
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.snapshots.solving import solve_snapshots
+from opinf_dask.studies.equations import Imported
+from opinf_dask.studies.plan import StudyFile, Training
+from opinf_dask.studies.point_tables import point_count
+from opinf_dask.studies.questions import Questions
+from opinf_dask.studies.terminal import Terminal, duration
+from opinf_dask.training.adaptive import _DEFAULT_BUDGET
+
+_ASSUMED_RANK = 20
+
+
+def describe_study(file: StudyFile, training: Training, questions: Questions) -> dict[str, str]:
+    """What the study will do."""
+    problem, table, cluster = training.problem, file.study.training, file.study.cluster
+    size = " × ".join(map(str, training.source.shape))
+    form = f"{problem.equation}, {problem.layout}" if problem else "imported"
+    facts = {"equation": f"{form}, size {size}", "parameters": repr(training.domain)}
+    if training.points is None:
+        budget = table.max_snapshots or _DEFAULT_BUDGET
+        facts["training"] = f"to tol = {table.tol:g}, in at most {budget} solves"
+    else:
+        facts["training"] = f"on {point_count(training.points):,} points"
+    if training.validation_points is not None:
+        facts["validation"] = f"on {point_count(training.validation_points):,} points"
+    outputs = ", ".join(questions.setting.outputs)
+    facts["sweep"] = f"{point_count(questions.points):,} points, for {outputs}"
+    if questions.analyses:
+        facts["analyses"] = ", ".join(name.removesuffix(".zarr") for name in questions.analyses)
+    facts["cluster"] = cluster.kind
+    if cluster.kind != "scheduler":
+        facts["cluster"] += f", workers = {cluster.worker_count}, threads = {cluster.threads}"
+    return facts
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """What one snapshot takes, and what the rest of its store does, as (bytes, files)."""
+
+    seconds: float
+    each: tuple[float, float]
+    fixed: tuple[float, float]
+
+    @classmethod
+    def of(cls, snapshots: Snapshots) -> _Sample:
+        each, fixed = [0, 0], [0, 0]
+        for root, _, names in os.walk(snapshots.store):
+            for name in names:
+                own = os.path.basename(root) in snapshots.shelf.arrays and name != "zarr.json"
+                total = each if own else fixed
+                total[0] += os.path.getsize(os.path.join(root, name))
+                total[1] += 1
+        count, seconds = len(snapshots), snapshots.samples[0][1].seconds
+        return cls(seconds, (each[0] / count, each[1] / count), (fixed[0], fixed[1]))
+
+
+def estimate_costs(
+    file: StudyFile, training: Training, questions: Questions, terminal: Terminal
+) -> dict[str, str]:
+    """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
+    source, cluster, facts = training.source, file.study.cluster, {}
+    count = file.study.training.max_snapshots or _DEFAULT_BUDGET
+    count = count if training.points is None else point_count(training.points)
+    count += 0 if training.validation_points is None else point_count(training.validation_points)
+    bound = "at most" if training.points is None else "about"
+    if isinstance(source, Imported):
+        with listen(lambda event: None):
+            sample = _Sample.of(source.store(None))
+    else:
+        try:
+            source.require_memory()
+        except InputError as error:
+            if cluster.kind == "local":
+                raise
+            terminal.warn(f"No solve is timed on this machine. {error}")
+            return {"memory per worker": f"about {readable_bytes(source.dense_bytes)}"}
+        row = training.domain.probes(1)[:1]
+        with listen(lambda event: None), threadpool_limits(cluster.threads):
+            snapshots = solve_snapshots(source, training.domain.dataset(row))
+        sample, memory = _Sample.of(snapshots), _peak_memory(source)
+        hours = count * sample.seconds * cluster.threads / 3600
+        facts = {
+            "one solve": f"{duration(sample.seconds)} at {training.domain.label(row[0])}, "
+            f"residual {snapshots.samples[0][1].residual:.1e}",
+            "memory per worker": f"about {readable_bytes(memory)}",
+            "core-hours": f"{bound} {hours:.2g}, for {count:,} solves",
+        }
+        _warn_of_limits(cluster, sample.seconds, memory, terminal)
+    size, files = (
+        fixed + count * each for fixed, each in zip(sample.fixed, sample.each, strict=True)
+    )
+    facts["snapshots on disk"] = f"{bound} {readable_bytes(size)} in {files:,.0f} files"
+    facts["results on disk"] = _results_size(file, training, questions)
+    return facts
+
+
+def _peak_memory(problem: Problem) -> int:
+    """Of this process, which has loaded what a worker loads and solved as one does."""
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return max(peak, problem.dense_bytes if problem.layout == "dense" else 0)
+
+
+def _warn_of_limits(
+    cluster: ClusterSettings, seconds: float, memory: int, terminal: Terminal
+) -> None:
+    solve = f"One solve takes {duration(seconds)}"
+    if cluster.walltime is not None:
+        walltime, lifetime = cluster.walltime.total_seconds(), cluster.retire_after
+        if seconds > (lifetime or walltime):
+            terminal.warn(
+                f"{solve}, longer than a worker's lifetime of {duration(lifetime or walltime)}. "
+                "Raise walltime, or solves may never finish."
+            )
+        elif lifetime and seconds > walltime - lifetime:
+            terminal.warn(
+                f"{solve}, and {duration(walltime - lifetime)} lie between lifetime and walltime, "
+                "so the last solve of each job may be lost. Lower lifetime, or raise walltime."
+            )
+    if cluster.worker_memory and memory > 0.9 * cluster.worker_memory:
+        terminal.warn(
+            f"A worker needs about {readable_bytes(memory)}, and is restarted near its limit of "
+            f"{readable_bytes(cluster.worker_memory)}. Raise memory."
+        )
+
+
+def _results_size(file: StudyFile, training: Training, questions: Questions) -> str:
+    known, kept = file.study.training.rank, file.study.sweep.coefficients
+    rank, sizes = known or _ASSUMED_RANK, list(questions.setting.sizes.values())
+    layout = Layout.of(questions.points, training.domain)
+    # The error estimate, the residual and scattered points take a number each, the status a byte.
+    sizes += [1, 1, *[rank] * kept, *[1] * (len(training.domain) * ("sample" in layout.sizes))]
+    size = point_count(questions.points) * (8 * sum(sizes) + 1)
+    blocks = block_count(layout.sizes, layout.chunks(block_points(max(2 * rank, *sizes))))
+    text = f"about {readable_bytes(size)} in {(blocks + 1) * (len(sizes) + 1):,} files"
+    return text if known else f"{text}, if the rank is {rank}"

@@ -1,0 +1,254 @@
+"""The tables ``[problem]`` and ``[import]``, and the equations that they describe."""
+
+# pydantic copies a table's defaults.
+# ruff: noqa: RUF012
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import xarray as xr
+from pydantic import BeforeValidator, Field, model_validator
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.checks import suggestion
+from opinf_dask.problems.coefficients import factors_of
+from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
+from opinf_dask.problems.discrete_lyapunov import DiscreteLyapunov
+from opinf_dask.problems.lyapunov import Lyapunov
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.riccati import Riccati
+from opinf_dask.problems.structure import Structure
+from opinf_dask.snapshots.importing import _form
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.studies.document import Document
+from opinf_dask.studies.files.matrices import read_matrix
+from opinf_dask.studies.files.tables import read_table
+from opinf_dask.studies.files.text import locate
+from opinf_dask.studies.importing import _items, import_snapshots
+from opinf_dask.studies.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
+from opinf_dask.studies.user_code import UserCode
+from opinf_dask.studies.values import Expression, File, Function, Solver, Table, choice, listed
+
+_MATRICES = ("A", "E", "M", "Q", "B", "C", "R", "G", "coupling")
+# Each equation's class, the matrices that it needs, and those that it may have.
+_EQUATIONS: dict[str, tuple[Any, list[str], list[str]]] = {
+    "lyapunov": (Lyapunov, ["A"], ["E", "M", "Q"]),
+    "discrete-lyapunov": (DiscreteLyapunov, ["A"], ["E", "M", "Q"]),
+    "coupled-lyapunov": (CoupledLyapunov, ["A", "coupling"], ["M", "Q"]),
+    "riccati": (Riccati, ["A"], ["E", "M", "Q", "B", "R", "G"]),
+}
+_GRAMIANS = {"controllability": "B", "observability": "C"}
+
+Expressions = Annotated[list[Expression], BeforeValidator(listed)]
+
+
+class ProblemTable(Table):
+    """An equation and its matrices, or a function that returns the whole problem."""
+
+    equation: Annotated[str, choice(*_EQUATIONS)] | None = None
+    gramian: Annotated[str, choice(*_GRAMIANS)] | None = None
+    solver: Solver = "auto"
+    file: File | None = None
+    function: Function | None = None
+    arguments: dict[str, Any] = {}
+    A: PerEquation | None = None
+    M: PerEquation | None = None
+    Q: PerEquation | None = None
+    E: Terms | None = None
+    B: Terms | None = None
+    C: Terms | None = None
+    R: Terms | None = None
+    G: Terms | None = None
+    coupling: Terms | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.function:
+            self.forbid(["file"], "beside function")
+        else:
+            self.forbid(["arguments"], "without function")
+        if self.equation is None:
+            if not self.function or self.given(*_MATRICES):
+                raise InputError(f"the key equation is missing. Use: {', '.join(_EQUATIONS)}.")
+            self.forbid(["gramian", "solver"], "when the function returns the problem")
+            return self
+        kind, needed, optional = _EQUATIONS[self.equation]
+        what = f"the {self.equation} equation"
+        if self.gramian and not hasattr(kind, self.gramian):
+            self.forbid(["gramian"], f"on {what}")
+        if self.gramian:
+            needed, optional = ["A", _GRAMIANS[self.gramian]], ["E"]
+            what = f"the {self.gramian} Gramian"
+        taken = [*needed, *optional]
+        self.forbid(
+            [name for name in _MATRICES if name not in taken],
+            f"on {what}, whose matrices are {', '.join(taken)}",
+        )
+        for name in needed:
+            if not self.given(name):
+                raise InputError(f"{what} needs the matrix {name}.")
+        for name in self.given("A", "M", "Q"):
+            if kind is not CoupledLyapunov and len(getattr(self, name)) > 1:
+                raise InputError(
+                    f"{name} is a list, as for coupled equations. Write a sum as "
+                    '{ "coefficient" = matrix, … }, and joined matrices as { stack = […] }.'
+                )
+        return self
+
+
+class ImportTable(Table):
+    """Solutions that were computed elsewhere, and the form of their equation."""
+
+    points: TextFile
+    solutions: Annotated[list[File], Field(min_length=1), BeforeValidator(listed)] | None = None
+    column: str | None = None
+    linear: Expressions
+    constant: Expressions = ["1"]
+    quadratic: Expressions = []
+    M: PerEquation | None = None
+    Q: PerEquation | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("solutions", "column")) != 1:
+            raise InputError("give either solutions, or the column of points that names them.")
+        if self.given("M", "Q"):
+            self.forbid(["constant"], "beside M or Q, which replace it")
+        return self
+
+
+@dataclass(frozen=True)
+class Imported:
+    """The arguments of `import_snapshots`."""
+
+    solutions: Any
+    points: xr.Dataset
+    structure: Structure
+    matrices: dict[str, Any]
+    parameters: Parameters
+    shape: tuple[int, ...]
+
+    def store(self, location: str | None) -> Snapshots:
+        """Import the solutions, or those that the store lacks."""
+        arguments = self.solutions, self.points, self.structure, location
+        return import_snapshots(*arguments, **self.matrices, parameters=self.parameters)
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Makes library objects from a study's tables, reading each file only when it is needed."""
+
+    document: Document
+    table: ProblemTable | None
+    declared: Parameters
+
+    @cached_property
+    def code(self) -> UserCode:
+        """The study's Python modules."""
+        return UserCode(self.document.path.absolute().parent)
+
+    @cached_property
+    def reader(self) -> MatrixReader:
+        """The reader of the study's matrices."""
+        return MatrixReader(self.document, self._shared)
+
+    @cached_property
+    def _returned(self) -> Any:
+        assert self.table is not None
+        assert self.table.function is not None
+        with self.document.at("problem", "function"):
+            return self.code.call(self.table.function, self.table.arguments)
+
+    def _shared(self, name: str) -> Any:
+        if self.table and self.table.file:
+            with self.document.at("problem", "file"):
+                file = locate(self.table.file)
+            return read_matrix(f"{file}:{name}")
+        if not (self.table and self.table.function and isinstance(self._returned, Mapping)):
+            raise InputError(
+                f"':{name}' names a matrix of problem.file, or of the dictionary that "
+                "problem.function returns, and this study has neither."
+            )
+        if name not in self._returned:
+            known = list(map(str, self._returned))
+            raise InputError(
+                f"The function returns no {name!r}.{suggestion(name, known)} "
+                f"It returns: {', '.join(known)}."
+            )
+        return self._returned[name]
+
+    def problem(self) -> Problem:
+        """The problem of ``[problem]``."""
+        table, names = self.table, list(self.declared)
+        assert table is not None
+        if table.equation is None:
+            return self._returned_problem()
+        kind, n = _EQUATIONS[table.equation][0], None
+        matrices: dict[str, Any] = {}
+        for name in table.given(*_MATRICES):
+            given, keys = getattr(table, name), ("problem", name)
+            if not isinstance(given, list):
+                matrices[name] = self.reader.terms(given, keys, names, n)
+                continue
+            sums = [self.reader.terms(s, (*keys, i), names, n) for i, s in enumerate(given)]
+            matrices[name] = sums if kind is CoupledLyapunov else sums[0]
+            n = n or next(iter(sums[0].values())).shape[0]
+        with self.document.at("problem", "solver"):
+            solver = self.code.function(table.solver) if ":" in table.solver else table.solver
+        make = getattr(kind, table.gramian) if table.gramian else kind
+        with self.document.at("problem"):
+            return make(**matrices, parameters=self.declared or None, solver=solver)
+
+    def _returned_problem(self) -> Problem:
+        if not isinstance(self._returned, Problem):
+            raise self.document.error(
+                ("problem", "function"),
+                f"The function returns a {type(self._returned).__name__}. Return a problem such as "
+                "od.Lyapunov(...), or set equation and return a dictionary of matrices.",
+            )
+        problem = copy.copy(self._returned)
+        if self.declared:
+            with self.document.at("parameters"):
+                names = problem.parameters.match(self.declared)
+                problem.parameters = Parameters({name: self.declared[name] for name in names})
+                for factor in factors_of(problem.coefficients):
+                    factor.check(problem.parameters)
+        return problem
+
+    def imported(self, table: ImportTable) -> Imported:
+        """What ``[import]`` describes. Of the solutions, only the first file is read."""
+        matrices, used = {}, []
+        for name in table.given("M", "Q"):
+            sums = [
+                self.reader.terms(terms, ("import", name, i), list(self.declared))
+                for i, terms in enumerate(getattr(table, name))
+            ]
+            matrices[name] = sums if len(sums) > 1 else sums[0]
+            used += [coefficient for terms in sums for coefficient in terms]
+        with self.document.at("import"):
+            structure = Structure(table.linear, used or table.constant, table.quadratic)
+            factors = factors_of(structure.coefficients)
+            symbols = sorted({symbol for factor in factors for symbol in factor.symbols})
+            parameters = self.declared or Parameters.unbounded(symbols)
+            for factor in factors:
+                factor.check(parameters)
+        with self.document.at("import", "points"):
+            file, columns = locate(table.points.file), listed(table.column or [])
+            options = table.points.chosen(*TEXT_OPTIONS)
+            points = read_table(file, list(parameters), text=columns, **options)
+        sources = table.solutions or [
+            str(file.parent / cell.replace("\\", "/")) for cell in points[table.column].values
+        ]
+        solutions, points = sources[0] if len(sources) == 1 else sources, points.drop_vars(columns)
+        with self.document.at("import", "column" if columns else "solutions"):
+            items = _items(solutions, points)
+            if len(items) != (count := points.sizes["sample"]):
+                raise InputError(f"There are {len(items)} solutions, and {count} points in {file}.")
+            shape, _ = _form(items[0])
+        return Imported(solutions, points, structure, matrices, parameters, shape)

@@ -1,0 +1,101 @@
+"""The table ``[outputs]``, and checking its outputs while there is no model yet."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from opinf_dask.analysis import outputs
+from opinf_dask.analysis.binding import named_outputs
+from opinf_dask.analysis.evaluators import Span
+from opinf_dask.errors import InputError
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.parameters import RESERVED, Parameters
+from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.studies.document import Document
+from opinf_dask.studies.equations import Builder
+from opinf_dask.studies.sources import Source, Terms
+from opinf_dask.studies.values import Count, Function, Label, Table, choice, listed
+
+_KINDS = (
+    *("Trace", "Quadratic", "Entry", "Norm", "Matrix"),
+    *("H2Norm", "Gain", "Eigenvalues", "Linear", "Custom"),
+)
+
+
+class OutputTable(Table):
+    """The `kind` of an output, and the arguments of that class. The kind alone is short for it."""
+
+    kind: Annotated[str, choice(*_KINDS)]
+    units: Label | None = None
+    long_name: Label | None = None
+    weight: Terms | None = None
+    v: Source | None = None
+    i: int | None = None
+    j: int | None = None
+    k: Count | None = None
+    B: Terms | None = None
+    C: Terms | None = None
+    E: Terms | None = None
+    R: Terms | None = None
+    function: Function | None = None
+    dims: Annotated[list[str], BeforeValidator(listed)] | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        return {"kind": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        fields = dataclasses.fields(getattr(outputs, self.kind))
+        unused = self.model_fields_set - {"kind", *(field.name for field in fields)}
+        self.forbid(sorted(unused), f"on {self.kind}")
+        for field in fields:
+            if field.default is dataclasses.MISSING and not self.given(field.name):
+                raise InputError(
+                    f'{self.kind} needs {field.name}: {{ kind = "{self.kind}", {field.name} = … }}.'
+                )
+        return self
+
+    def build(self, builder: Builder, name: str, parameters: list[str], n: int) -> outputs.Output:
+        """The output, with its matrices read."""
+        arguments = self.chosen(*(self.model_fields_set - {"kind"}))
+        for key, value in arguments.items():
+            with builder.document.at("outputs", name, key):
+                if isinstance(value, dict):
+                    keys = ("outputs", name, key)
+                    arguments[key] = builder.reader.terms(value, keys, parameters, n)
+                elif isinstance(value, Source):
+                    arguments[key] = builder.reader.matrix(value, n)
+                elif key == "function":
+                    arguments[key] = builder.code.function(value)
+        return getattr(outputs, self.kind)(**arguments)
+
+
+def is_function(output: outputs.Output) -> bool:
+    """Whether an output runs the user's code."""
+    return isinstance(output, outputs.Linear | outputs.Custom)
+
+
+def output_sizes(
+    document: Document,
+    named: Mapping[str, outputs.Output],
+    shape: tuple[int, ...],
+    domain: Parameters,
+    feedback: Mapping[str, Affine],
+) -> dict[str, int]:
+    """Check each output on a stand-in for the solution, and count its numbers per point."""
+    encoding = Encoding(shape, np.eye(shape[-1], 1))
+    modes, table = np.ones((encoding.length, 1)), domain.probes(1)[:1]
+    span = Span(encoding, modes, domain, feedback, table, np.ones((1, 1)), 0.0, 1)
+    sizes = {}
+    for name, output in named.items():
+        with document.at("outputs", name):
+            named_outputs({name: output})
+            if name in RESERVED or name in domain:
+                raise InputError("The results use this name already. Rename the output.")
+            # A user's function may rightly fail on a matrix that solves nothing.
+            sizes[name] = 1 if is_function(output) else int(np.prod(output._reduce(span).shape))
+    return sizes

@@ -1,0 +1,160 @@
+"""A study's training as library objects, with everything checked that needs no solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.coefficients import factors_of
+from opinf_dask.problems.parameters import Parameter, Parameters
+from opinf_dask.problems.points import as_table
+from opinf_dask.problems.problem import Problem
+from opinf_dask.studies.document import Document
+from opinf_dask.studies.equations import Builder, Imported
+from opinf_dask.studies.point_tables import point_count, require_ranges
+from opinf_dask.studies.schema import Study, read_study
+
+_ADAPTIVE_KEYS = ("tol", "max_snapshots", "batch_size")
+_FIT_KEYS = ("rank", "energy", "basis", "normalize")
+_POINT_KEYS = ("samples", "grid", "table", "seed")
+_MOST_SOLVES = 10**6
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """A validated study file, whose other files have not been read yet."""
+
+    study: Study
+    document: Document
+    builder: Builder
+
+    @classmethod
+    def read(cls, path: str | Path, overrides: Sequence[str] = ()) -> StudyFile:
+        """Read a study file, with overrides of the form ``key=value``."""
+        study, document = read_study(path, overrides)
+        declared = {}
+        for name, table in study.parameters.items():
+            low, high = table.range or (None, None)
+            scale = "log" if table.log else "linear"
+            declared[name] = Parameter(low, high, scale, table.units, table.long_name)
+            with document.at("parameters", name):
+                parameters = Parameters(declared)
+        builder = Builder(document, study.problem, parameters if declared else Parameters({}))
+        return cls(study, document, builder)
+
+    @property
+    def title(self) -> str:
+        """The study's title, or else the file's name."""
+        return self.study.title or self.document.path.stem
+
+
+@dataclass(frozen=True)
+class Training:
+    """Where the snapshots come from. Without `points`, training chooses them.
+
+    Attributes
+    ----------
+    domain
+        The parameters, with the declared ranges or else those that the points cover.
+    """
+
+    source: Problem | Imported
+    domain: Parameters
+    points: xr.Dataset | None
+    validation_points: xr.Dataset | None
+
+    @classmethod
+    def of(cls, file: StudyFile) -> Training:
+        """Read the matrices and the points, and check that they fit together."""
+        study, document = file.study, file.document
+        source: Problem | Imported
+        if study.imported is not None:
+            _check_import(file)
+            source = file.builder.imported(study.imported)
+            points: xr.Dataset | None = source.points
+        elif study.problem is not None:
+            source = file.builder.problem()
+            _check_problem(file, source)
+            points = _solved_points(file, "training", source.parameters)
+        else:
+            raise document.error((), "a study needs a [problem] table, or an [import] table.")
+        domain = source.parameters
+        if points is not None:
+            _check_fit(file, point_count(points))
+            domain = domain if domain.bounded else domain.covered_by(as_table(points, domain))
+        return cls(source, domain, points, _solved_points(file, "validation", domain))
+
+    @property
+    def problem(self) -> Problem | None:
+        """The problem, unless its solutions are imported."""
+        return self.source if isinstance(self.source, Problem) else None
+
+    @property
+    def functions(self) -> list[Any]:
+        """The Python functions among the coefficients, which a store asks for again."""
+        factors = factors_of(self.problem.coefficients if self.problem else [])
+        callers: list[Any] = [factor.evaluate for factor in factors if factor.is_function]
+        return [caller.function for caller in callers]
+
+
+def _check_import(file: StudyFile) -> None:
+    study, reason = file.study, "on imported solutions"
+    with file.document.at("training"):
+        study.training.forbid([*_ADAPTIVE_KEYS, *_POINT_KEYS], reason)
+        if study.training.method == "galerkin":
+            raise InputError("Galerkin projection needs the matrices, which an import lacks.")
+    with file.document.at("validation"):
+        study.forbid(["validation"], f"{reason}, as there is no equation to solve")
+
+
+def _check_problem(file: StudyFile, problem: Problem) -> None:
+    training, document = file.study.training, file.document
+    if not problem.parameters:
+        raise document.error(("problem",), "No matrix depends on a parameter. Add a coefficient.")
+    if memory := file.study.cluster.worker_memory:
+        with document.at("cluster", "memory"):
+            problem.require_memory(memory)
+    named = training.names_points
+    for key in training.given(*(_ADAPTIVE_KEYS if named else _FIT_KEYS)):
+        with document.at("training", key):
+            reason = "when the points are given" if named else "without samples, grid or table"
+            training.forbid([key], reason)
+    if not named:
+        with document.at("parameters"):
+            require_ranges(problem.parameters)
+    if training.max_snapshots == 1:
+        raise document.error(("training", "max_snapshots"), "must be at least 2.")
+
+
+def _check_fit(file: StudyFile, count: int) -> None:
+    training, document = file.study.training, file.document
+    if count < 2:
+        raise document.error(("training",), "A model needs at least two points.")
+    if training.rank and training.energy:
+        raise document.error(("training", "energy"), "give rank or energy, not both.")
+    if training.rank and training.rank > count:
+        raise document.error(
+            ("training", "rank"), f"is above the {count} snapshots. Lower it, or add points."
+        )
+
+
+def _solved_points(file: StudyFile, key: str, domain: Parameters) -> xr.Dataset | None:
+    table = getattr(file.study, key)
+    if key == "validation" and table is not None and not table.names_points:
+        table = table.model_copy(update={"samples": 20})
+    if table is None or not table.names_points:
+        return None
+    count = table.samples or 0
+    if count <= _MOST_SOLVES:
+        points = table.points(domain, file.document, key)
+        count = point_count(points)
+    if count > _MOST_SOLVES:
+        raise file.document.error(
+            (key,), f"{count:,} full-order solves are too many. Many points belong in [sweep]."
+        )
+    return points

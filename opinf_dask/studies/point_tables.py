@@ -1,0 +1,108 @@
+"""Sets of points as a study file gives them: samples, a grid or a table."""
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, model_validator
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.parameters import Parameter, Parameters
+from opinf_dask.problems.points import grid
+from opinf_dask.studies.document import Document
+from opinf_dask.studies.files.tables import read_points
+from opinf_dask.studies.sources import TEXT_OPTIONS, Size, TextFile
+from opinf_dask.studies.values import Count, Number, Range, Table, Whole, choice
+
+Sampling = Annotated[str, choice("sobol", "lhs", "random")]
+
+
+class Axis(Table):
+    """One fixed `value`, a list of `values`, or `count` values spread evenly over a range."""
+
+    value: Number | None = None
+    values: Annotated[list[Number], Field(min_length=1)] | None = None
+    count: Size | None = None
+    range: Range | None = None
+    log: bool | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return given
+        return {"values" if isinstance(given, list) else "value": given}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("value", "values", "count")) != 1:
+            raise InputError("an axis is a number, a list of numbers, or { count = 100 }.")
+        if self.count is None:
+            self.forbid(["range", "log"], "without count")
+        return self
+
+    def spread(self, name: str, parameter: Parameter) -> Any:
+        """The values. The range and the scale default to the parameter's."""
+        if self.count is None:
+            return self.values or self.value
+        low, high = self.range or (parameter.low, parameter.high)
+        log = parameter.scale == "log" if self.log is None else self.log
+        line = Parameters({name: (low, high, "log" if log else "linear")})
+        require_ranges(line)
+        (first,), (last,) = line.bounds
+        return (np.geomspace if log else np.linspace)(first, last, self.count)
+
+
+class PointsTable(Table):
+    """The keys by which a table names its points."""
+
+    samples: Count | None = None
+    sampling: Sampling = "sobol"
+    seed: Whole = 0
+    grid: dict[str, Axis] | None = None
+    table: TextFile | None = None
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        if len(ways := self.given("samples", "grid", "table")) > 1:
+            raise InputError(f"give the points by {ways[0]} or by {ways[1]}, not both.")
+        if self.samples is None:
+            self.forbid(["sampling", "seed"] if ways else ["sampling"], "without samples")
+        return self
+
+    @property
+    def names_points(self) -> bool:
+        """Whether the file gives any points."""
+        return bool(self.given("samples", "grid", "table"))
+
+    def points(self, domain: Parameters, document: Document, key: str) -> xr.Dataset:
+        """The points of the table `key`."""
+        if self.table is not None:
+            with document.at(key, "table"):
+                options = self.table.chosen(*TEXT_OPTIONS)
+                return read_points(self.table.file, list(domain), **options)
+        if self.grid is None:
+            assert self.samples is not None
+            with document.at(key, "samples"):
+                require_ranges(domain)
+                return domain.sample(self.samples, self.sampling, self.seed)
+        with document.at(key, "grid"):
+            own_names = dict(zip(domain.match(self.grid), domain, strict=True))
+        axes = {}
+        for spelling, axis in self.grid.items():
+            name = own_names[spelling]
+            with document.at(key, "grid", spelling):
+                axes[name] = axis.spread(name, domain[name])
+        return grid(**axes)
+
+
+def require_ranges(parameters: Parameters) -> None:
+    """Refuse a parameter whose range is unknown."""
+    for name, parameter in parameters.items():
+        if parameter.low is None:
+            raise InputError(f"{name} has no range. Add {name} = [low, high] to [parameters].")
+
+
+def point_count(points: xr.Dataset) -> int:
+    """The number of points in a set."""
+    return math.prod(points.sizes.values())

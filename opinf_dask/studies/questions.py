@@ -1,0 +1,120 @@
+"""What a study asks of its model, checked while there is no model yet."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import xarray as xr
+
+from opinf_dask.analysis.outputs import Norm, Trace
+from opinf_dask.analysis.statistics.sampling import draw
+from opinf_dask.errors import OpInfWarning
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.parameters import Parameters
+from opinf_dask.problems.points import grid
+from opinf_dask.problems.problem import Problem
+from opinf_dask.studies.analyses import Analysis, Setting
+from opinf_dask.studies.distributions import Uncertainty
+from opinf_dask.studies.document import Keys
+from opinf_dask.studies.files.export import MAX_COLUMNS
+from opinf_dask.studies.folder import RESULTS
+from opinf_dask.studies.output_tables import output_sizes
+from opinf_dask.studies.plan import StudyFile
+from opinf_dask.studies.point_tables import Axis
+
+# Without points of its own, a sweep has this many along each axis, or else samples.
+_DEFAULT_AXES, _DEFAULT_SAMPLES = {1: 1001, 2: 101}, 4096
+
+
+@dataclass(frozen=True)
+class Questions:
+    """The sweep's `points`, the `analyses` by their stores' names, and the store of each export."""
+
+    points: xr.Dataset
+    setting: Setting
+    analyses: dict[str, Analysis]
+    exports: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        file: StudyFile,
+        shape: tuple[int, ...],
+        domain: Parameters,
+        matrices: Mapping[str, Affine],
+        problem: Problem | None,
+    ) -> Questions:
+        """Read the questions for a model of this shape and domain, whose gain has `matrices`."""
+        study, document = file.study, file.document
+        outputs = {
+            name: table.build(file.builder, name, list(domain), shape[-1])
+            for name, table in study.outputs.items()
+        } or {"trace": Trace(), "norm": Norm()}
+        feedback = {name: matrices[name] for name in "BRE" if name in matrices}
+        sizes = output_sizes(document, outputs, shape, domain, feedback)
+        uncertainty = Uncertainty.of(study.distributions, study.correlation, domain, document)
+        setting = Setting(outputs, sizes, uncertainty, problem)
+
+        if not (
+            study.propagate or study.sobol or study.exceedance or study.sweep.from_distributions
+        ):
+            for key in study.given("distributions", "correlation"):
+                with document.at(key):
+                    study.forbid([key], "without an analysis, or from_distributions in [sweep]")
+        analyses: dict[str, Analysis] = {}
+        wanted: list[tuple[Keys, str, list[str]]] = [(("sweep",), RESULTS, study.sweep.export)]
+        for tables in ([study.propagate], [study.sobol], study.exceedance, study.extremum):
+            for i, table in enumerate(filter(None, tables)):
+                with document.at(table.key, i):
+                    table.check(setting)
+                analyses[store := f"{table.key}{f'_{i + 1}' if i else ''}.zarr"] = table
+                wanted.append(((table.key, i), store, table.export))
+        exports = _exports(file, wanted, sum(sizes.values()))
+        return cls(_sweep_points(file, domain, uncertainty), setting, analyses, exports)
+
+
+def _exports(
+    file: StudyFile, wanted: list[tuple[Keys, str, list[str]]], columns: int
+) -> dict[str, str]:
+    exports = {}
+    for keys, store, names in wanted:
+        for name in names:
+            if name in exports:
+                raise file.document.error((*keys, "export"), f"{name} is exported twice.")
+            if store == RESULTS and columns >= MAX_COLUMNS and not name.lower().endswith(".nc"):
+                raise file.document.error(
+                    (*keys, "export"),
+                    f"{name} would have {columns:,} columns. Export to .nc, or drop an output.",
+                )
+            exports[name] = store
+    return exports
+
+
+def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty) -> xr.Dataset:
+    table = file.study.sweep
+    if table.samples or not (table.names_points or len(domain) in _DEFAULT_AXES):
+        drawn = uncertainty if table.from_distributions else Uncertainty.over(domain)
+        with file.document.at("sweep", "samples"):
+            return draw(
+                drawn.distributions,
+                table.samples or _DEFAULT_SAMPLES,
+                method=table.sampling,
+                seed=table.seed,
+                correlation=drawn.correlation,
+            )
+    if not table.names_points:
+        axis = Axis(count=_DEFAULT_AXES[len(domain)])
+        return grid(**{name: axis.spread(name, parameter) for name, parameter in domain.items()})
+    points = table.points(domain, file.document, "sweep")
+    for name, low, high in zip(domain, *domain.bounds, strict=True):
+        least, most, slack = float(points[name].min()), float(points[name].max()), high - low
+        if least < low - 1e-9 * slack or most > high + 1e-9 * slack:
+            warnings.warn(
+                f"The sweep takes {name} from {least:g} to {most:g}, and the model covers only "
+                f"[{low:g}, {high:g}]. Points outside are flagged in status, and may be far off.",
+                OpInfWarning,
+                stacklevel=2,
+            )
+    return points

@@ -1,0 +1,70 @@
+"""The report of an output folder."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from opinf_dask.analysis.results import open_results
+from opinf_dask.errors import StoreError, require
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import load_model, model_hash
+from opinf_dask.snapshots.snapshots import open_snapshots
+from opinf_dask.studies.datasets import load_dataset
+from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
+from opinf_dask.studies.record import Record
+
+_STAGES = {MODEL: "training", RESULTS: "sweep"}
+
+
+def write_folder_report(folder: Folder, record: Record, model: Model, functions: list[Any]) -> None:
+    """Write the report from the stores that are finished, and name those that are not."""
+    for module in ("matplotlib", "jinja2"):
+        require(module, "plot", "The report")
+    from opinf_dask.analysis.report import write_report
+
+    current = {name: product for name, product in record.products.items() if product.current}
+    notes = [f"Not converged. {record.shortfall}"] if record.shortfall else []
+    notes += [
+        text
+        for product in current.values()
+        for text in product.warnings
+        if not text.startswith("Training has not converged")
+    ]
+
+    def opened(name: str, opener: Callable[[str], Any]) -> Any:
+        try:
+            found = opener(folder / name) if folder.has(name) else None
+        except StoreError as error:
+            notes.append(f"Left out: {error}")
+            return None
+        if getattr(found, "attrs", {}).get("model_hash") not in (None, model_hash(model)):
+            notes.append(f"Left out: {folder / name} comes from another model.")
+            return None
+        return found
+
+    datasets = {name: opened(name, load_dataset) for name in current if name not in _STAGES}
+    with folder.file(REPORT) as path:
+        write_report(
+            path,
+            title=record.title or folder.local.name,
+            model=model,
+            snapshots=opened(SNAPSHOTS, partial(open_snapshots, coefficients=functions)),
+            results=opened(RESULTS, open_results),
+            validation=datasets.pop(VALIDATION, None),
+            statistics={_stage(name): ds for name, ds in datasets.items() if ds is not None},
+            timings={_stage(name): product.seconds for name, product in current.items()},
+            notes=notes,
+        )
+
+
+def _stage(store: str) -> str:
+    return _STAGES.get(store, store.removesuffix(".zarr"))
+
+
+def rewrite_report(folder: Folder) -> str:
+    """Write the report of a folder that no run holds, and return its location."""
+    earlier = folder.read()
+    model = load_model((earlier and earlier.model) or folder / MODEL)
+    with folder.claimed() as record:
+        write_folder_report(folder, record, model, [])
+    return folder / REPORT

@@ -1,0 +1,256 @@
+"""Running a study: from its equation or from a saved model, to results, statistics and a report."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+from dask.base import tokenize
+
+from opinf_dask.analysis import results
+from opinf_dask.analysis.sweep import provenance, sweep
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.clusters.start import start
+from opinf_dask.errors import InputError, MissingExtraError
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import load_model, model_hash
+from opinf_dask.problems.points import as_table
+from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.execution import compute
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.studies import summary
+from opinf_dask.studies.datasets import save_dataset
+from opinf_dask.studies.equations import Imported
+from opinf_dask.studies.files.export import export
+from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
+from opinf_dask.studies.output_tables import is_function
+from opinf_dask.studies.plan import StudyFile, Training
+from opinf_dask.studies.questions import Questions
+from opinf_dask.studies.record import Record
+from opinf_dask.studies.reporting import write_folder_report
+from opinf_dask.studies.session import Session
+from opinf_dask.studies.terminal import Terminal, duration
+from opinf_dask.studies.training import (
+    kept_dataset,
+    make_model,
+    make_validation,
+    require_same_problem,
+)
+
+
+def prepare(file: StudyFile) -> tuple[Training, Questions]:
+    """Everything that a study describes, checked. Nothing is solved or written."""
+    training = Training.of(file)
+    source = training.source
+    matrices = {} if isinstance(source, Imported) else source.matrices
+    return training, Questions.of(file, source.shape, training.domain, matrices, training.problem)
+
+
+def admit(session: Session, training: Training, questions: Questions) -> None:
+    """Refuse a folder whose contents a run of this study would harm."""
+    if training.problem is not None:
+        require_same_problem(session, training.problem)
+    names = [MODEL, RESULTS, VALIDATION, *questions.analyses]
+    session.require_replaceable(names, [REPORT, *questions.exports])
+
+
+def run_study(file: StudyFile, folder: Folder, terminal: Terminal) -> Record:
+    """Run every stage that is not done, and return the record of the finished run."""
+    training, questions = prepare(file)
+    with folder.claimed() as record:
+        session = Session(folder, record, terminal)
+        admit(session, training, questions)
+        with session.running(file.title), contextlib.ExitStack() as stack:
+            if training.problem is not None:
+                _begin(session, file, training, questions, None)
+            stack.enter_context(_cluster(session, file.study.cluster))
+            imported = None
+            if isinstance(training.source, Imported):
+                # Only the import itself can tell that the folder holds other solutions.
+                with session.stage("import"):
+                    imported = training.source.store(folder / SNAPSHOTS)
+                _begin(session, file, training, questions, imported)
+            model = make_model(session, file.study.training, training, imported)
+            errors = None
+            if training.problem is not None and training.validation_points is not None:
+                points = training.validation_points
+                errors = make_validation(session, model, training.problem, points)
+            record.summary = summary.of_model(model, errors)
+            record.shortfall = summary.shortfall(model, errors)
+            _answer(session, file, questions, model)
+            stack.close()
+            _finish(session, model, training.functions)
+    return record
+
+
+def _begin(
+    session: Session,
+    file: StudyFile,
+    training: Training,
+    questions: Questions,
+    imported: Snapshots | None,
+) -> None:
+    """Retire whatever in the folder does not belong to this study."""
+    model_key = _model_key(file, training, imported)
+    keys = {MODEL: model_key}
+    if training.validation_points is not None:
+        table = as_table(training.validation_points, training.domain)
+        keys[VALIDATION] = _digest(model_key, table.tolist())
+    keys |= _question_keys(file, questions, model_key)
+    session.record.model = ""
+    session.retire(session.record.products.keys() - keys.keys())
+    session.expect(keys, [REPORT, *questions.exports])
+
+
+def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: Terminal) -> Record:
+    """Answer a study's questions from the model at `source`, by default the folder's own."""
+    location = _model_location(folder, source)
+    training = _training_if_readable(file, terminal)
+    functions = training.functions if training else []
+    model = load_model(location, coefficients=functions)
+    problem = training.problem if training else None
+    if problem and problem.fingerprint != model.lineage.problem:
+        raise InputError(
+            f"{location} is the model of another problem than that of {file.document.path}. "
+            "Train this one with opinf-dask run, or remove [problem] to sweep that model."
+        )
+    questions = Questions.of(file, model.shape, model.parameters, model.lineage.feedback, problem)
+    with folder.claimed() as record:
+        session = Session(folder, record, terminal)
+        session.require_replaceable([RESULTS, *questions.analyses], [REPORT, *questions.exports])
+        own = record.products.get(MODEL) if location == folder / MODEL else None
+        keys = _question_keys(file, questions, own.key if own else model_hash(model))
+        with session.running(file.title):
+            record.model = "" if location == folder / MODEL else location
+            session.retire(record.products.keys() - {MODEL, VALIDATION, *keys})
+            session.expect(keys, [REPORT, *questions.exports])
+            measured = session.stamp(VALIDATION).get("content_hash", "")
+            errors = None
+            if VALIDATION in record.products and measured.startswith(model_hash(model)):
+                errors = kept_dataset(session, VALIDATION, measured)
+            record.summary = summary.of_model(model, errors)
+            record.shortfall = summary.shortfall(model, errors)
+            with _cluster(session, file.study.cluster):
+                _answer(session, file, questions, model)
+            _finish(session, model, functions)
+    return record
+
+
+def _model_location(folder: Folder, source: str | None) -> str:
+    if source is None:
+        return folder / MODEL
+    given = Folder.at(source)
+    location = given / MODEL if given.has(MODEL) else given.location
+    if location != folder / MODEL and (folder.has(MODEL) or folder.has(SNAPSHOTS)):
+        raise InputError(
+            f"{folder.location} holds a training of its own, which the results would not match. "
+            "Choose another folder."
+        )
+    return location
+
+
+def _training_if_readable(file: StudyFile, terminal: Terminal) -> Training | None:
+    """A saved model needs no matrices. If they are at hand, they show that it is the right one."""
+    if file.study.problem is None:
+        return None
+    try:
+        return Training.of(file)
+    except InputError as error:
+        terminal.warn(f"The model is swept without being compared with [problem]. {error}")
+        return None
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _model_key(file: StudyFile, training: Training, imported: Snapshots | None) -> str:
+    # The points stand for the keys that gave them, so a moved or a rewritten table is no change.
+    settings = file.study.training.model_dump(exclude={"samples", "sampling", "grid", "table"})
+    points = (
+        None if training.points is None else as_table(training.points, training.domain).tolist()
+    )
+    source: Any = training.problem and training.problem.fingerprint
+    if imported is not None:  # its fingerprint does not see the solutions themselves
+        source = imported.fingerprint, [record.norm for _, record in imported.samples]
+    return _digest(source, training.domain.to_json(), settings, points)
+
+
+def _question_keys(file: StudyFile, questions: Questions, model_key: str) -> dict[str, str]:
+    study, outputs = file.study, questions.setting.outputs
+    # What a user's function computes cannot be told from here, so nothing of it is kept.
+    asked = uuid.uuid4().hex if any(map(is_function, outputs.values())) else tokenize(outputs)
+    drawn = study.distributions, study.correlation
+    placed = drawn if study.sweep.samples else tokenize(questions.points)
+    keys = {RESULTS: _digest(model_key, asked, placed, study.sweep.model_dump(exclude={"export"}))}
+    for store, table in questions.analyses.items():
+        settings = table.model_dump(exclude={"export"}), questions.setting.problem is None
+        keys[store] = _digest(model_key, asked, drawn, settings)
+    return keys
+
+
+@contextlib.contextmanager
+def _cluster(session: Session, settings: ClusterSettings) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        with session.stage("cluster"):
+            stack.enter_context(start(settings, session.folder.local))
+        yield
+
+
+def _answer(session: Session, file: StudyFile, questions: Questions, model: Model) -> None:
+    """The sweep, the analyses and their exports."""
+    folder, facts, setting = session.folder, session.record.summary, questions.setting
+    with session.making(RESULTS, "sweep"):
+        options = {"coefficients": file.study.sweep.coefficients, "overwrite": True}
+        found = {
+            RESULTS: sweep(model, questions.points, setting.outputs, folder / RESULTS, **options)
+        }
+        _restamp(folder / RESULTS, found[RESULTS], provenance(model))
+        (tally,) = compute(summary.tally(found[RESULTS]))
+        facts["sweep"] = summary.of_sweep(tally, session.terminal)
+    for store, table in questions.analyses.items():
+        name = store.removesuffix(".zarr")
+        with session.making(store, name) as product:
+            content = _digest(product.key, provenance(model))
+            if (dataset := kept_dataset(session, store, content)) is None:
+                session.retire([store])
+                dataset = table.run(model, setting)
+                save_dataset(dataset, folder / store, content)
+        found[store], facts[name] = dataset, "\n".join(table.summarize(dataset, setting)) or store
+    if questions.exports:
+        with session.stage("export"):
+            for name, store in questions.exports.items():
+                with folder.file(name) as path:
+                    export(found[store], path, overwrite=True)
+
+
+def _restamp(location: str, swept: xr.Dataset, attrs: dict[str, Any]) -> None:
+    """A sweep is kept if the model is the same, though training may have confirmed it since."""
+    if any(swept.attrs.get(key) != value for key, value in attrs.items()):
+        root = results.FORMAT.find(location, write=True)
+        assert root is not None
+        with stores.writing(location):
+            stores.publish(root, **attrs)
+        swept.attrs |= attrs
+
+
+def _finish(session: Session, model: Model, functions: list[Any]) -> None:
+    folder, record = session.folder, session.record
+    try:
+        with session.stage("report"):
+            write_folder_report(folder, record, model, functions)
+    except MissingExtraError as error:
+        session.terminal.note(f"skipped. {error}", "report")
+    parts = ", ".join(f"{name} {duration(seconds)}" for name, seconds in session.timings.items())
+    record.summary["time"] = f"{duration(time.time() - record.started)}: {parts}"
+    stored = [name for name, product in record.products.items() if product.current]
+    names = [name for name in [SNAPSHOTS, *stored, *(record.files or ())] if folder.has(name)]
+    record.summary["results"] = f"{folder.location}\n{', '.join(names)}"
+    if stores.is_url(folder.location):
+        record.summary["logs"] = record.logs

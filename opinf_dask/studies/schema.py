@@ -1,0 +1,168 @@
+"""The tables of a study file. docs/studies.md describes every key."""
+
+# pydantic copies a table's defaults.
+# ruff: noqa: RUF012
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.errors import InputError
+from opinf_dask.studies.analyses import ExceedanceTable, ExtremumTable, PropagateTable, SobolTable
+from opinf_dask.studies.distributions import Distribution
+from opinf_dask.studies.document import Document, Typed, read_document
+from opinf_dask.studies.equations import ImportTable, ProblemTable
+from opinf_dask.studies.output_tables import OutputTable
+from opinf_dask.studies.point_tables import PointsTable, Sampling
+from opinf_dask.studies.values import (
+    Count,
+    Exports,
+    Fraction,
+    Label,
+    Number,
+    Range,
+    Table,
+    Whole,
+    anchored,
+    choice,
+    listed,
+    unescaped,
+)
+
+_CLUSTER_PATHS = ("profile", "scheduler_file", "scratch", "tls_ca_file", "tls_cert", "tls_key")
+_MOST_ERRORS = 5
+
+
+class ParameterTable(Table):
+    """A parameter. ``[low, high]`` and ``[low, high, "log"]`` are short for its table."""
+
+    range: Range | None = None
+    log: bool = False
+    units: Label | None = None
+    long_name: Label | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if isinstance(given, list) and given[2:] in ([], ["log"], ["linear"]):
+            return {"range": given[:2], "log": given[2:] == ["log"]}
+        if not isinstance(given, dict):
+            raise InputError('write a range as [low, high] or [low, high, "log"].')
+        return given
+
+
+class TrainingTable(PointsTable):
+    """A tolerance, or else the points to solve at and the size of the model."""
+
+    tol: Fraction = 1e-6
+    max_snapshots: Count | None = None
+    batch_size: Count | None = None
+    method: Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin")] = "auto"
+    rank: Count | None = None
+    energy: Fraction | None = None
+    basis: Annotated[str, choice("pod", "greedy", "randomized")] = "pod"
+    normalize: bool | None = None
+
+
+class ValidationTable(PointsTable):
+    """Points to solve afresh. They are random by default, so that training has not seen them."""
+
+    sampling: Sampling = "random"
+    seed: Whole = 1
+
+
+class SweepTable(PointsTable):
+    """The points to evaluate the model at, and what to keep of them."""
+
+    coefficients: bool = True
+    from_distributions: bool = False
+    export: Exports = []
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.samples is None:
+            self.forbid(["from_distributions"], "without samples")
+        return self
+
+
+def _cluster(given: Any, info: ValidationInfo) -> Any:
+    """Settle the spelling of paths, which `ClusterSettings` then looks for."""
+    if not isinstance(given, dict):
+        raise InputError("must be a table.")
+    paths = {key: given[key] for key in _CLUSTER_PATHS if isinstance(given.get(key), str)}
+    for key, path in paths.items():
+        paths[key] = unescaped(path).replace("\\", "/")
+        if isinstance(path, Typed) and "/" in paths[key] and not path.startswith("$"):
+            paths[key] = anchored(path, info)
+    return ClusterSettings.model_validate(given | paths, context=info.context)
+
+
+class Study(Table):
+    """A whole study file."""
+
+    title: Label | None = None
+    parameters: dict[str, ParameterTable] = {}
+    problem: ProblemTable | None = None
+    imported: ImportTable | None = Field(default=None, alias="import")
+    training: TrainingTable = TrainingTable()
+    validation: ValidationTable | None = None
+    outputs: dict[str, OutputTable] = {}
+    sweep: SweepTable = SweepTable()
+    distributions: dict[str, Distribution] = {}
+    correlation: dict[str, dict[str, Number]] = {}
+    propagate: PropagateTable | None = None
+    sobol: SobolTable | None = None
+    exceedance: Annotated[list[ExceedanceTable], BeforeValidator(listed)] = []
+    extremum: Annotated[list[ExtremumTable], BeforeValidator(listed)] = []
+    cluster: Annotated[ClusterSettings, BeforeValidator(_cluster)] = ClusterSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.problem and self.imported:
+            raise InputError("a study has [problem] or [import], not both. Remove one.")
+        return self
+
+
+def read_study(path: str | Path, overrides: Sequence[str] = ()) -> tuple[Study, Document]:
+    """Read and validate a study file. No other file is read, and no code is run."""
+    document = read_document(path, overrides)
+    declared = document.tables.get("parameters")
+    context = {
+        "base": document.path.absolute().parent,
+        "parameters": set(declared) if isinstance(declared, dict) else set(),
+    }
+    try:
+        return Study.model_validate(document.tables, context=context), document
+    except ValidationError as error:
+        messages = (_explain(document, problem) for problem in error.errors()[:_MOST_ERRORS])
+        raise InputError("\n".join(dict.fromkeys(messages))) from None
+
+
+def _explain(document: Document, problem: Any) -> str:
+    keys, message = problem["loc"], problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        keys, message = keys[:-1], f"the key {keys[-1]} is missing."
+    elif problem["type"] in ("too_short", "too_long"):
+        length = problem["ctx"].get("max_length") or f"at least {problem['ctx']['min_length']}"
+        message = f"needs {length} entries here, and has {problem['ctx']['actual_length']}."
+    elif problem["type"] in ("dict_type", "model_type"):
+        message = f"must be a table, not {_shown(problem['input'])}."
+    elif problem["type"] != "value_error":
+        message = re.sub(r"^Input should be( a(?= valid))?( valid)?", r"must be\1", message)
+        message = f"{message.replace('a integer', 'an integer')}, not {_shown(problem['input'])}."
+    elif about := re.match(r"unknown key '(.*?)';|(\w+) has no effect", message):
+        keys = (*keys, about[1] or about[2])
+    return str(document.error(keys, message.replace("This must", "must")))
+
+
+def _shown(value: Any) -> str:
+    return f"the text {str(value)[:60]!r}" if isinstance(value, str) else repr(value)[:60]

@@ -1,0 +1,142 @@
+"""One run's hold on a folder: its stages, its record, and which stores are up to date."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from opinf_dask.analysis import results
+from opinf_dask.errors import InputError, OpInfError, StoreError
+from opinf_dask.models import storage
+from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.progress import Event, listen
+from opinf_dask.studies import datasets
+from opinf_dask.studies.folder import MODEL, RESULTS, Folder
+from opinf_dask.studies.record import Product, Progress, Record
+from opinf_dask.studies.terminal import Terminal, plain
+
+_FORMATS = {MODEL: storage.FORMAT, RESULTS: results.FORMAT}
+
+
+@dataclass
+class Session:
+    """A run in a folder that it has claimed. `timings` holds the seconds of each stage."""
+
+    folder: Folder
+    record: Record
+    terminal: Terminal
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def running(self, title: str) -> Iterator[None]:
+        """Show the run as alive while the block runs, and note how it ended."""
+        record = self.record
+        if record.files is None:
+            self.terminal.warn(f"{record.error} The model is trained again from the snapshots.")
+        record.title, record.state, record.started = title, "running", time.time()
+        record.stage = record.error = record.shortfall = ""
+        record.progress, record.summary = None, {}
+        try:
+            with self.folder.beating(record):
+                yield
+        except BaseException as error:
+            stopped = isinstance(error, KeyboardInterrupt | SystemExit)
+            record.state = "interrupted" if stopped else "failed"
+            record.error = "" if stopped else plain(str(error) or repr(error))
+            with contextlib.suppress(Exception):  # the first error is the one to report
+                self.folder.save(record)
+            raise
+        record.state, record.stage = "finished", ""
+        self.folder.save(record)
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a stage, and show its progress here and in the record."""
+        self.record.stage, self.record.progress = name, None
+        self.folder.save(self.record)
+        start = batch_start = time.time()
+
+        def hear(event: Event) -> None:
+            nonlocal batch_start
+            now, ends = time.time(), None
+            if finished := event.done - event.resumed:
+                ends = now + (now - batch_start) / finished * (event.total - event.done)
+            else:
+                batch_start = now
+            state = Progress(event.stage, event.total, event.done, event.failed, ends)
+            self.record.progress = state
+            show(state)
+
+        with self.terminal.stage(name) as show, listen(hear):
+            yield
+        self.record.progress = None
+        self.timings[name] = time.time() - start
+
+    @contextlib.contextmanager
+    def making(self, store: str, stage: str) -> Iterator[Product]:
+        """A stage that makes a store. If that was current, what was said of it is said again."""
+        product, said = self.record.products[store], len(self.terminal.warnings)
+        with self.stage(stage):
+            yield product
+            for warning in product.warnings if product.current else ():
+                self.terminal.warn(warning)
+        if not product.current:
+            fresh = dict.fromkeys(self.terminal.warnings[said:])
+            product.warnings = [text for text in fresh if "damaged" not in text]
+            product.current, product.seconds = True, self.timings[stage]
+            self.folder.save(self.record)
+
+    def require_replaceable(self, names: Iterable[str], files: Iterable[str]) -> None:
+        """Refuse to write stores and files over anything that no run has made."""
+        for name in names:
+            self._find(name)
+        for name in files:
+            known = self.record.files is None or name in self.record.files
+            if not known and self.folder.has(name):
+                raise InputError(
+                    f"{self.folder / name} exists, and no run has written it. "
+                    "Move it, or choose another folder."
+                )
+
+    def expect(self, keys: Mapping[str, str], files: Iterable[str]) -> None:
+        """Retire the stores that were made from other inputs, and remove the files of old runs."""
+        products = self.record.products
+        self.retire(n for n in keys if n not in products or products[n].key != keys[n])
+        for name, key in keys.items():
+            if name not in products or products[name].key != key:
+                products[name] = Product(key)
+        for name in self.record.files or ():
+            self.folder.remove(name)
+        self.record.files = list(files)
+        self.folder.save(self.record)
+
+    def retire(self, names: Iterable[str]) -> None:
+        """Make stores open as unfinished. Their data stays, in case the next model is the same."""
+        for name in list(names):
+            if name in self.record.products:
+                self.record.products[name].current = False
+                self.folder.save(self.record)
+            if (root := self._find(name)) is not None and root.attrs.get("complete"):
+                with stores.writing(self.folder / name):
+                    root.attrs["complete"] = 0
+
+    def stamp(self, name: str) -> dict[str, Any]:
+        """The root attributes of a store, if it is there and finished."""
+        root = self._find(name)
+        return dict(root.attrs) if root is not None and root.attrs.get("complete") else {}
+
+    def _find(self, name: str) -> Any:
+        """The root of a store that can be made again. One of ours that is unreadable is removed."""
+        try:
+            return _FORMATS.get(name, datasets.FORMAT).find(self.folder / name, write=True)
+        except OpInfError as error:
+            unreadable = isinstance(error.__cause__, ValueError | TypeError | KeyError)
+            if isinstance(error, StoreError) or not (unreadable and name in self.record.products):
+                raise
+        self.terminal.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")
+        self.record.products[name].current = False
+        self.folder.remove(name)
+        return None

@@ -1,0 +1,176 @@
+"""Matrices as a study file gives them: from files, inline, or stacked from others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import scipy.sparse as sparse
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.affine import as_matrix
+from opinf_dask.problems.coefficients import Coefficient
+from opinf_dask.solvers.result import Matrix
+from opinf_dask.studies.document import Document, Keys
+from opinf_dask.studies.files.checks import MAX_DIMENSION
+from opinf_dask.studies.files.matrices import read_matrix
+from opinf_dask.studies.values import Count, File, Number, Table, Whole, choice
+
+_ORIGINS = ("file", "values", "entries", "identity", "stack")
+TEXT_OPTIONS = ("encoding", "delimiter", "decimal")
+_MATRIX_OPTIONS = (*TEXT_OPTIONS, "skip_rows", "layout")
+
+Size = Annotated[Count, Field(le=MAX_DIMENSION)]
+
+
+class TextFile(Table):
+    """A file, with the options that settle how its text is read."""
+
+    file: File
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        return {"file": given} if isinstance(given, str) else given
+
+
+def _rows(given: Any) -> Any:
+    given = given if isinstance(given, list) else [given]
+    return given if any(isinstance(row, list) for row in given) else [given]
+
+
+class Source(TextFile):
+    """One constant matrix. Parts are stacked first, then it is transposed and scaled."""
+
+    file: File | None = None  # type: ignore[assignment]
+    skip_rows: Whole | None = None
+    layout: Annotated[Literal["dense", "triplets"], choice("dense", "triplets")] | None = None
+    values: Annotated[list[list[Number]], BeforeValidator(_rows)] | None = None
+    entries: list[Annotated[list[Number], Field(min_length=3, max_length=3)]] | None = None
+    shape: Annotated[list[Size], Field(min_length=2, max_length=2)] | None = None
+    identity: Size | None = None
+    stack: Annotated[list[Source], Field(min_length=1)] | None = None
+    along: Annotated[str, choice("rows", "columns")] = "rows"
+    transpose: bool = False
+    scale: Number = 1.0
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if isinstance(given, list) and not _is_inline(given):
+            raise InputError(
+                "a list here must hold numbers. To join matrices, use { stack = […] }."
+            )
+        if isinstance(given, dict) and any(key[:1].isdigit() for key in given):
+            raise InputError('put a coefficient that has a decimal point in quotes: "0.5" = ….')
+        return {"values": given} if isinstance(given, list | int | float) else super().expand(given)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given(*_ORIGINS)) != 1:
+            raise InputError(f"a matrix needs exactly one of: {', '.join(_ORIGINS)}.")
+        for key, options in (
+            ("file", _MATRIX_OPTIONS),
+            ("entries", ["shape"]),
+            ("stack", ["along"]),
+        ):
+            if not self.given(key):
+                self.forbid(options, f"without {key}")
+        return self
+
+
+def _is_inline(given: list[Any]) -> bool:
+    rows = (row if isinstance(row, list) else [row] for row in given)
+    return not any(isinstance(entry, str | list | dict) for row in rows for entry in row)
+
+
+def _terms(given: Any, info: ValidationInfo) -> Any:
+    """A table is a sum of terms, unless it has a key of `Source` that is no parameter's name."""
+    assert info.context is not None
+    own_keys = Source.model_fields.keys() - info.context["parameters"]
+    return given if isinstance(given, dict) and not own_keys & given.keys() else {"1": given}
+
+
+def _per_equation(given: Any) -> Any:
+    return given if isinstance(given, list) and not _is_inline(given) else [given]
+
+
+#: Σ coefficient · matrix.
+Terms = Annotated[dict[str, Source], Field(min_length=1), BeforeValidator(_terms)]
+#: A sum for each of the coupled equations, or a single one.
+PerEquation = Annotated[list[Terms], BeforeValidator(_per_equation)]
+
+
+@dataclass(frozen=True)
+class MatrixReader:
+    """Reads the matrices of one study. `shared` finds those that are written as ``":name"``."""
+
+    document: Document
+    shared: Callable[[str], Any]
+
+    def terms(
+        self, terms: Mapping[str, Source], keys: Keys, parameters: list[str], n: int | None = None
+    ) -> dict[str, Matrix]:
+        """``{coefficient: matrix}``. Inline entries without a shape have `n` columns."""
+        found = {}
+        for coefficient, source in terms.items():
+            with self.document.at(*keys, coefficient):
+                Coefficient.of(coefficient, "The coefficient", parameters)
+                found[coefficient] = self.matrix(source, n)
+        return found
+
+    def matrix(self, source: Source, n: int | None = None) -> Matrix:
+        """One constant matrix."""
+        matrix = self._origin(source, n)
+        matrix = matrix.T if source.transpose else matrix
+        return matrix if source.scale == 1 else source.scale * matrix
+
+    def _origin(self, source: Source, n: int | None) -> Matrix:
+        if source.file is not None and source.file.startswith(":"):
+            source.forbid(_MATRIX_OPTIONS, "on a variable")
+            name = source.file[1:].strip()
+            return as_matrix(self.shared(name), name, vector="column")
+        if source.file is not None:
+            return read_matrix(source.file, **source.chosen(*_MATRIX_OPTIONS))
+        if source.identity is not None:
+            return sparse.eye_array(source.identity, format="csr")
+        if source.entries is not None:
+            return _from_entries(source.entries, source.shape, n)
+        if source.stack is not None:
+            return _stacked([self.matrix(part, n) for part in source.stack], source.along)
+        return as_matrix(source.values, "This")
+
+
+def _from_entries(entries: list[list[float]], shape: list[int] | None, n: int | None) -> Matrix:
+    table = np.array(entries).reshape(-1, 3)
+    places = table[:, :2]
+    if shape is None:
+        if n is None or not entries:
+            raise InputError("These entries need shape = [rows, columns].")
+        shape = [int(min(places[:, 0].max(), MAX_DIMENSION)), n]
+    for row, column in places[((places < 1) | (places > shape) | (places % 1 > 0)).any(axis=1)]:
+        raise InputError(
+            f"There is no row {row:g}, column {column:g} in a {shape[0]} × {shape[1]} matrix. "
+            "An entry is [row, column, value], counting from 1."
+        )
+    unique, repeats = np.unique(places, axis=0, return_counts=True)
+    for row, column in unique[repeats > 1]:
+        raise InputError(f"Row {row:g}, column {column:g} has two entries. Keep one.")
+    return sparse.csr_array((table[:, 2], tuple(places.T.astype(int) - 1)), shape=tuple(shape))
+
+
+def _stacked(parts: list[Matrix], along: str) -> Matrix:
+    axis = ("rows", "columns").index(along)
+    if len({part.shape[1 - axis] for part in parts}) > 1:
+        shapes = ", ".join("{} × {}".format(*part.shape) for part in parts)
+        raise InputError(
+            f"Matrices of sizes {shapes} cannot be stacked along their {along}. "
+            'Transpose some, or choose along = "rows" or "columns".'
+        )
+    if not any(map(sparse.issparse, parts)):
+        return np.concatenate(parts, axis)
+    return (sparse.vstack, sparse.hstack)[axis](list(map(sparse.csr_array, parts)), format="csr")

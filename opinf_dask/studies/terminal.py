@@ -1,0 +1,149 @@
+"""What the command line prints: progress and problems on stderr, results on stdout."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from rich import progress
+from rich.console import Console
+from rich.text import Text
+
+from opinf_dask.errors import OpInfWarning
+
+if TYPE_CHECKING:
+    from opinf_dask.studies.record import Progress
+
+_LINE_EVERY = 10.0
+# The library speaks to those who call it from Python.
+_REWORDED = {
+    "call again": "run again",
+    " See snapshots.failures.": "",
+    "choose another path": "choose another folder",
+    "Pass its transpose.": "Add transpose = true.",
+}
+
+
+def plain(message: object) -> str:
+    """A message in the command line's terms, without characters that would steer a terminal."""
+    text = str(message)
+    for python, ours in _REWORDED.items():
+        text = text.replace(python, ours)
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def duration(seconds: float) -> str:
+    """A time such as "0.52 s" or "3 h 05 min"."""
+    if seconds < 99.5:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    minutes = round(seconds / 60)
+    return f"{minutes} min" if minutes < 100 else f"{minutes // 60} h {minutes % 60:02d} min"
+
+
+def describe(state: Progress, now: float) -> str:
+    """Counts, failures and the time left."""
+    parts = [f"{state.task}: {state.done:,} of {state.total:,}"]
+    if state.failed:
+        parts.append(f"{state.failed:,} failed")
+    if state.ends is not None and state.done < state.total:
+        parts.append(f"about {duration(max(state.ends - now, 1))} left")
+    return ", ".join(parts)
+
+
+class Terminal:
+    """Prints text as text: nothing is read as markup.
+
+    Attributes
+    ----------
+    warnings
+        Every warning so far, in order.
+    """
+
+    def __init__(self) -> None:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError):  # a legacy code page lacks Aᵀ and μ
+                stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        self._out, self._err = Console(soft_wrap=True), Console(stderr=True, soft_wrap=True)
+        self.warnings: list[str] = []
+
+    def say(self, message: str) -> None:
+        """Print a result."""
+        self._out.print(Text(plain(message)))
+
+    def facts(self, facts: Mapping[str, str], title: str = "") -> None:
+        """Print labelled results in two columns."""
+        if title:
+            self._out.print(Text(plain(title), "bold"))
+        width = max(map(len, facts), default=0)
+        for label, value in facts.items():
+            lines = plain(value).replace("\n", "\n" + " " * (width + 4))
+            self._out.print(Text.assemble((f"  {label:<{width}}  ", "cyan"), lines))
+
+    def note(self, message: str, label: str = "", style: str = "") -> None:
+        """Print what is not a result."""
+        self._err.print(Text.assemble((f"{label}: " if label else "", style), plain(message)))
+
+    def warn(self, message: object) -> None:
+        """Print a warning, unless it was printed before."""
+        if (text := plain(message)) not in self.warnings:
+            self.note(text, "Warning", "bold yellow")
+        self.warnings.append(text)
+
+    @contextlib.contextmanager
+    def showing_warnings(self) -> Iterator[None]:
+        """Print Python's warnings without their source lines."""
+
+        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+            self.warn(message if category is OpInfWarning else f"{category.__name__}: {message}")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", OpInfWarning)
+            warnings.showwarning = show
+            yield
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[Callable[[Progress], None]]:
+        """Yield a function that shows progress: as a bar in a terminal, and else as lines."""
+        start = time.monotonic()
+        with (self._bar if self._err.is_interactive else self._lines)(name) as show:
+            yield show
+        self.note(f"done in {duration(time.monotonic() - start)}", name, "green")
+
+    @contextlib.contextmanager
+    def _lines(self, name: str) -> Iterator[Callable[[Progress], None]]:
+        self.note("started", name)
+        shown = time.monotonic()
+
+        def show(state: Progress) -> None:
+            nonlocal shown
+            finished = state.done == state.total and state.ends is not None
+            if finished or time.monotonic() - shown > _LINE_EVERY:
+                shown = time.monotonic()
+                self.note(describe(state, time.time()), name)
+
+        yield show
+
+    @contextlib.contextmanager
+    def _bar(self, name: str) -> Iterator[Callable[[Progress], None]]:
+        columns = (
+            progress.SpinnerColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(bar_width=20),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.fields[detail]}", markup=False),
+        )
+        with progress.Progress(*columns, console=self._err, transient=True) as bar:
+            task = bar.add_task(name, total=None, detail="")
+
+            def show(state: Progress) -> None:
+                # A bar that rich has once seen full stops its clock, and training fills it often.
+                completed = min(state.done, state.total - 1e-9)
+                detail = describe(state, time.time())
+                bar.update(task, total=state.total, completed=completed, detail=detail)
+
+            yield show

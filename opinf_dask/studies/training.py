@@ -1,0 +1,144 @@
+"""The stages of a run that solve: training the model, and validating it on fresh solves."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.errors import InputError, StoreError
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import load_model, model_hash
+from opinf_dask.problems.points import as_table
+from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.origin import Origin
+from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
+from opinf_dask.snapshots.solving import solve_snapshots
+from opinf_dask.snapshots.store import FORMAT, SnapshotStore
+from opinf_dask.studies.datasets import load_dataset, save_dataset
+from opinf_dask.studies.folder import MODEL, SNAPSHOTS, VALIDATION, VALIDATION_SNAPSHOTS
+from opinf_dask.studies.plan import Training
+from opinf_dask.studies.schema import TrainingTable
+from opinf_dask.studies.session import Session
+from opinf_dask.training.adaptive import train
+from opinf_dask.training.fitting import fit
+from opinf_dask.training.validation import validate
+
+_MOST_FAILURES = 20
+
+
+def require_same_problem(session: Session, problem: Problem) -> None:
+    """Refuse a folder that holds another problem, before anything in it is changed."""
+    for location in (session.folder / SNAPSHOTS, session.folder / VALIDATION_SNAPSHOTS):
+        if FORMAT.find(location) is not None:
+            probes = np.empty((0, len(problem.parameters)))
+            with SnapshotStore.writable(location, Origin.of(problem), problem.layout, probes):
+                pass
+    if stamp := session.stamp(MODEL):
+        with contextlib.suppress(json.JSONDecodeError, KeyError):  # damage, which a run repairs
+            if json.loads(stamp["description"])["lineage"][1] != problem.fingerprint:
+                raise InputError(
+                    f"{session.folder / MODEL} is the model of another problem. "
+                    "It is left untouched; choose another folder."
+                )
+
+
+def make_model(
+    session: Session, table: TrainingTable, training: Training, imported: Snapshots | None
+) -> Model:
+    """The saved model if it is still right, and else a new one. The snapshots are repaired."""
+    folder, problem, points = session.folder, training.problem, training.points
+    with session.making(MODEL, "training") as product:
+        saved = _saved_model(session, training) if product.current else None
+        if points is None:
+            assert problem is not None
+            # A training that fell short is tried again, in case its failures were passing ones.
+            if saved is not None and saved.converged:
+                trained_on = saved.parameters.dataset(saved.data.table)
+                _note_failures(session, solve_snapshots(problem, trained_on, folder / SNAPSHOTS))
+                return saved
+            session.retire([MODEL])
+            options = table.chosen("max_snapshots", "batch_size", "seed", "method")
+            model = train(problem, table.tol, folder / SNAPSHOTS, **options)
+            everything = open_snapshots(folder / SNAPSHOTS, coefficients=training.functions)
+            _note_failures(session, everything)
+        else:
+            if imported is None:
+                assert problem is not None
+                imported = solve_snapshots(problem, points, folder / SNAPSHOTS)
+            _note_failures(session, imported)
+            snapshots = _at(imported, points)
+            if saved is not None and saved.lineage.snapshots == snapshots.fingerprint:
+                return saved
+            session.retire([MODEL])
+            model = fit(snapshots, **table.chosen("rank", "energy", "basis", "method", "normalize"))
+        if saved is None or model_hash(saved) != model_hash(model):
+            session.retire(session.record.products)
+        model.save(folder / MODEL, overwrite=True)
+    return model
+
+
+def _saved_model(session: Session, training: Training) -> Model | None:
+    if not session.stamp(MODEL):
+        session.terminal.warn(f"{session.folder / MODEL} is damaged or gone. It is trained again.")
+        return None
+    try:
+        return load_model(session.folder / MODEL, coefficients=training.functions)
+    except stores.DamageError as error:
+        session.terminal.warn(f"{str(error).partition(').')[0]}). It is trained again.")
+        return None
+
+
+def _at(snapshots: Snapshots, points: xr.Dataset) -> Snapshots:
+    """Those at the given points, in their order. The store may hold others from earlier runs."""
+    solved = {row.tobytes(): i for i, row in enumerate(snapshots.table)}
+    rows = dict.fromkeys(row.tobytes() for row in as_table(points, snapshots.parameters))
+    return snapshots[[solved[row] for row in rows if row in solved]]
+
+
+def _note_failures(session: Session, snapshots: Snapshots) -> None:
+    failures, parameters, lines = snapshots.failures, snapshots.parameters, []
+    for i, cause in enumerate(failures["cause"].values[:_MOST_FAILURES]):
+        place = f"At {parameters.label(float(failures[name][i]) for name in parameters)}: "
+        lines.append(place + cause.removeprefix(place))
+    if (more := failures.sizes["sample"] - len(lines)) > 0:
+        lines.append(f"{more:,} more are in open_snapshots(...).failures.")
+    session.record.failures = lines
+
+
+def make_validation(
+    session: Session, model: Model, problem: Problem, points: xr.Dataset
+) -> xr.Dataset:
+    """The model's errors at points that are solved apart from its own snapshots."""
+    location = session.folder / VALIDATION
+    with session.making(VALIDATION, "validation") as product:
+        solved = solve_snapshots(problem, points, session.folder / VALIDATION_SNAPSHOTS)
+        snapshots = _at(solved, points)
+        content = f"{model_hash(model)}-{snapshots.fingerprint}"
+        if (errors := kept_dataset(session, VALIDATION, content)) is not None:
+            return errors
+        product.current = False
+        seen = {row.tobytes() for row in model.data.table}
+        if repeated := sum(row.tobytes() in seen for row in snapshots.table):
+            session.terminal.warn(
+                f"{repeated} of the {len(snapshots)} validation points are training points, so "
+                "the errors flatter the model. Choose other points, or another seed."
+            )
+        errors = validate(model, snapshots)
+        save_dataset(errors, location, content)
+    return errors
+
+
+def kept_dataset(session: Session, store: str, content_hash: str) -> xr.Dataset | None:
+    """The dataset in a store, if it is current, intact and made from these inputs."""
+    current = session.record.products[store].current
+    if not current or session.stamp(store).get("content_hash") != content_hash:
+        return None
+    try:
+        return load_dataset(session.folder / store)
+    except StoreError as error:
+        session.terminal.warn(f"{str(error).partition(').')[0]}). It is computed again.")
+        return None
