@@ -57,14 +57,14 @@ def thermal(data: Path) -> od.Lyapunov:
     films = {f"h{i}": -read(f"A{{{i}}}") for i in (1, 2, 3)}
     return od.Lyapunov.controllability(
         {"1": read("A{4}"), **films},
-        read("B"),
-        E=read("E"),
+        read("B{1}"),
+        E=read("E{1}"),
         parameters=dict.fromkeys(films, (1, 1e4, "log")),
     )
 
 
 def rail(data: Path, n: int = 371, riccati: bool = False) -> od.Lyapunov | od.Riccati:
-    """The cooling of a steel rail (Saak and Benner): its observability Gramian, or its regulator."""
+    """The cooling of a steel rail (Saak and Benner): its observability Gramian or its regulator."""
 
     def read(name: str):
         return od.read_matrix(f"{data / 'rail' / f'ODE_unit_matrices_{n}.mat'}:{name}")

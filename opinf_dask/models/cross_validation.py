@@ -15,7 +15,9 @@ from opinf_dask.models.data import TrainingData
 from opinf_dask.models.operators import Operators, Theta
 from opinf_dask.solvers.result import Array
 
-METHODS = ("opinf", "opinf-plain", "galerkin")
+METHODS = ("opinf", "opinf-plain", "galerkin", "least-squares")
+#: The methods that project the matrices, and learn nothing from the points.
+PROJECTIONS = METHODS[2:]
 
 _LEAVE_ONE_OUT, _FOLDS = 24, 12
 #: A prediction that fails, or is this wrong, counts as this relative error.
@@ -31,7 +33,7 @@ class Fit:
     Attributes
     ----------
     variant, weight
-        The form of the regression and its weight. Empty and NaN for Galerkin projection.
+        The form of the regression and its weight. Empty and NaN for a projection.
     held_out
         The predictions at the left-out snapshots, in all modes. NaN where they failed.
     errors
@@ -75,6 +77,15 @@ class _Fold:
         return self.data.galerkin.projected(self.basis)
 
     @functools.cached_property
+    def least_squares(self) -> Operators:
+        assert self.data.sketch is not None
+        whole = Operators.of_features(self.data.sketch, self.data.theta, self.data.size)
+        return whole.projected(self.basis)
+
+    def project(self, method: str, rank: int) -> Operators:
+        return (self.galerkin if method == "galerkin" else self.least_squares).leading(rank)
+
+    @functools.cached_property
     def neighbours(self) -> Any:
         unit = self.data.unit
         return self.train[kernels.nearest(unit[self.test].T, unit[self.train])]
@@ -111,9 +122,16 @@ class CrossValidation:
         """The equation of this method and rank."""
         if (method, rank) not in self._fits:
             with np.errstate(all="ignore"):
-                fit = self._project(rank) if method == "galerkin" else self._infer(method, rank)
+                fit = (self._project if method in PROJECTIONS else self._infer)(method, rank)
             self._fits[method, rank] = fit
         return self._fits[method, rank]
+
+    def needs_least_squares(self, rank: int) -> bool:
+        """Whether Galerkin projection is unstable, as it is for oscillators."""
+        if self.data.galerkin is None:
+            return False
+        floor = self.projection_errors(rank).mean()
+        return self.fit("galerkin", rank).error > max(5 * floor, 1e-12)
 
     def projection_errors(self, rank: int) -> Array:
         """The error of each left-out snapshot's projection: no fit of this rank does better."""
@@ -130,11 +148,10 @@ class CrossValidation:
     def _errors(self, predicted: Array) -> Array:
         return np.fmin(self.data.errors(predicted), WORST)
 
-    def _project(self, rank: int) -> Fit:
-        assert self.data.galerkin is not None
-        (held_out,) = self._held_out(lambda fold: [fold.galerkin.leading(rank)])
-        operators = self.data.galerkin.leading(rank)
-        return Fit("galerkin", operators, "", np.nan, held_out, self._errors(held_out), {})
+    def _project(self, method: str, rank: int) -> Fit:
+        (held_out,) = self._held_out(lambda fold: [fold.project(method, rank)])
+        operators = self._whole.project(method, rank)
+        return Fit(method, operators, "", np.nan, held_out, self._errors(held_out), {})
 
     def _infer(self, method: str, rank: int) -> Fit:
         search, best = {}, (np.inf, "", 0, np.empty(0))

@@ -10,6 +10,7 @@ from opinf_dask.models import kernels
 from opinf_dask.models.cross_validation import CrossValidation, Fit
 from opinf_dask.models.data import richer_rank
 from opinf_dask.models.operators import Operators, Theta, leading_features
+from opinf_dask.models.projection import thinned
 from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
 
@@ -66,10 +67,12 @@ def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
     """The best model of higher rank. Lower ranks are tried where the usual one is no great gain."""
     rank, size = fit.operators.rank, validation.data.size
     usual = min(richer_rank(rank), size)
-    fits = [validation.fit(method, usual) for method in validation.methods]
+    # Least squares is chosen where the others have spurious poles, and so would the estimate.
+    methods = (fit.method,) if fit.operators.tall else validation.methods
+    fits = [validation.fit(method, usual) for method in methods]
     if min(other.error for other in fits) > fit.error / 2:
         ranks = {min(rank + max(1, (usual - rank) // parts), size) for parts in (2, 4)}
-        fits += [validation.fit(m, r) for r in sorted(ranks) for m in validation.methods]
+        fits += [validation.fit(m, r) for r in sorted(ranks) for m in methods]
     # Equal errors, to rounding, go to the first, so that rounding does not decide.
     least = min(other.error for other in fits)
     return next(other for other in fits if other.error <= 1.01 * least + _ROUNDING)
@@ -82,11 +85,12 @@ def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
     distance = np.nan_to_num(kernels.relative_distance(fit.held_out, richer.held_out))
     unexplained = np.maximum(fit.errors - _DISTANCE_FACTOR * distance - floor, 0)
     if data.sketch is not None:
-        residual = relative_residual(data.sketch, data.theta, richer.held_out)
+        sketch = thinned(data.sketch)
+        residual = relative_residual(sketch, data.theta, richer.held_out)
         if (usable := (residual > 0) & np.isfinite(fit.held_out[:, 0])).any():
             typical = np.quantile(richer.errors[usable] / residual[usable], 0.75)
             needed = np.quantile(unexplained[usable] / residual[usable], 0.97)
-            sketch = shrink_factor(data.sketch, data.theta, data.size, richer.operators.rank)
+            sketch = shrink_factor(sketch, data.theta, data.size, richer.operators.rank)
             factor = _SAFETY * float(max(typical, needed))
             return Estimator(richer.operators, sketch, _DISTANCE_FACTOR, factor, floor)
     floor += _SAFETY * float(max(np.median(richer.errors), np.quantile(unexplained, 0.95)))

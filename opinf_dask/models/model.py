@@ -91,7 +91,7 @@ class Model(Described):
 
     @property
     def method(self) -> str:
-        """``"opinf"``, ``"opinf-plain"`` or ``"galerkin"``."""
+        """``"opinf"``, ``"opinf-plain"``, ``"galerkin"`` or ``"least-squares"``."""
         return self.selection.method
 
     @property

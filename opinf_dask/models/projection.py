@@ -106,18 +106,23 @@ class Expansion:
     def residual_sketch(self, cores: Array, frame: Array | None) -> Array:
         """A few rows F for which ‖F f‖ is close to the residual's norm, at a small cost."""
         n = cores.shape[-1] if frame is None else len(frame)
-        rng = np.random.default_rng(0)
         if n <= _SKETCH_WIDTH:
             wide = self.residual_factor(cores, frame)
         else:
-            test = rng.standard_normal((n, _SKETCH_WIDTH))
+            test = np.random.default_rng(0).standard_normal((n, _SKETCH_WIDTH))
             # Off the diagonal, each entry of TᵀST has the mean square ‖S‖².
             i, j = np.triu_indices(_SKETCH_WIDTH, 1)
             parts = self._images(restrict(self.terms, frame, test), cores, _SKETCH_WIDTH)
             wide = np.vstack([images[:, i, j].T for _, images in parts]) / math.sqrt(len(i))
-        if len(wide) <= _SKETCH_ROWS:
-            return wide
-        return rng.standard_normal((_SKETCH_ROWS, len(wide))) @ wide / math.sqrt(_SKETCH_ROWS)
+        # Tall enough to be solved by least squares at any rank.
+        return thinned(wide, 2 * len(cores) + _SKETCH_ROWS)
+
+
+def thinned(rows: Array, count: int = _SKETCH_ROWS) -> Array:
+    """At most `count` random combinations of the rows, which keep the norms of products roughly."""
+    if len(rows) <= count:
+        return rows
+    return np.random.default_rng(1).standard_normal((count, len(rows))) @ rows / math.sqrt(count)
 
 
 def _in_shared_range(terms: Sequence[Term], frame: Array | None) -> Sequence[Term]:

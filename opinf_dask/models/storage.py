@@ -52,11 +52,11 @@ def model_hash(model: Model) -> str:
 def _operator_arrays(prefix: str, operators: Operators | None) -> Arrays:
     if operators is None:
         return {}
-    mode = f"{prefix}mode"
+    mode, row = f"{prefix}mode", f"{prefix}equation_row"
     return {
-        f"{prefix}c": (("constant_term", mode), operators.c),
-        f"{prefix}L": ((f"{prefix}linear_term", mode, f"{mode}_in"), operators.L),
-        f"{prefix}H": (("quadratic_term", mode, f"{mode}_pair"), operators.H),
+        f"{prefix}c": (("constant_term", row), operators.c),
+        f"{prefix}L": ((f"{prefix}linear_term", row, mode), operators.L),
+        f"{prefix}H": (("quadratic_term", row, f"{mode}_pair"), operators.H),
     }
 
 
@@ -74,7 +74,7 @@ def _arrays(model: Model) -> Arrays:
         "points": (("sample", "parameter"), data.table),
         "coordinates": (("sample", "training_mode"), data.coordinates),
         "outside": (("sample",), data.outside),
-        "training_c": (("constant_term", "training_mode"), data.constant),
+        "training_c": (("constant_term", "training_equation_row"), data.constant),
         **_operator_arrays("training_", data.galerkin),
         "training_sketch": (("sketch_row", "training_feature"), data.sketch),
         "held_out_error": (("sample",), chosen.errors),
@@ -205,7 +205,10 @@ def _assemble(
     feedback: Mapping[str, Affine],
 ) -> Model:
     def operators(prefix: str) -> Operators:
-        return Operators(*(arrays[prefix + name] for name in "cLH"))
+        c, L, H = (arrays[prefix + name] for name in "cLH")
+        return Operators(
+            c, L, H, facts["selection"][0] == "least-squares" and prefix != "training_"
+        )
 
     kind, normalized, source = facts["basis"]
     frame_loss, definiteness, fixed = facts["training"]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opinf_dask.models import kernels
-from opinf_dask.models.cross_validation import CrossValidation, Fit
+from opinf_dask.models.cross_validation import PROJECTIONS, CrossValidation, Fit
 from opinf_dask.models.data import TrainingData
 from opinf_dask.models.diagnostics import blind_spots
 from opinf_dask.models.estimate import Estimator, calibrate, relative_residual
@@ -80,7 +80,7 @@ class Surrogate:
             data.unit[chosen],
             data.coordinates[chosen, : operators.rank],
             bool(data.definiteness),
-            Theta(*(rows[:0] for rows in blind)) if method == "galerkin" else blind,
+            Theta(*(rows[:0] for rows in blind)) if method in PROJECTIONS else blind,
             estimator,
         )
 

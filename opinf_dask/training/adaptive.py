@@ -9,27 +9,26 @@ import numpy as np
 
 from opinf_dask.bases.compression import FINEST_CUT
 from opinf_dask.errors import InputError, OpInfWarning, SolverError
-from opinf_dask.models.cross_validation import METHODS
 from opinf_dask.models.model import Model
-from opinf_dask.problems.checks import fraction, instance, one_of, positive_integer
+from opinf_dask.problems.checks import fraction, instance, positive_integer
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.filling import describe_failures, locate_or_scratch
 from opinf_dask.snapshots.frame import Frame, build_frame
+from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import FAILED, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import open_for_solving, solve_samples
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.snapshots.stores import StoreLike
 from opinf_dask.solvers.result import Array
+from opinf_dask.training import stopping
 from opinf_dask.training.candidates import candidates, first_points, worst_apart
+from opinf_dask.training.fitting import check_method
 from opinf_dask.training.journal import Journal, Round
-from opinf_dask.training.preparation import largest_rank
 from opinf_dask.training.rounds import Attempt, best_attempt, frame_cut
 from opinf_dask.training.validation import measure
 
 _DEFAULT_BUDGET = 300
-# Rounds without progress, or with a pole, after which more solves are unlikely to help.
-_PATIENCE = 4
 
 
 def train(
@@ -84,7 +83,7 @@ def train(
         raise InputError("max_snapshots must be at least 2, so that an error can be measured.")
     settings = _Settings(
         fraction(tol, "tol"),
-        one_of(method, ("auto", *METHODS), "method"),
+        check_method(method, Origin.of(problem)),
         None if batch_size is None else positive_integer(batch_size, "batch_size"),
         positive_integer(seed + 1, "seed + 1") - 1,
         budget,
@@ -175,7 +174,7 @@ class _Run:
         while True:
             attempt = self._attempt(known)
             rounds.append(entry := self._record(attempt, known))
-            obstacle = self._obstacle(attempt, known)
+            obstacle = stopping.obstacle(self._tried(known), rounds, self.settings.budget - known)
             if obstacle is None:
                 # A batch that was begun is finished as it was chosen, whatever rounding says now.
                 begun = self.store.table[known:]
@@ -187,8 +186,8 @@ class _Run:
             entry.error = self._true_error(attempt, known)
             if attempt.passed and entry.error <= self.settings.tol:
                 self.journal.write(self.store)
-                failed = self._failures()
-                return self._model(attempt, entry, failed), failed
+                defect = stopping.defect(self._tried(), rounds)
+                return self._model(attempt, entry, defect), defect
             known = len(self.store.table)
 
     def _record(self, attempt: Attempt, known: int) -> Round:
@@ -233,63 +232,16 @@ class _Run:
         errors, _ = measure(attempt.prepared.basis.truncate(attempt.rank), snapshots, x)
         return float(np.nan_to_num(errors, nan=np.inf).max())
 
-    def _failures(self) -> str | None:
-        if not (failed := self._inside(FAILED)):
-            return None
-        causes = describe_failures(Snapshots(self.store, failed))
-        return f"The equation could not be solved at {len(failed)} points in the domain. {causes}"
-
-    def _obstacle(self, attempt: Attempt, known: int) -> str | None:
-        """Why more solves are not allowed, or would not help."""
-        rounds, snapshots = self.journal.rounds, attempt.prepared.snapshots
-        poles = [entry.pole for entry in rounds if entry.pole is not None]
-        errors = [entry.reached for entry in rounds]
-        grown = [e.reached for e in rounds[:-_PATIENCE] if 2 * e.snapshots <= len(snapshots)]
-        stalled = bool(grown) and not min(errors) < 0.5 * min(grown)
-        spent, full = known >= self.settings.budget, attempt.rank >= largest_rank(snapshots)
-        failing = len(self._inside(FAILED)) > 4
-        if not spent and (
-            attempt.passed or not (stalled or full or failing or len(poles) >= _PATIENCE)
-        ):
-            return None
-        if failures := self._failures():
-            return failures
-        if attempt.passed:
-            return "No solves were left to confirm that. Raise max_snapshots and call again."
-        if poles and (rounds[-1].pole is not None or len(poles) > 1):
-            return (
-                f"The equation appears to be singular near {self.domain.label(poles[-1])}, as when "
-                "an eigenvalue crosses the stability boundary. Choose ranges on one side of it."
-            )
-        if len({record.definiteness for _, record in snapshots.samples}) > 1:
-            return (
-                "The solution is semidefinite in only a part of the domain, so an eigenvalue "
-                "probably crosses the stability boundary in it. Narrow the ranges."
-            )
-        if stalled and min(errors) < 1e-7:
-            residual = np.nanmax([0, *(record.residual for _, record in snapshots.samples)])
-            return (
-                "More solves no longer help: the error is near the solver's own accuracy (its "
-                f"residuals reach {residual:.1e}). Ask for a looser tolerance."
-            )
-        if spent:
-            return (
-                f"All {self.settings.budget} solves are spent. Raise max_snapshots and call again."
-            )
-        return (
-            f"The solutions do not reduce: {len(snapshots)} snapshots and rank {attempt.rank} gain "
-            "too little. Narrow the ranges, or ask for a looser tolerance."
-        )
+    def _tried(self, known: int | None = None) -> Snapshots:
+        """The samples in the domain, failed ones too."""
+        numbers = self._inside(SOLVED, stop=known) + self._inside(FAILED, stop=known)
+        return Snapshots(self.store, sorted(numbers))
 
     def _give_up(self, last: Attempt, obstacle: str) -> tuple[Model, str]:
         rounds = self.journal.rounds
         best = min(rounds, key=lambda entry: entry.reached)
         # An early model saw too little to know its error, so only a clear gain counts.
-        if (
-            np.isnan(best.error)
-            or not 2 * best.reached < rounds[-1].reached
-            or any(e.pole for e in rounds)
-        ):
+        if not 2 * best.reached < rounds[-1].reached or 2 * best.snapshots < rounds[-1].snapshots:
             return self._model(last, rounds[-1], obstacle), obstacle
         self.frame = None
         for entry in rounds[: rounds.index(best)]:

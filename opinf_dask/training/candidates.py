@@ -83,28 +83,45 @@ def _assess(surrogate: Surrogate, unit: Array) -> tuple[State, Array]:
         )
 
 
+def _some(unit: Array) -> Array:
+    """About a thousand candidates: the first, which are the corners, the last, and others between."""
+    return np.vstack([unit[:256], unit[256 : -1 : 1 + len(unit) // 768], unit[-1:]])
+
+
 def survey(surrogate: Surrogate, unit: Array) -> Survey:
-    """Estimate at the candidates."""
+    """Estimate at some of the candidates, which is enough to see that a model fails."""
+    unit = _some(unit)
     return Survey(unit, _assess(surrogate, unit)[1], None)
 
 
 def scrutinize(surrogate: Surrogate, unit: Array) -> Survey:
-    """`survey`, and search between the candidates for narrow peaks and for poles."""
+    """Estimate at all candidates, and search between them for narrow peaks and for poles."""
     state, estimate = _assess(surrogate, unit)
     nobody = np.empty((0, unit.shape[1]))
     peaks = _climb(surrogate, worst_apart(unit, estimate, nobody, 3), by_norm=False)
-    # A model that is exact up to a pole shows it only by its norm.
-    norms = np.linalg.norm(state.x, axis=1)
-    tops = _climb(surrogate, unit[[np.argmax(np.nan_to_num(norms))]], by_norm=True)
-    unit = np.vstack([unit, peaks, tops])
-    state, found = _assess(surrogate, unit[len(estimate) :])
-    estimate = np.append(estimate, found)
-    pole = _sign_change(surrogate, unit[:: max(1, len(unit) // 1024)], unit[:512])
-    if pole is None and np.linalg.norm(state.x[-1]) > 1e6 * np.nanmax([0, *norms]) > 0:
-        pole = tops[0]
+    # A model that is exact up to a pole shows it only by its norm. The last point may be a suspect.
+    largest = np.argmax(np.nan_to_num(np.linalg.norm(state.x, axis=1)))
+    tops = _climb(surrogate, unit[[largest, -1]], by_norm=True)
+    pole = find_pole(surrogate, unit)
+    if pole is None:
+        pole = next((top for top in tops if _is_spike(surrogate, top)), None)
+    found = np.vstack([peaks, tops])
+    unit, estimate = np.vstack([unit, found]), np.append(estimate, _assess(surrogate, found)[1])
     if pole is None:
         return Survey(unit, estimate, None)
     return Survey(np.vstack([unit, pole]), np.append(estimate, np.inf), pole)
+
+
+def _norms(surrogate: Surrogate, unit: Array) -> Array:
+    x = surrogate.solve(surrogate.domain.from_unit(unit)).x
+    return np.nan_to_num(np.linalg.norm(x, axis=1), nan=np.inf)
+
+
+def _is_spike(surrogate: Surrogate, top: Array) -> bool:
+    """Whether the solution falls a thousandfold within a tiny step to both sides, along some axis."""
+    steps = 1e-4 * np.eye(len(top))
+    sides = _norms(surrogate, np.clip(np.vstack([top + steps, top - steps]), 0, 1)).reshape(2, -1)
+    return bool(sides.max(axis=0).min() < _norms(surrogate, top[None])[0] / 1e3)
 
 
 def _climb(surrogate: Surrogate, starts: Array, by_norm: bool) -> Array:
@@ -116,21 +133,17 @@ def _climb(surrogate: Surrogate, starts: Array, by_norm: bool) -> Array:
         steps[:, 0] = 0
         trials = np.clip(starts[:, None] + steps, 0, 1)
         flat = trials.reshape(-1, dimension)
-        if by_norm:
-            x = surrogate.solve(surrogate.domain.from_unit(flat)).x
-            values = np.nan_to_num(np.linalg.norm(x, axis=1), nan=np.inf)
-        else:
-            values = _assess(surrogate, flat)[1]
+        values = _norms(surrogate, flat) if by_norm else _assess(surrogate, flat)[1]
         values = values.reshape(count, -1)
         values[:, 0] *= 1.01  # a gain that rounding could explain is no reason to move
         starts, radius = trials[np.arange(count), values.argmax(axis=1)], radius / 2
     return starts
 
 
-def _sign_change(surrogate: Surrogate, *sets: Array) -> Array | None:
+def find_pole(surrogate: Surrogate, unit: Array) -> Array | None:
     """A point where the determinant of a linear reduced equation passes through zero."""
     operators = surrogate.operators
-    if len(operators.H):
+    if len(operators.H) or operators.tall:
         return None
 
     def signs(unit: Array) -> Array:
@@ -138,14 +151,14 @@ def _sign_change(surrogate: Surrogate, *sets: Array) -> Array | None:
         matrices = np.tensordot(operators.linear_coefficients(theta).T, operators.L, 1)
         return np.linalg.slogdet(np.nan_to_num(matrices))[0]
 
-    unit = np.vstack(sets)
+    unit = _some(unit)
     found = np.concatenate([signs(unit[i : i + 256]) for i in range(0, len(unit), 256)])
     if not found.max() > 0 > found.min():
         return None
     positive, negative = unit[found > 0], unit[found < 0]
     gaps, partners = KDTree(negative).query(positive)
     ends = [positive[np.argmin(gaps)], negative[partners[np.argmin(gaps)]]]
-    for _ in range(20):
+    for _ in range(24):
         middle = (ends[0] + ends[1]) / 2
         ends[int(signs(middle[None])[0] < 0)] = middle
     return middle

@@ -11,7 +11,7 @@ from opinf_dask.bases.compression import Compressed, compress
 from opinf_dask.bases.directions import KINDS, check_size, directions, rank_for_energy, weighted
 from opinf_dask.bases.pod import chosen_rank
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.models.cross_validation import METHODS, CrossValidation, Fit
+from opinf_dask.models.cross_validation import METHODS, PROJECTIONS, CrossValidation, Fit
 from opinf_dask.models.diagnostics import blind_spots
 from opinf_dask.models.model import Model, Selection
 from opinf_dask.models.surrogate import Surrogate
@@ -19,11 +19,12 @@ from opinf_dask.problems.checks import instance, one_of
 from opinf_dask.problems.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 from opinf_dask.snapshots.execution import serial_blas
+from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.result import Array
 from opinf_dask.training.preparation import largest_rank, prepare, usable_rank, with_basis
 
-# Galerkin projection is "clearly better" at this fraction of Operator Inference's held-out error.
+# A projection is "clearly better" at this fraction of Operator Inference's held-out error.
 _CLEARLY = 0.5
 # A held-out error this many times the projection error is the fit's fault, not the basis's.
 _FAR_ABOVE = 10.0
@@ -55,8 +56,9 @@ def fit(
         ``"pod"``, ``"greedy"``, ``"randomized"``, or a basis from `pod`.
     method
         ``"opinf"``: Operator Inference, anchored at the constant term. ``"opinf-plain"``: its
-        published form. ``"galerkin"``: projection of the matrices. ``"auto"``: the first, unless
-        Galerkin projection has under half its held-out error.
+        published form. ``"galerkin"``: projection of the matrices. ``"least-squares"``: the least
+        residual, for equations whose projection is unstable. ``"auto"``: the first, unless a
+        projection has under half its held-out error.
     normalize
         Whether to divide each snapshot by its norm before the basis is chosen. By default that is
         done where it clearly lowers the mean relative projection error.
@@ -104,7 +106,7 @@ def _check(
         snapshots, Snapshots, "snapshots", "solve_snapshots, open_snapshots or import_snapshots"
     )
     snapshots.require_some()
-    one_of(method, ("auto", *METHODS), "method")
+    check_method(method, snapshots.origin)
     rank = check_size(rank, energy, len(snapshots))
     if not isinstance(basis, Basis):
         one_of(basis if isinstance(basis, str) else type(basis).__name__, KINDS, "basis")
@@ -112,12 +114,18 @@ def _check(
         raise InputError(f"rank = {rank} is above the basis's {basis.rank} modes. Lower it.")
     if len(snapshots) < 2:
         raise InputError("One snapshot leaves none to measure the error on. Solve more points.")
-    if method == "galerkin" and snapshots.problem is None:
+    return rank
+
+
+def check_method(method: str, origin: Origin) -> str:
+    """Refuse a method that is unknown, or that cannot work on this equation."""
+    one_of(method, ("auto", *METHODS), "method")
+    if method in PROJECTIONS and origin.problem is None:
         raise InputError(
-            "Galerkin projection needs the matrices, and these snapshots were imported without "
+            f"The method {method!r} needs the matrices, and these snapshots were imported without "
             "them. Use method='opinf'."
         )
-    return rank
+    return method
 
 
 def _own_basis(
@@ -156,12 +164,15 @@ def choose_method(validation: CrossValidation, method: str, rank: int) -> tuple[
     """The fit of this rank that `method` stands for, and the reason for it."""
     if method != "auto":
         return validation.fit(method, rank), "as requested"
-    inferred = validation.fit("opinf", rank)
+    best = validation.fit("opinf", rank)
     if "galerkin" not in validation.methods:
-        return inferred, "the matrices are not known"
-    projected = validation.fit("galerkin", rank)
-    errors = f"held-out error {inferred.error:.1e} by opinf, {projected.error:.1e} by galerkin"
-    return (projected if projected.error + 1e-14 < _CLEARLY * inferred.error else inferred), errors
+        return best, "the matrices are not known"
+    errors = [f"{best.error:.1e} by opinf"]
+    for name in PROJECTIONS[: 1 + validation.needs_least_squares(rank)]:
+        other = validation.fit(name, rank)
+        errors.append(f"{other.error:.1e} by {name}")
+        best = other if other.error + 1e-14 < _CLEARLY * best.error else best
+    return best, "held-out error " + ", ".join(errors)
 
 
 def _best_rank(validation: CrossValidation, method: str, most: int) -> int:
@@ -191,13 +202,12 @@ def _warn(model: Model) -> None:
             messages.append(
                 f"The {len(data.table)} points cannot tell apart the {name} terms {terms}: their "
                 f"coefficient matrix has rank {len(values) - len(relations)} of {len(values)}. "
-                "They are too few or lie on a line or curve, and the model holds only there. Add points."
+                "They are too few or lie on a line or curve, and the model holds only there. "
+                "Add points."
             )
     error, floor = model.held_out_error, model.projection_error
     if error > _FAR_ABOVE * floor and error > 1e-10:
-        other = (
-            "" if model.method == "galerkin" or data.galerkin is None else ", or method='galerkin'"
-        )
+        other = "" if model.method in PROJECTIONS or data.galerkin is None else ", or method='auto'"
         messages.append(
             f"The held-out error, {error:.1e}, is far above the projection error, {floor:.1e}: the "
             f"basis is better than the fit. Try more snapshots or a lower rank{other}."

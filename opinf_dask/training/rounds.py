@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.result import Array
-from opinf_dask.training.candidates import Survey, scrutinize, survey
+from opinf_dask.training.candidates import Survey, find_pole, scrutinize, survey
 from opinf_dask.training.preparation import Prepared, largest_rank, prepare, usable_rank
 
 # The share of the tolerance that the estimate may use. The estimate has a margin of its own.
@@ -41,10 +41,10 @@ class Attempt:
         """The whole model."""
         if not self.passed:
             reason = "the least estimated error"
-        elif self.fit.method == "galerkin" and "opinf" in self.validation.methods:
-            reason = "opinf does not meet the tolerance at this rank"
-        else:
+        elif self.fit.method == "opinf":
             reason = "it meets the tolerance"
+        else:
+            reason = "it meets the tolerance, and is the first method tried that does"
         selection = Selection.of(self.validation, self.fit, reason)
         return self.prepared.model(self.surrogate, selection)
 
@@ -67,25 +67,33 @@ def best_attempt(snapshots: Snapshots, tol: float, method: str, unit: Array) -> 
     compressed = compress_at(snapshots, frame_cut(tol))
     most = min(usable_rank(weighted(compressed.R, True)), largest_rank(snapshots))
     least = _least_rank(compressed.R, tol, most)
-    highest = min(most, least + 2 + least // 3)
+    highest = min(most, max(least + 2 + least // 3, _least_rank(compressed.R, tol / 10, most)))
     domain = snapshots.parameters
     prepared = prepare(snapshots, compressed, highest, kind="pod", normalize=True, domain=domain)
     with serial_blas():
         validation = CrossValidation(prepared.data)
         methods = validation.methods if method == "auto" else (method,)
 
+        def by(name: str, rank: int, places: Array) -> Attempt:
+            fit = validation.fit(name, rank)
+            surrogate = Surrogate.calibrated(validation, fit)
+            found = survey(surrogate, places)
+            if found.worst <= _SHARE * tol:
+                found = scrutinize(surrogate, places)
+            return Attempt(prepared, validation, fit, surrogate, found, found.worst <= _SHARE * tol)
+
         def attempt(rank: int) -> Attempt:
-            tried = []
+            tried: list[Attempt] = []
             for name in methods:
-                fit = validation.fit(name, rank)
-                surrogate = Surrogate.calibrated(validation, fit)
-                found = survey(surrogate, unit)
-                if found.worst <= _SHARE * tol:
-                    found = scrutinize(surrogate, unit)
-                passed = found.worst <= _SHARE * tol
-                tried.append(Attempt(prepared, validation, fit, surrogate, found, passed))
-                if passed:
-                    break
+                tried.append(by(name, rank, unit))
+                if tried[-1].passed:
+                    return tried[-1]
+            if method == "auto":
+                pole = find_pole(tried[-1].surrogate, unit)
+                if pole is not None or validation.needs_least_squares(rank):
+                    # Least squares smooths a true pole over, so it is made to face this one.
+                    places = unit if pole is None else np.vstack([unit, pole])
+                    tried.append(by("least-squares", rank, places))
             return _best(tried)
 
         best = attempt(highest)
@@ -98,7 +106,11 @@ def best_attempt(snapshots: Snapshots, tol: float, method: str, unit: Array) -> 
                 best = other
             else:
                 low = middle + 1
-        return best
+        return (
+            best
+            if best.passed
+            else replace(best, survey=scrutinize(best.surrogate, best.survey.unit))
+        )
 
 
 def _best(attempts: list[Attempt]) -> Attempt:

@@ -1,5 +1,6 @@
 """The distinct products of a vector's entries, and the derivative of an operator on them."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -33,9 +34,9 @@ def _unpacking(rank: int) -> tuple[NDArray[np.intp], Array]:
 
 
 def hessians(H: Array) -> Array:
-    """The second derivatives ``D`` of ``H x²``, of shape ``(..., r, r, r)``.
+    """The second derivatives ``D`` of ``H x²``, of shape ``(..., rows, r, r)``.
 
     The Jacobian of ``H x²`` is ``D @ x``, and ``H x² = (D @ x) @ x / 2``.
     """
-    position, weight = _unpacking(H.shape[-2])
+    position, weight = _unpacking(math.isqrt(2 * H.shape[-1]))
     return H.take(position, axis=-1) * weight

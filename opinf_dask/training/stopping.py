@@ -1,0 +1,89 @@
+"""When adaptive training should give up, and what to tell the user."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opinf_dask.snapshots.filling import describe_failures
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.journal import Round
+from opinf_dask.training.preparation import largest_rank
+
+_MOST_FAILURES = 4
+# Training has stalled if three times the snapshots have not halved the error.
+_GROWTH, _LEAST_SNAPSHOTS = 3, 40
+# Below this error, a stall is put down to the full-order solver.
+_SOLVER_LEVEL = 1e-7
+
+
+def defect(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
+    """Evidence from full-order solves that the equation is not solvable throughout the domain."""
+    found = [_singularity(snapshots, rounds)]
+    if failed := snapshots.failures.sizes["sample"]:
+        found.append(f"{failed} of the solves in the domain failed. {describe_failures(snapshots)}")
+    return " ".join(filter(None, found)) or None
+
+
+def _singularity(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
+    domain, problem = snapshots.parameters, snapshots.problem
+    assert problem is not None
+    records = [record for _, record in snapshots.samples]
+    norms = np.array([record.norm for record in records])
+    peak = snapshots.table[np.argmax(norms)]
+    poles = domain.to_unit(np.reshape([e.pole for e in rounds if e.pole], (-1, len(domain))))
+    at_pole = (np.linalg.norm(poles - domain.to_unit(peak), axis=1) < 1e-3).any()
+    # With Q = MᵀM, the inertia of X changes only where the equation is singular.
+    inertia = (
+        len({record.definiteness for record in records if record.norm}) > 1
+        and all(name[0] != "Q" for name in problem.matrices)
+        and not snapshots.origin.structure.quadratic
+        and isinstance(problem.solver, str)
+    )
+    towering = norms.max() > 1e3 * np.median(norms)
+    if inertia or (at_pole and towering):
+        place = f"near {domain.label(peak)}" if at_pole or towering else "somewhere in the domain"
+        return (
+            f"The equation is singular {place}, as when an eigenvalue crosses the stability "
+            "boundary. Choose ranges on one side of that."
+        )
+    return None
+
+
+def _stalled(rounds: Sequence[Round]) -> bool:
+    count, least = rounds[-1].snapshots, min(entry.reached for entry in rounds)
+    early = [entry for entry in rounds if _GROWTH * entry.snapshots <= count]
+    if not early or least < min(entry.reached for entry in early) / 2:
+        return False
+    # The largest error can stay high while the model as a whole improves, and then falls at once.
+    improving = min(e.held_out_error for e in rounds) < min(e.held_out_error for e in early) / 2
+    return least < _SOLVER_LEVEL or (count >= _LEAST_SNAPSHOTS and not improving)
+
+
+def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int) -> str | None:
+    """Why to stop after these rounds, with `left` solves allowed. None to go on."""
+    last, found = rounds[-1], defect(snapshots, rounds)
+    # A few rounds place a pole. A few failures may stand alone, and leave the rest worth learning.
+    singular = len(rounds) > 3 and _singularity(snapshots, rounds) is not None
+    if singular or snapshots.failures.sizes["sample"] > _MOST_FAILURES:
+        return found
+    stalled, full = _stalled(rounds), last.rank >= largest_rank(snapshots) < last.snapshots / 2
+    if left > 0 and (last.confirming or not (stalled or full)):
+        return None
+    if found is not None:
+        return found
+    if last.confirming:
+        return "No solves were left to confirm that. Raise max_snapshots and call again."
+    if stalled and min(entry.reached for entry in rounds) < _SOLVER_LEVEL:
+        residual = np.nanmax([0, *(record.residual for _, record in snapshots.samples)])
+        return (
+            "More solves no longer help: the error is near the solver's own accuracy (its "
+            f"residuals reach {residual:.1e}). Ask for a looser tolerance."
+        )
+    if stalled or full:
+        return (
+            f"The solutions do not reduce: {last.snapshots} snapshots and rank {last.rank} gain "
+            "too little. Narrow the ranges, or ask for a looser tolerance."
+        )
+    return "The budget of solves is spent. Raise max_snapshots and call again to go on."
