@@ -71,7 +71,8 @@ class _Search:
                 best = costs[0], unit.copy()
             slopes = np.subtract(*np.split(costs[1:], 2)) / np.diagonal(ahead - behind)
             # The optimizer's tolerances suit values of order 1, and it cannot take infinite ones.
-            return min((costs[0] - cost) / spread, 2.0), np.nan_to_num(slopes / spread, 0, 0, 0, 0)
+            slopes[~np.isfinite(slopes)] = 0
+            return min((costs[0] - cost) / spread, 2.0), slopes / spread
 
         options = {"ftol": 1e-14, "gtol": 1e-9, "maxfun": 200}
         bounds = [(0, 1)] * len(start)

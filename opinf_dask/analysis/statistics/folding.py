@@ -15,7 +15,8 @@ from opinf_dask.snapshots.progress import track
 
 # Small enough for a block's arrays to stay in a core's cache.
 _MOST_POINTS = 2**15
-_FEWEST_TASKS, _MOST_TASKS, _HELD_NUMBERS = 32, 1024, 2**24
+# A task of several blocks hides Dask's cost. The tasks' summaries are all held until the end.
+_TASK_BLOCKS, _FEWEST_TASKS, _MOST_TASKS, _HELD_NUMBERS = 8, 32, 2048, 2**24
 
 
 def merge(a: Any, b: Any) -> Any:
@@ -64,7 +65,8 @@ class Job:
     def run(self, stage: str, progress: bool | None) -> Any:
         """The summary of all points, computed on the active client or on threads."""
         blocks = -(-self.points // self.block)
-        count = min(blocks, _MOST_TASKS, max(_FEWEST_TASKS, _HELD_NUMBERS // self.kept))
+        wanted = min(blocks // _TASK_BLOCKS, _MOST_TASKS, _HELD_NUMBERS // self.kept)
+        count = min(blocks, max(wanted, _FEWEST_TASKS))
         spans = [(blocks * i // count, blocks * (i + 1) // count) for i in range(count)]
         summaries = {}
         with track(stage, count, show=progress) as advance:

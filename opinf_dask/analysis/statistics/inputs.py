@@ -85,9 +85,11 @@ class Inputs:
             if isinstance(marginal, float):
                 masses[name] = float(not low < marginal <= high)
                 continue
-            if hasattr(marginal, "pmf") and marginal.pmf(_inverse(marginal, 0.5)) > 0:
-                low, high = _on_atoms(marginal, low), _on_atoms(marginal, high)
-            survival = marginal.ccdf if hasattr(marginal, "icdf") else marginal.sf
+            newer = hasattr(marginal, "icdf")
+            # SciPy's newer discrete distributions interpolate their CDF between integers.
+            if newer and not (marginal.icdf(1 / np.sqrt([2, 3, 11])) % 1).any():
+                low, high = np.floor(low), np.floor(high)
+            survival = marginal.ccdf if newer else marginal.sf
             masses[name] = float(marginal.cdf(low) + survival(high))
         return masses
 
@@ -104,11 +106,6 @@ class Inputs:
                 for i, j in np.argwhere(np.triu(self.correlation, 1))
             )
         return attrs
-
-
-def _on_atoms(marginal: Any, value: float) -> float:
-    # Between integers, SciPy's newer discrete distributions interpolate their CDF.
-    return math.floor(value) if hasattr(marginal, "icdf") else value
 
 
 def _inverse(marginal: Any, probability: Any) -> Any:
@@ -217,9 +214,9 @@ def _from_matrix(given: Any, written: list[str], varying: list[str]) -> Array:
             f"each of: {', '.join(names)}."
         )
     # A DataFrame or a DataArray is read by its labels, if they are names.
-    axes = [given[d].values for d in given.dims] if isinstance(given, xr.DataArray) else None
+    labelled = given.to_pandas() if isinstance(given, xr.DataArray) else given
     orders = []
-    for axis in axes or getattr(given, "axes", (names, names)):
+    for axis in getattr(labelled, "axes", (names, names)):
         labels = list(axis) if isinstance(axis[0], str) else names
         if set(labels) != set(names):
             raise InputError(f"The correlation matrix is labelled {labels}, not {names}.")

@@ -36,30 +36,30 @@ def square_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
 
 
-@dataclass(frozen=True, eq=False)
-class _Tiles:
-    encoding: Encoding
-    modes: Array
-    recipes: Sequence[Array]
-
-    def entries(self, x: Array, rows: Any, columns: Any) -> Array:
-        """Part of the matrices with the coordinates x, by equation."""
-        vector, U = self.modes @ x, self.encoding.frame
-        if U is not None:
-            return U[rows] @ self.encoding.cores(vector) @ U[columns].T
-        high, low = np.maximum.outer(rows, columns), np.minimum.outer(rows, columns)
-        packed = vector.reshape(self.encoding.equations, -1)[:, high * (high + 1) // 2 + low]
-        return np.where(high == low, packed, packed / math.sqrt(2))
+def _encoded(recipe: Array, matrix: WholeMatrix) -> Array:
+    """A recipe with encoded matrices in place of their coordinates."""
+    if recipe.ndim == 2 and matrix.encoding.frame is None:  # the encoding is entrywise
+        return np.sqrt(sum((matrix.modes @ x) ** 2 for x in recipe))
+    return recipe @ matrix.modes.T if recipe.ndim else recipe
 
 
-def _tile(statistic: Any, rows: Any, columns: Any, tiles: _Tiles) -> Array:
-    recipe = tiles.recipes[statistic.item()]
+def _entries(encoding: Encoding, vector: Array, rows: Any, columns: Any) -> Array:
+    """Part of an encoded matrix, by equation."""
+    if (U := encoding.frame) is not None:
+        return U[rows] @ encoding.cores(vector) @ U[columns].T
+    high, low = np.maximum.outer(rows, columns), np.minimum.outer(rows, columns)
+    packed = vector.reshape(encoding.equations, -1)[:, high * (high + 1) // 2 + low]
+    return np.where(high == low, packed, packed / math.sqrt(2))
+
+
+def _tile(statistic: Any, rows: Any, columns: Any, encoding: Encoding, recipes: Any) -> Array:
+    recipe = recipes[statistic.item()]
     with serial_blas():
         if recipe.ndim == 0:
-            return np.full((1, tiles.encoding.equations, len(rows), len(columns)), recipe)
+            return np.full((1, encoding.equations, len(rows), len(columns)), recipe)
         if recipe.ndim == 1:
-            return tiles.entries(recipe, rows, columns)[None]
-        return np.sqrt(sum(tiles.entries(x, rows, columns) ** 2 for x in recipe))[None]
+            return _entries(encoding, recipe, rows, columns)[None]
+        return np.sqrt(sum(_entries(encoding, v, rows, columns) ** 2 for v in recipe))[None]
 
 
 def matrix_statistics(matrix: WholeMatrix, recipes: Mapping[str, Any], names: Sequence[str]) -> Any:
@@ -69,14 +69,14 @@ def matrix_statistics(matrix: WholeMatrix, recipes: Mapping[str, Any], names: Se
     matrices add in squares. A statistic without one is NaN.
     """
     encoding = matrix.encoding
-    chosen = [np.asarray(recipes.get(name, np.nan)) for name in names]
+    chosen = {i: _encoded(np.asarray(recipes.get(s, np.nan)), matrix) for i, s in enumerate(names)}
     n = encoding.shape[-1]
     index = da.arange(n, chunks=max(_TILE, min(4 * _TILE, n // 32)))
     array = da.blockwise(
         _tile,
         "seij",
         *(da.arange(len(names), chunks=1), "s", index, "i", index, "j"),
-        *(share(_Tiles(encoding, matrix.modes, chosen)), None),
+        *(share(encoding), None, share(chosen), None),
         new_axes={"e": encoding.equations},
         align_arrays=False,
         name=token("matrix-statistics"),

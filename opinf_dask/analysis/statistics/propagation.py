@@ -70,13 +70,10 @@ class _Propagation:
         estimate, outputs = self.surrogate.estimate(state), {}
         for name, evaluator in self.evaluators.items():
             values, errors = study.assess(evaluator, state, estimate)
-            good, replicates = np.isfinite(values).all(axis=0), {}
-            for k, part in self.sampler.replicates(start, stop):
-                if good[part].any():
-                    kept: Any = slice(None) if good[part].all() else good[part]
-                    own = values[:, part][:, kept], errors[:, part][:, kept]
-                    replicates[k] = self._summary(name, *own)
-            outputs[name] = replicates
+            outputs[name] = {
+                k: self._summary(name, values[:, part], errors[:, part])
+                for k, part in study.finite_parts(values, self.sampler.replicates(start, stop))
+            }
         return {"tally": study.tally(state.status), "outputs": outputs}
 
     def _summary(self, name: str, values: Array, errors: Array) -> dict[str, Any]:

@@ -104,16 +104,13 @@ class _PickFreeze:
             status |= state.status
             for name, evaluator in self.evaluators.items():
                 values[name].append(study.rows(evaluator(state.x, state.table)))
-        outputs: dict[str, Any] = {name: {} for name in values}
-        for name, replicates in outputs.items():
+        outputs = {}
+        for name in self.evaluators:
             stacked = np.array(values.pop(name))
-            good = np.isfinite(stacked).all(axis=(0, 1))
-            for k, part in self.sampler.replicates(start, stop):
-                if good[part].any():
-                    kept: Any = slice(None) if good[part].all() else good[part]
-                    replicates[k] = _Sums.of(
-                        stacked[..., part][..., kept], errors[name][:, part][:, kept]
-                    )
+            outputs[name] = {
+                k: _Sums.of(stacked[..., part], errors[name][:, part])
+                for k, part in study.finite_parts(stacked, self.sampler.replicates(start, stop))
+            }
         return {"tally": study.tally(status), "outputs": outputs}
 
 
@@ -182,7 +179,8 @@ def sobol(
     job = Job(_PickFreeze(model.surrogate, sampler, bound), sampler.samples, cost, 3 * held)
     summary = job.run("sampling", progress)
 
-    counters, variables = study.account(model, sampler, *summary["tally"]), {}
+    counters = study.account(model, sampler, *summary["tally"])
+    variables: dict[str, xr.Variable] = {}
     coords = {
         "order": study.labels("order", ("first", "total")),
         "parameter": study.labels("parameter", model.parameters),

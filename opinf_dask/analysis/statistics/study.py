@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,16 @@ def assess(evaluator: Evaluator, state: State, estimate: Array) -> tuple[Array, 
     errors = rows(evaluator.error(state.x, state.table, values, estimate))
     errors[np.isnan(errors)] = np.inf
     return rows(values), errors
+
+
+def finite_parts(values: Array, parts: Iterable[tuple[int, slice]]) -> Iterator[tuple[int, Any]]:
+    """Narrow each part of the last axis to the points whose values are all finite, if any are."""
+    finite: Any = np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
+    for k, part in parts:
+        if finite[part].all():
+            yield k, part
+        elif finite[part].any():
+            yield k, part.start + np.flatnonzero(finite[part])
 
 
 def tally(status: Any) -> Any:

@@ -82,8 +82,15 @@ def _kept_ranks(count: int, levels: tuple[float, ...]) -> Any:
     return np.unique(np.clip(np.rint(ranks), 0, count - 1).astype(np.int64))
 
 
+def _ends_of_ties(ordered: Array, chosen: Any) -> Any:
+    """The first and last position of each chosen value, so that discrete outputs count exactly."""
+    values, ends = ordered[chosen], np.zeros(len(ordered), bool)
+    ends[ordered.searchsorted(values)] = ends[ordered.searchsorted(values, "right") - 1] = True
+    return np.flatnonzero(ends)
+
+
 def sketch_size(levels: Sequence[float]) -> int:
-    """The most values that a `Sketch` keeps."""
+    """The most distinct values that a `Sketch` keeps."""
     return _COARSE + _FINE * len(levels)
 
 
@@ -103,7 +110,7 @@ class Sketch:
     @classmethod
     def of(cls, ordered: Array, levels: tuple[float, ...]) -> Sketch:
         """Summarize sorted values."""
-        ranks = _kept_ranks(len(ordered), levels)
+        ranks = _ends_of_ties(ordered, _kept_ranks(len(ordered), levels))
         return cls(levels, len(ordered), ordered[ranks], ranks)
 
     def below(self, values: Array, side: Any = "left") -> Array:
@@ -120,8 +127,8 @@ class Sketch:
             [self.ranks + other.below(self.values), other.ranks + self.below(other.values, "right")]
         )
         order = np.argsort(ranks, kind="stable")
-        kept = order[np.unique(np.searchsorted(ranks[order], _kept_ranks(count, self.levels)))]
-        values = np.concatenate([self.values, other.values])
+        values, ranks = np.concatenate([self.values, other.values])[order], ranks[order]
+        kept = _ends_of_ties(values, np.searchsorted(ranks, _kept_ranks(count, self.levels)))
         return Sketch(self.levels, count, values[kept], ranks[kept])
 
     def quantile(self, levels: Array) -> Array:

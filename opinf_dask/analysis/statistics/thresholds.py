@@ -50,11 +50,11 @@ class _Comparison:
         counts, replicate = np.zeros((REPLICATES, len(_VERDICTS)), int), np.empty(len(values))
         for k, part in self.sampler.replicates(start, stop):
             counts[k], replicate[part] = np.bincount(verdicts[part], minlength=len(_VERDICTS)), k
-        open_ = np.flatnonzero(verdicts >= _JUST_BELOW) if self.budget else []
+        undecided = np.flatnonzero(verdicts >= _JUST_BELOW) if self.budget else slice(0)
         columns = replicate, verdicts, values, errors, state.table
-        rows = np.column_stack([column[open_] for column in columns])
+        rows = np.column_stack([column[undecided] for column in columns])
         # A sample without a value has a key of NaN, which sorts last.
-        closest = Shortlist.of(self.budget, distance[open_] / errors[open_], rows)
+        closest = Shortlist.of(self.budget, distance[undecided] / errors[undecided], rows)
         return {"counts": counts, "closest": closest, "tally": study.tally(state.status)}
 
 
