@@ -3,6 +3,7 @@
 from opinf_dask.analysis.plots.accuracy import error_by_point, error_by_rank
 from opinf_dask.analysis.plots.images import matrix, mode
 from opinf_dask.analysis.plots.responses import response_curve, response_map
+from opinf_dask.analysis.plots.statistics import histogram, sobol_indices
 from opinf_dask.analysis.plots.training import (
     history,
     regularization,
@@ -13,6 +14,7 @@ from opinf_dask.analysis.plots.training import (
 __all__ = [
     "error_by_point",
     "error_by_rank",
+    "histogram",
     "history",
     "matrix",
     "mode",
@@ -20,5 +22,6 @@ __all__ = [
     "response_curve",
     "response_map",
     "singular_values",
+    "sobol_indices",
     "training_points",
 ]

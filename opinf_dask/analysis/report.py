@@ -12,6 +12,7 @@ from pathlib import Path
 import xarray as xr
 
 from opinf_dask._version import __version__
+from opinf_dask.analysis.reporting import statistics as studies
 from opinf_dask.analysis.reporting import sweeps, training
 from opinf_dask.analysis.reporting.content import Alert, Section, Table, duration
 from opinf_dask.errors import InputError, StoreError, require
@@ -62,6 +63,7 @@ def write_report(
     sections = [training.problem(model, snapshots), training.accuracy(model, validation)]
     if results is not None:
         sections.append(sweeps.section(model, results))
+    sections += [studies.section(model, str(n), study) for n, study in (statistics or {}).items()]
     sections.append(training.basis(model))
     if timings:
         sections.append(_timings(timings))

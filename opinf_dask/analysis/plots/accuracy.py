@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from opinf_dask.analysis.plots.axes import (
     legend,
     literal,
     mark_on_edge,
+    parameter_axis,
     positive,
     whole_ticks,
 )
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PROJECTION = "projection error"
+_REGRESSIONS = ("opinf", "opinf-plain")
 
 #: Mean errors by method, or `PROJECTION`, and then by rank.
 Curves = dict[str, dict[int, float]]
@@ -110,8 +113,8 @@ def error_by_rank(
     snapshots
         Test snapshots to measure on. By default the training snapshots are left out in turn.
     methods
-        Any of ``"opinf"``, ``"opinf-plain"`` and ``"galerkin"``. By default all that apply to one
-        model, or each model's own if there are several.
+        Any methods of `fit`. By default both forms of Operator Inference, Galerkin projection and
+        the model's own. Of several models, only each one's own.
     ranks
         By default up to twelve, from 1 to the model's rank.
     """
@@ -139,15 +142,16 @@ def _plan(
     model: Any, methods: Any, ranks: list[int] | None, count: int
 ) -> tuple[Model, list[str], list[int]]:
     instance(model, Model, "Each model", MODEL_SOURCES)
-    possible = [m for m in METHODS if m != "galerkin" or model.data.galerkin is not None]
+    known = model.data.galerkin is not None
     if methods is None:
-        methods = possible if count == 1 else model.method
+        usual = [*_REGRESSIONS, *["galerkin"] * known] if count == 1 else []
+        methods = list(dict.fromkeys([*usual, model.method]))
     listed = methods if isinstance(methods, list | tuple) else [methods]
     names = [one_of(name, METHODS, "method") for name in listed]
-    if not set(names) <= set(possible):
+    if not known and not set(names) <= set(_REGRESSIONS):
         raise InputError(
-            "Galerkin projection needs the matrices, and this model's snapshots were imported "
-            "without them. Leave it out of methods."
+            "A projection needs the matrices, and this model's snapshots were imported without "
+            f"them. Choose methods from: {', '.join(_REGRESSIONS)}."
         )
     if ranks and ranks[-1] > model.rank:
         raise InputError(
@@ -161,7 +165,7 @@ def draw_curves(ax: Axes, found: Mapping[str, Curves], quantity: str) -> Axes:
     for label, curves in found.items():
         color, prefix = GREY, f"{label}: " if label != "" else ""
         # Open markers of different shapes, since the methods often agree.
-        for marker, (name, curve) in zip("os^.", curves.items(), strict=False):
+        for marker, (name, curve) in zip(itertools.cycle("os^v"), curves.items()):
             style: dict[str, Any] = {"marker": marker, "markersize": 5, "markerfacecolor": "none"}
             if name == PROJECTION:
                 style = {"marker": ".", "markersize": 3, "linestyle": "--", "color": color}
@@ -201,12 +205,10 @@ def error_by_point(
     # Cross-validation records a failure as WORST, and validate as infinity.
     failed = ~(error[order] < (np.inf if model is None else WORST))
     ax.plot(places, np.where(failed, np.nan, positive(error[order])), "o", ms=4, label="error")
-    for name, style, color, label in (
-        ("error_estimate", "v", "C1", "estimate"),
-        ("projection_error", "_", GREY, PROJECTION),
-    ):
-        if name in errors.data_vars:
-            ax.plot(places, positive(errors[name])[order], style, color=color, ms=5, label=label)
+    if "error_estimate" in errors.data_vars:
+        ax.plot(places, positive(errors["error_estimate"])[order], "v", ms=4, label="estimate")
+    floors = positive(errors["projection_error"])[order]
+    ax.plot(places, floors, "_", color=GREY, ms=10, zorder=1, label=PROJECTION)
     mark_on_edge(ax, places[failed], f"{failed.sum()} failed")
     if x is None:
         ax.set_xlabel("snapshot, by rising error")
@@ -214,9 +216,9 @@ def error_by_point(
     else:
         ax.set_xlabel(axis_label(x, errors[x].attrs))
         if model is not None and x in model.parameters:
-            ax.set_xscale(model.parameters[x].scale)
+            parameter_axis(ax, "x", model.parameters[x].scale, places)
         elif places[-1] >= 100 * places[0] > 0 and np.median(places) < places[-1] / 5:
-            ax.set_xscale("log")
+            parameter_axis(ax, "x", "log", places)
     error_axis(ax, axis_label("error", errors["error"].attrs))
     legend(ax)
     return ax

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from opinf_dask.errors import InputError, require
+from opinf_dask.problems.checks import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +30,23 @@ def axes(ax: Axes | None) -> Axes:
             "Make one with `figure, ax = plt.subplots()`, or leave it out."
         )
     return ax
+
+
+def nearest(results: xr.Dataset, free: list[Hashable], at: Any) -> dict[Hashable, int]:
+    """The positions nearest to the values that `at` gives for some of the `free` axes."""
+    if at is not None and not isinstance(at, Mapping):
+        raise InputError(f"at must map axes to values, as in at={{'nu': 2.0}}, not {at!r}.")
+    if at and not free:
+        raise InputError(f"There is no other axis to fix at {at}. Leave out at.")
+    fixed: dict[Hashable, int] = {}
+    for dim, value in (at or {}).items():
+        values = results[one_of(dim, list(map(str, free)), "axis to fix")].values.astype(float)
+        low, high = values.min(), values.max()
+        slack = 1e-9 * max(abs(low), abs(high))
+        if not isinstance(value, Real) or not low - slack <= float(value) <= high + slack:
+            raise InputError(f"at has {dim} = {value!r}. Choose a value from {low:g} to {high:g}.")
+        fixed[dim] = int(np.abs(values - float(value)).argmin())
+    return fixed
 
 
 def literal(text: Any) -> str:
@@ -48,7 +68,7 @@ def axis_label(name: Any, attrs: Mapping[Any, Any]) -> str:
 
 def wrapped(text: str, width: int = 52) -> str:
     """`literal` text in lines of at most `width` characters."""
-    return literal(textwrap.fill(text, width))
+    return literal(textwrap.fill(text.replace(" = ", "\xa0=\xa0"), width).replace("\xa0", " "))
 
 
 def subtitle(ax: Axes, *remarks: str) -> None:
@@ -67,6 +87,18 @@ def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def parameter_axis(ax: Axes, which: str, scale: str, values: Any) -> None:
+    """Scale the x or y axis. Over few decades, Matplotlib's own logarithmic labels collide."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+    ax.set(**{f"{which}scale": scale})
+    if scale == "log" and np.size(values) and np.max(values) < 300 * np.min(values):
+        axis, narrow = getattr(ax, f"{which}axis"), np.max(values) < 8 * np.min(values)
+        axis.set_major_locator(MaxNLocator(5) if narrow else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def positive(values: Any) -> Any:

@@ -66,7 +66,7 @@ def _square(given: Any) -> Array:
 
 
 def _pooled(values: Array, step: int, axis: int) -> Array:
-    """The means of `step` neighbours along one of the last two axes. The last group may be short."""
+    """The means of up to `step` neighbours along one of the last two axes."""
     starts = np.arange(0, values.shape[axis], step)
     counts = np.diff(starts, append=values.shape[axis])
     return np.add.reduceat(values, starts, axis) / (counts if axis == -1 else counts[:, None])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +13,14 @@ import xarray as xr
 from opinf_dask.analysis.plots import thinning
 from opinf_dask.analysis.plots.axes import (
     AMBER,
-    FAILED_MARK,
     RED,
     axes,
     axis_label,
     legend,
     literal,
     mark_on_edge,
+    nearest,
+    parameter_axis,
     positive,
     subtitle,
 )
@@ -31,8 +31,8 @@ from opinf_dask.problems.checks import one_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVE_POINTS, _MAP_POINTS, _SCATTERED_POINTS = 2000, 256**2, 4000
-MOST_LINES = 10
+_CURVE_POINTS, _MAP_POINTS, _SCATTERED_POINTS = 10_000, 400**2, 4000
+_MOST_LINES = 10
 _OUTSIDE_LABEL = "outside the trained domain"
 
 
@@ -99,7 +99,7 @@ def response_curve(
         _shade(ax, places, outside)
     mark_on_edge(ax, places[failed], "failed", top=False)
     mark_on_edge(ax, places[np.isinf(values).any(axis=1)], "infinite")
-    ax.set_xscale(_scale(results, x, places))
+    parameter_axis(ax, "x", _scale(results, x, places), places)
     ax.set_xlabel(axis_label(x, results[x].attrs))
     ax.set_ylabel(axis_label(name, results[name].attrs))
     ax.grid(alpha=0.25)
@@ -136,7 +136,8 @@ def response_map(
     shown = positive(colors) if logarithmic else np.where(np.isinf(colors), np.nan, colors)
     style: Any = {"norm": "log", "cmap": "magma"} if logarithmic else {}
     scales = _scale(results, x, across), _scale(results, y, up)
-    ax.set(xscale=scales[0], yscale=scales[1])
+    parameter_axis(ax, "x", scales[0], across)
+    parameter_axis(ax, "y", scales[1], up)
     outside = (flags & OUTSIDE) > 0
     if gridded:
         edges = _edges(across[0], scales[0]), _edges(up[:, 0], scales[1])
@@ -146,14 +147,14 @@ def response_map(
         size = 6 if shown.size > 500 else 24
         image = ax.scatter(across, up, size, shown, linewidths=0, **style)
         if outside.any():
-            ring: Any = {"facecolor": "none", "edgecolor": AMBER, "linewidth": 0.6}
+            ring: Any = {"facecolor": "none", "edgecolor": "black", "linewidth": 0.5}
             ax.scatter(across[outside], up[outside], 2 * size, label=_OUTSIDE_LABEL, **ring)
     failed = (flags & FAILED) > 0
     for where, color, label in ((failed, RED, "failed"), (np.isinf(colors), "0.5", "infinite")):
         if gridded and where.sum() > 100:
             _veil(ax, edges, where, color, 1.0, label)
         elif where.any():  # a few cells would be too small to see
-            ax.plot(across[where], up[where], label=label, **FAILED_MARK | {"color": color})
+            ax.plot(across[where], up[where], "x", color=color, label=label, zorder=4)
     if np.isfinite(shown).any():
         ax.figure.colorbar(image, ax=ax, label=axis_label(name, results[name].attrs))
     ax.set_xlabel(axis_label(x, results[x].attrs))
@@ -164,8 +165,26 @@ def response_map(
 
 
 def varying(results: xr.Dataset) -> list[str]:
-    """The parameters that take more than one place."""
-    return [name for name in thinning.parameter_names(results) if results[name].size > 1]
+    """The parameters that take more than one value. Those too large to look at count too."""
+    coords = {name: results.variables[name] for name in thinning.parameter_names(results)}
+    return [n for n, v in coords.items() if v.size > thinning.FEW_POINTS or np.ptp(v.values) > 0]
+
+
+def points_shown(results: xr.Dataset, shown: list[str]) -> int:
+    """How many points a plot over these parameters has room for."""
+    if len({results[n].dims for n in shown}) < len(shown) or _others(results, shown):
+        return _SCATTERED_POINTS
+    return _CURVE_POINTS if len(shown) == 1 else _MAP_POINTS
+
+
+def _others(results: xr.Dataset, shown: list[str]) -> list[str]:
+    kept = {dim for n in shown for dim in results[n].dims}
+    return [n for n in varying(results) if n not in shown and set(results[n].dims) & kept]
+
+
+def subsample(drawn: int, total: int) -> str:
+    """What a title says of thinning."""
+    return f"subsample: {drawn:,} of {total:,} points" if drawn < total else ""
 
 
 def _parameters(results: Any, name: str, given: list[str | None]) -> list[str]:
@@ -192,45 +211,25 @@ def _slice(results: xr.Dataset, name: str, shown: list[str], at: Any) -> _Slice:
     variable, points = results[name], thinning.point_dims(results)
     kept = {dim for n in shown for dim in results[n].dims}
     free = [dim for dim in variable.dims if dim not in kept]
-    fixed = _nearest(results, free, at)
+    fixed = nearest(results, free, at)
     own = [dim for dim in free if dim not in points and dim not in fixed]
-    as_lines = len(shown) == 1 and math.prod(results.sizes[dim] for dim in own) <= MOST_LINES
+    as_lines = len(shown) == 1 and math.prod(results.sizes[dim] for dim in own) <= _MOST_LINES
     for dim in free:
         if dim not in fixed and not (as_lines and dim in own):
             fixed[dim] = results.sizes[dim] // 2 if dim in points else 0
-    others = [n for n in varying(results) if n not in shown and set(results[n].dims) & kept]
-    scattered = others or len(kept) < len(shown)
-    count = _SCATTERED_POINTS if scattered else _CURVE_POINTS if len(shown) == 1 else _MAP_POINTS
     names = list(dict.fromkeys([name, *["status"] * ("status" in results)]))
-    part = thinning.thin(results, names, fixed, count)
-    blank = xr.zeros_like(
-        part[name].isel({d: 0 for d in part[name].dims if d not in kept}), "uint8"
-    )
-    labels = [n for n in thinning.parameter_names(results) if not part[n].ndim]
-    cut = [f"{n} = {part[n].item():.4g}" for n in labels]
-    cut += [f"{d} = {results[d].values[i]}" for d, i in fixed.items() if d not in points]
-    total, drawn = (math.prod(ds.sizes[dim] for dim in kept) for ds in (results, part))
-    remarks = (
-        ", ".join(cut + [f"all {', '.join(others)}"] * bool(others)),
-        f"subsample: {drawn:,} of {total:,} points" if drawn < total else "",
-    )
-    return _Slice(part[name], part.get("status", blank).astype("uint8"), remarks, others)
-
-
-def _nearest(results: xr.Dataset, free: list[Hashable], at: Any) -> dict[Hashable, int]:
-    if at is not None and not isinstance(at, Mapping):
-        raise InputError(f"at must map axes to values, as in at={{'nu': 2.0}}, not {at!r}.")
-    if at and not free:
-        raise InputError(f"There is no other axis to fix at {at}. Leave out at.")
-    fixed: dict[Hashable, int] = {}
-    for dim, value in (at or {}).items():
-        values = results[one_of(dim, list(map(str, free)), "axis to fix")].values.astype(float)
-        low, high = values.min(), values.max()
-        slack = 1e-9 * max(abs(low), abs(high))
-        if not isinstance(value, Real) or not low - slack <= float(value) <= high + slack:
-            raise InputError(f"at has {dim} = {value!r}. Choose a value from {low:g} to {high:g}.")
-        fixed[dim] = int(np.abs(values - float(value)).argmin())
-    return fixed
+    part = thinning.thin(results, names, fixed, points_shown(results, shown))
+    if "status" not in part:
+        first = part[name].isel({dim: 0 for dim in part[name].dims if dim not in kept}, drop=True)
+        part["status"] = xr.zeros_like(first, "uint8")
+    others = _others(results, shown)
+    constant = [n for n in thinning.parameter_names(results) if n not in (*shown, *others)]
+    cut = [f"{n} = {part[n].values.flat[0]:.4g}" for n in constant if n in part.coords]
+    cut += [f"{dim} {results[dim].values[i]}" for dim, i in fixed.items() if dim not in points]
+    cut += [f"also varying: {', '.join(others)}"] * bool(others)
+    drawn, total = (math.prod(ds.sizes[dim] for dim in kept) for ds in (part, results))
+    remarks = ", ".join(cut), subsample(drawn, total)
+    return _Slice(part[name], part["status"].astype("uint8"), remarks, others)
 
 
 def _components(values: xr.DataArray, dims: tuple[Hashable, ...]) -> list[str | None]:

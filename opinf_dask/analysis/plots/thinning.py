@@ -135,7 +135,7 @@ def is_lazy(variable: xr.Variable) -> bool:
 
 def _recipe(variable: xr.Variable) -> tuple[Surrogate, Field] | None:
     """What computes a variable of a lazy sweep, if nothing has been done to it since."""
-    graph = variable.__dask_graph__()
+    graph: Any = variable.__dask_graph__()
     if not hasattr(graph, "dependencies"):
         return None
     inputs = graph.dependencies[variable.data.name]
@@ -184,7 +184,14 @@ def _solved_anew(
 def thin(
     results: xr.Dataset, names: list[str], fixed: Mapping[Hashable, int], points: int
 ) -> xr.Dataset:
-    """Some variables in memory, cut at the `fixed` positions and thinned to about `points` points.
+    """`select`, in memory."""
+    return compute(select(results, names, fixed, points))[0]
+
+
+def select(
+    results: xr.Dataset, names: list[str], fixed: Mapping[Hashable, int], points: int
+) -> xr.Dataset:
+    """Some variables, cut at the `fixed` positions and thinned to about `points` points.
 
     The first variable has all the dimensions of the others. Its own axes are kept whole.
     """
@@ -198,5 +205,5 @@ def thin(
     if first.size > FEW_POINTS and _recipe(first):
         positions = {**fixed, **_positions(results, first, counts, free=True)}
         if (solved := _solved_anew(results, names, positions)) is not None:
-            return compute(part.isel(positions).assign(solved))[0]
-    return compute(part.isel({**fixed, **_positions(results, first, counts, free=False)}))[0]
+            return part.isel(positions).assign(solved)
+    return part.isel({**fixed, **_positions(results, first, counts, free=False)})

@@ -16,6 +16,7 @@ from opinf_dask.analysis.plots.axes import (
     legend,
     literal,
     mark_on_edge,
+    parameter_axis,
     positive,
     subtitle,
     whole_ticks,
@@ -80,7 +81,7 @@ def regularization(model: Model, *, ax: Axes | None = None) -> Axes:
     chosen = model.selection
     if not chosen.search:
         raise InputError(
-            "This model comes from Galerkin projection, which has no regularization. "
+            "This model comes from a projection, which has no regularization. "
             "Fit with method='opinf' to see a search."
         )
     ax = axes(ax)
@@ -175,9 +176,9 @@ def _projected(
     elif len(failed):
         ax.plot(*failed[:, columns].T, label=f"{len(failed)} failed", **FAILED_MARK)
     if not overlay:
-        for axis, name in zip("xy", names, strict=False):
-            p = parameters[name]
-            ax.set(**{f"{axis}label": axis_label(name, p.attrs), f"{axis}scale": p.scale})
+        for which, name, column in zip("xy", names, columns, strict=False):
+            ax.set(**{f"{which}label": axis_label(name, parameters[name].attrs)})
+            parameter_axis(ax, which, parameters[name].scale, solved[:, column])
         _count(ax, solved, failed)
 
 

@@ -10,6 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import xarray as xr
+
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import model_hash
+
 _INCHES, _DOTS_PER_INCH = (5.0, 3.6), 150
 
 
@@ -65,6 +70,13 @@ class Section:
 def facts(caption: str, entries: dict[str, str]) -> Table:
     """A table of names and their values."""
     return Table(caption, [], [[name, value] for name, value in entries.items()], (0, 1))
+
+
+def check_origin(section: Section, model: Model, dataset: xr.Dataset, what: str) -> None:
+    """Raise an alert if a Dataset was computed with another model."""
+    if dataset.attrs.get("model_hash", own := model_hash(model)) != own:
+        text = "The errors in this report say nothing about it. Compute it again."
+        section.alerts.append(Alert(f"{what} comes from another model", text))
 
 
 def picture(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Picture:

@@ -26,7 +26,6 @@ from opinf_dask.analysis.reporting.content import (
     duration,
     error,
     facts,
-    number,
     picture,
     share,
 )
@@ -34,6 +33,7 @@ from opinf_dask.models.cross_validation import WORST
 from opinf_dask.models.diagnostics import blind_spots
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import OUTSIDE
+from opinf_dask.problems.points import as_table
 from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.snapshots import Snapshots
 
@@ -41,11 +41,12 @@ _METHODS = {
     "opinf": "Operator Inference",
     "opinf-plain": "plain Operator Inference",
     "galerkin": "Galerkin projection",
+    "least-squares": "least-squares projection",
 }
 _MOST_FAILURES = 10
 # A mean error above this is no approximation.
 _USELESS = 0.1
-# Refitting stops after this many seconds, since high ranks of a Riccati equation take long.
+# Beyond four ranks, refitting stops after this many seconds.
 _REFIT_SECONDS = 1.0
 
 
@@ -56,8 +57,8 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
     entries = {
         "equation": "solved elsewhere, and imported" if equation == "imported" else equation,
         "solution": f"{' × '.join(f'{n:,}' for n in model.shape)}, {form}",
-        "model": f"rank {model.rank}, by {_METHODS[model.method]} ({model.selection.reason})",
-        "trained on": f"{len(model.data.table)} snapshots",
+        "model": f"rank {model.rank}, from {len(model.data.table)} snapshots",
+        "method": f"{_METHODS.get(model.method, model.method)} ({model.selection.reason})",
     }
     rows = [
         [
@@ -69,7 +70,9 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
     ]
     section = Section("What was solved")
     section.tiles.append(Tile(f"rank {model.rank}", f"from {len(model.data.table)} snapshots"))
-    section.tables.append(facts("", entries | ({} if snapshots is None else _solves(snapshots))))
+    section.tables.append(
+        facts("", entries | ({} if snapshots is None else _solves(model, snapshots)))
+    )
     section.tables.append(Table("Parameters", ["name", "trained range", "scale"], rows))
     if snapshots is not None:
         _failures(section, snapshots)
@@ -83,10 +86,12 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
     return section
 
 
-def _solves(snapshots: Snapshots) -> dict[str, str]:
+def _solves(model: Model, snapshots: Snapshots) -> dict[str, str]:
     records = [record for _, record in snapshots.samples]
     failed = snapshots.failures.sizes["sample"]
-    entries = {"snapshots": f"{len(records)} solved" + f", {failed} failed" * bool(failed)}
+    unused = len(records) - len(model.data.table)
+    solved = f"{len(records)} solved" + f" ({unused} not trained on)" * (unused > 0)
+    entries = {"snapshots": solved + f", {failed} failed" * bool(failed)}
     if residuals := [r.residual for r in records if not np.isnan(r.residual)]:
         entries["snapshots"] += f"; largest relative residual {error(max(residuals))}"
     if records and snapshots.problem is not None:
@@ -97,15 +102,16 @@ def _solves(snapshots: Snapshots) -> dict[str, str]:
 
 
 def _failures(section: Section, snapshots: Snapshots) -> None:
-    failures, names = snapshots.failures, list(snapshots.parameters)
+    failures, parameters = snapshots.failures, snapshots.parameters
     if not (count := failures.sizes["sample"]):
         return
+    places = map(parameters.label, as_table(failures, parameters)[:_MOST_FAILURES])
     rows = [
-        [*(number(failures[n].values[i]) for n in names), str(failures["cause"].values[i])]
-        for i in range(min(count, _MOST_FAILURES))
+        [place, cause.removeprefix(f"At {place}: ")]
+        for place, cause in zip(places, failures["cause"].values, strict=False)
     ]
     caption = "Failed snapshots" + f": the first {len(rows)} of {count}" * (len(rows) < count)
-    section.tables.append(Table(caption, [*names, "cause"], rows, (len(names),)))
+    section.tables.append(Table(caption, ["point", "cause"], rows, (0, 1)))
     section.alerts.append(
         Alert(
             f"{share(count, count + len(snapshots), 'snapshots')} failed",
@@ -122,8 +128,9 @@ def accuracy(model: Model, validation: xr.Dataset | None) -> Section:
         "Accuracy",
         [
             "Errors are relative, in the Frobenius norm of the whole solution. A held-out error is "
-            "measured on a snapshot that was left out of both the basis and the fit. The "
-            "projection error is the least that any model on this basis could reach."
+            "measured on a snapshot that was left out of both the basis and the fit, so "
+            "it is pessimistic where snapshots are few. The projection error is the least that "
+            "any model on this basis could reach."
         ],
     )
     section.tiles.append(Tile(error(held_out), "mean held-out error", held_out > _USELESS))
@@ -140,8 +147,8 @@ def accuracy(model: Model, validation: xr.Dataset | None) -> Section:
     if validation is not None:
         measured |= _tested(section, model, validation)
     rows = [
-        [name, str(len(values)), *(error(f(values)) for f in (np.mean, np.median, np.max))]  # type: ignore[operator]
-        for name, values in measured.items()
+        [name, str(len(v)), *map(error, (v.mean(), float(np.median(v)), v.max()))]
+        for name, v in measured.items()
     ]
     section.tables.append(Table("", ["", "points", "mean", "median", "largest"], rows))
     caption = "The held-out error at each training snapshot."
@@ -153,8 +160,10 @@ def accuracy(model: Model, validation: xr.Dataset | None) -> Section:
 
 def _verdict(section: Section, history: xr.Dataset) -> None:
     attrs = history.attrs
-    reached = f"The largest error is {error(attrs['error'])}, for a tolerance of {attrs['tol']:.1e}"
-    section.paragraphs.append(f"{reached}. {attrs['message']}")
+    section.paragraphs.append(
+        f"The largest error over the domain, estimated or measured, is {error(attrs['error'])}, "
+        f"for a tolerance of {attrs['tol']:.1e}. {attrs['message']}"
+    )
     verdict = "converged" if attrs["converged"] else "not converged"
     section.tiles.insert(0, Tile(verdict, f"tolerance {attrs['tol']:.1e}", not attrs["converged"]))
     if not attrs["converged"]:
@@ -166,9 +175,9 @@ def _weaknesses(section: Section, model: Model) -> None:
     if (mean := model.held_out_error) > _USELESS:
         failed = int(np.count_nonzero(errors >= WORST))
         cause = f" {failed} failed predictions count as {WORST:g} each." * bool(failed)
-        text = f"Its mean held-out error is {error(mean)}.{cause} Use more snapshots or narrower ranges."
+        text = f"Its mean held-out error is {error(mean)}.{cause} Train it on more snapshots."
         section.alerts.append(Alert("The model is not accurate", text))
-    if model.method != "galerkin" and any(len(rows) for rows in blind_spots(model.data)):
+    if model.selection.search and any(len(rows) for rows in blind_spots(model.data)):
         text = "They are too few, or lie on a line or curve, and the model holds only there."
         section.alerts.append(
             Alert("The snapshots cannot tell all terms apart", text, severe=False)
@@ -207,15 +216,16 @@ def _by_rank(model: Model, ax: Any) -> None:
     with serial_blas():
         judge, ranks = HeldOut(model), usual_ranks(model.rank)
         methods = dict.fromkeys([model.method, *judge.validation.methods])
-        curves: Curves = {method: {} for method in methods}
-        curves[model.method][model.rank] = model.held_out_error
+        curves: Curves = {name: {} for name in (*methods, PROJECTION)}
         deadline = time.monotonic() + _REFIT_SECONDS
-        for method in methods:
-            for rank in ranks:
-                if time.monotonic() < deadline:
-                    curves[method][rank] = judge.error(method, rank)
-        curves = {method: curve for method, curve in curves.items() if curve}
-        curves[PROJECTION] = {rank: judge.projection(rank) for rank in ranks}
+        # Coarse to fine, so that the curves are evenly sampled wherever the time runs out.
+        order = dict.fromkeys([model.rank, *ranks[::4], *ranks[::2], *ranks])
+        for done, rank in enumerate(order):
+            if done >= 4 and time.monotonic() > deadline:
+                break
+            curves[PROJECTION][rank] = judge.projection(rank)
+            for method in methods:
+                curves[method][rank] = judge.error(method, rank)
     draw_curves(ax, {"": curves}, judge.label)
 
 

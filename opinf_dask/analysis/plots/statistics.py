@@ -1,0 +1,115 @@
+"""Plots of uncertainty studies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.analysis.plots.axes import (
+    GREY,
+    axes,
+    axis_label,
+    legend,
+    literal,
+    nearest,
+    subtitle,
+)
+from opinf_dask.errors import InputError
+from opinf_dask.problems.checks import one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def outputs_with(dataset: xr.Dataset, suffix: str) -> list[str]:
+    """The outputs that have a companion variable, such as ``NAME_histogram``."""
+    return [str(name) for name in dataset.data_vars if f"{name}_{suffix}" in dataset]
+
+
+def _component(
+    dataset: Any, name: str, suffix: str, source: str, own: tuple[str, ...], at: Any
+) -> tuple[xr.Dataset, list[str]]:
+    """One component of an output with its companions, and what the title must say of it."""
+    if not isinstance(dataset, xr.Dataset) or not set(own) <= set(dataset.dims):
+        raise InputError(f"This plot needs the whole Dataset that {source} returns.")
+    if name in dataset.data_vars and f"{name}_{suffix}" not in dataset:
+        raise InputError(f"{name!r} has no {suffix}. Give {source} an output of fewer entries.")
+    one_of(name, outputs_with(dataset, suffix), "output")
+    free = [dim for dim in dataset[name].dims if dim not in own]
+    fixed = dict.fromkeys(free, 0) | nearest(dataset, free, at)
+    remarks = [", ".join(f"{dim} {dataset[dim].values[i]}" for dim, i in fixed.items())]
+    counts = {"failed": "failed", "outside": "outside the trained domain"}
+    doubts = [f"{int(dataset[n]):,} {what}" for n, what in counts.items() if dataset.get(n, 0)]
+    return dataset.isel(fixed), [*remarks, f"samples: {', '.join(doubts)}" * bool(doubts)]
+
+
+def histogram(
+    statistics: xr.Dataset,
+    name: str,
+    *,
+    at: Mapping[str, int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The distribution of an output, with its mean and its outermost quantiles.
+
+    Parameters
+    ----------
+    statistics
+        From `propagate`.
+    name
+        The output.
+    at
+        The component of an output that has several, as in ``{"eigenvalue": 1}``. By default the
+        first.
+    """
+    found, remarks = _component(statistics, name, "histogram", "propagate", ("statistic",), at)
+    ax, centres, counts = axes(ax), found[f"{name}_bin"].values, found[f"{name}_histogram"].values
+    values = found[name].to_series()
+    width = (centres[-1] - centres[0]) / (len(centres) - 1)
+    shares = 100 * counts / counts.sum()
+    bars = ax.bar(centres, shares, width, color="C0", alpha=0.6, linewidth=0)
+    # The end bins also hold the tails beyond them, which must not pass for a peak.
+    for end, extreme, sign in ((0, "min", -1), (-1, "max", 1)):
+        if counts[end] and sign * (values[extreme] - centres[end]) > width / 2:
+            label = f"tail, to {values[extreme]:.3g}"
+            bars[end].set(color="C1" if end else "C2", alpha=1, label=label)
+    ax.axvline(values["mean"], color="black", linewidth=1.2, label="mean")
+    if quantiles := [key for key in values.index if key.endswith("%")]:
+        ends = list(dict.fromkeys([quantiles[0], quantiles[-1]]))
+        for key in ends:
+            label = " and ".join(ends) * (key == ends[0])
+            ax.axvline(values[key], color=GREY, linestyle="--", linewidth=1, label=label)
+    ax.set_xlabel(axis_label(name, found[name].attrs))
+    ax.set_ylabel("share of the samples [%]")
+    ax.locator_params("x", nbins=5)
+    subtitle(ax, *remarks)
+    legend(ax)
+    return ax
+
+
+def sobol_indices(
+    indices: xr.Dataset, name: str, *, at: Mapping[str, int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The first-order and total indices of an output as bars, with their confidence intervals.
+
+    `indices` comes from `sobol`. The other arguments are those of `histogram`.
+    """
+    found, remarks = _component(indices, name, "interval", "sobol", ("order", "parameter"), at)
+    ax, places = axes(ax), np.arange(found.sizes["parameter"])
+    for order, label, offset in (("first", "first order", -0.2), ("total", "total", 0.2)):
+        values = found[name].sel(order=order).values
+        bounds = found[f"{name}_interval"].sel(order=order).transpose("bound", ...).values
+        ax.barh(places + offset, values, 0.38, xerr=np.abs(bounds - values), capsize=3, label=label)
+    if np.isnan(found[name].values).all():
+        remarks.append("the output does not vary")
+    ax.set_yticks(places, [literal(parameter) for parameter in found["parameter"].values])
+    ax.set_ylim(len(places) - 0.4, -0.6)
+    ax.set_xlim(min(0, ax.get_xlim()[0]), max(1, ax.get_xlim()[1]))
+    ax.set_xlabel(axis_label(name, found[name].attrs))
+    level = found[f"{name}_interval"].attrs.get("confidence")
+    subtitle(ax, *remarks)
+    legend(ax, title=level and f"{100 * level:g}% intervals", title_fontsize="small")
+    return ax

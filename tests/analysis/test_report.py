@@ -1,0 +1,233 @@
+import base64
+import io
+import re
+import subprocess
+import sys
+import warnings
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy import stats
+
+import opinf_dask as od
+from opinf_dask.analysis.report import write_report
+from tests.analysis import plotted
+from tests.analysis.plotted import exact, model, snapshots
+from workflows import convection_diffusion, paper_problems
+
+pytestmark = pytest.mark.filterwarnings("ignore::opinf_dask.OpInfWarning")
+
+
+class Page(HTMLParser):
+    """What a browser would make of a report."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.images, self.rows = set(), [], {}, {}
+        self.alerts, self.text, self._cells, self._into = [], "", [], None
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        attrs = dict(attrs)
+        self.tags.add(tag)
+        self.links += [attrs[key] for key in ("src", "href") if key in attrs]
+        if tag == "img":
+            self.images[attrs["alt"]] = base64.b64decode(attrs["src"].partition(",")[2])
+        elif tag in ("td", "th") or attrs.get("role") == "alert":
+            self._into = self.alerts if tag == "div" else self._cells
+            self._into.append("")
+
+    def handle_data(self, data):
+        self.text += data
+        if self._into is not None:
+            self._into[-1] += data
+
+    def handle_endtag(self, tag):
+        if tag in ("td", "th", "div"):
+            self._into = None
+        elif tag == "tr":
+            self.rows[self._cells[0]], self._cells = self._cells[1:], []
+
+    def alert(self, start):
+        (found,) = [alert for alert in self.alerts if alert.startswith(start)]
+        return found
+
+
+@pytest.fixture
+def report(tmp_path):
+    def write(**given):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return Page(write_report(tmp_path / "out" / "report.html", **{"title": "T"} | given))
+
+    return write
+
+
+def test_a_sound_study_is_self_contained_and_raises_no_alert(report, tmp_path):
+    test = snapshots(7, seed=3)
+    grid = od.grid(k=np.geomspace(0.5, 5, 9), v=np.linspace(0, 1, 7))
+    page = report(
+        model=model(4),
+        snapshots=snapshots(),
+        validation=od.validate(model(4), test),
+        results=od.sweep(model(4), grid, od.outputs.Trace(), store=tmp_path / "r.zarr"),
+        timings={"solve": 150, "sweep": 50},
+    )
+    assert page.alerts == []
+    assert all(link.startswith(("#", "data:image/png")) for link in page.links)
+    assert "The output “trace” over k and v." in page.images
+    assert all(imread(io.BytesIO(png)).std() > 0.05 for png in page.images.values())
+    errors = [
+        np.linalg.norm(model(4).predict(k=k, v=v) - exact(k, v)) / np.linalg.norm(exact(k, v))
+        for k, v in test.table
+    ]
+    assert page.rows["test error"] == [
+        "7",
+        *(f"{f(errors):.1e}" for f in (np.mean, np.median, max)),
+    ]
+    assert page.rows["points"] == ["63, a grid of 9 × 7"]
+    assert page.rows["solve"] == ["2.5 min", "75%"]
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["report.html"]
+
+
+def test_trouble_comes_first_and_text_stays_text(report):
+    A = {"1": -np.diag([1.0, 2, 3]) + np.eye(3, k=1), "a": np.eye(3)}
+    problem = od.Lyapunov.controllability(A=A, B=np.ones((3, 1)), parameters={"a": (0, 0.9)})
+    short = od.train(problem, tol=1e-13, max_snapshots=4)
+    text = '<script>alert("{{ 7*7 }}")</script> $x^ & 温度'
+    page = report(
+        title=text,
+        model=short,
+        snapshots=od.solve_snapshots(problem, od.points(a=[0.1, 0.2, 0.3, 1.2])),
+        validation=od.validate(short, od.solve_snapshots(problem, od.points(a=[0.45, 0.85]))),
+        results=od.sweep(short, od.grid(a=[0.1, 0.5, 2.5]), {"<i>": od.outputs.Norm(units=text)}),
+        timings={text: 1},
+        notes=[text],
+    )
+    assert "for a tolerance of 1.0e-13" in page.alert("The model has not converged")
+    assert page.alert("1 of 4 snapshots (25%) failed")
+    assert page.rows["a=1.2"][0].startswith("A is not stable")
+    assert page.alert("The error is above the tolerance at 2 of 2 test points")
+    assert page.alert("1 of 3 sweep points (33.3%) lie outside")
+    assert page.rows["2.5"][-1] == "outside"
+    assert page.text.index("has not converged") < page.text.index("mean held-out error")
+    assert page.alerts[-1] == "Warning" + text
+    assert not page.tags & {"script", "i"}
+
+
+def test_one_failed_point_among_millions_is_counted(report, tmp_path):
+    k, v = np.r_[0, np.geomspace(0.5, 5, 1199)], np.linspace(0, 1, 1000)
+    results = od.sweep(model(3), od.grid(k=k, v=v), store=tmp_path / "r.zarr", coefficients=False)
+    page = report(model=model(3), results=results)
+    assert "1 singular" in page.alert("1 of 1,200,000 sweep points")
+    assert "lie outside" in page.alert("1,000 of 1,200,000 sweep points")
+    largest = results.error_estimate[1:].max().values
+    assert page.rows["largest estimated error"] == [
+        f"{largest:.1e}, over the 1,199,000 good points"
+    ]
+
+
+def test_a_huge_lazy_sweep_is_sampled_and_says_so(report):
+    grid = od.grid(k=np.geomspace(0.5, 5, 30_000), v=np.linspace(0, 2, 30_000))
+    page = report(model=model(), results=od.sweep(model(3), grid, od.outputs.Trace()))
+    assert "of its 900,000,000 points" in page.alert("Only a subsample")
+    assert page.rows["outside the domain"] == ["32,768 of 65,536 sampled sweep points (50%)"]
+    assert page.alert("The sweep comes from another model")
+
+
+def test_statistics_are_tabulated(report):
+    fitted, trace = model(), od.outputs.Trace(units="W")
+    inputs = {"k": 2.0, "v": stats.uniform(0, 1)}
+    outputs = {"t": trace, "X": od.outputs.Matrix()}
+    threshold = np.trace(exact(2, 0.25))
+    page = report(
+        model=fitted,
+        statistics={
+            "spread": od.propagate(fitted, inputs, outputs, 1024),
+            "drivers": od.sobol(fitted, inputs, {"u": trace}, 1024),
+            "risk": od.exceedance(fitted, inputs, trace, threshold, samples=1024),
+            "worst": od.extremum(fitted, trace, problem=plotted.problem(), samples=64),
+            "wide": od.exceedance(fitted, {"k": 2, "v": stats.uniform(0, 2)}, trace, 1, samples=64),
+        },
+    )
+
+    def first(cell):
+        return float(re.match(r"[-+.e\d]+", cell)[0])
+
+    nodes = (np.arange(200) + 0.5) / 200
+    mean = np.mean([exact(2, v) for v in nodes], axis=0)
+    assert list(map(first, page.rows["mean"])) == pytest.approx([mean.trace(), mean[0, 0]], 2e-3)
+    assert first(page.rows["25% quantile"][0]) == pytest.approx(exact(2, 0.75).trace(), 2e-3)
+    assert page.rows["u"][0] == "v"
+    assert list(map(first, page.rows["u"][1:])) == pytest.approx([1, 1], abs=0.05)
+    assert "probability0.25" in page.text
+    assert page.rows["at"] == ["k = 0.5, v = 0"]
+    assert first(page.rows["full solve there"][0]) == pytest.approx(exact(0.5, 0).trace(), 1e-5)
+    assert "50% of their probability" in page.alert("In “wide”, 32 of 64 samples")
+    assert {"The distribution of “t”.", "What makes “u” vary."} <= set(page.images)
+
+
+def _coupled():
+    problem = paper_problems.coupled_lyapunov(6)
+    return problem, od.grid(mu=np.linspace(1, 2, 30)), od.outputs.Eigenvalues(2), "against mu"
+
+
+def _low_rank():
+    grid = od.grid(kappa=[0.2, 0.5], vx=np.linspace(0, 2, 5), vy=np.linspace(0, 2, 6))
+    return convection_diffusion.problem(400), grid, od.outputs.Trace(), "over vx and vy"
+
+
+def _six_parameters():
+    ranges = {f"p{i}": (1, 2) for i in range(6)}
+    A = {name: -np.diag(np.roll([3.0, 1, 1, 1, 1, 1], i)) for i, name in enumerate(ranges)}
+    problem = od.Riccati(A=A, B=np.ones((6, 1)), Q=np.eye(6), parameters=ranges)
+    return problem, problem.parameters.sample(50), od.outputs.Gain(), "over p0 and p1"
+
+
+@pytest.mark.parametrize("case", [_coupled, _low_rank, _six_parameters])
+def test_every_kind_of_model(report, case):
+    problem, points, output, axes = case()
+    solved = od.solve_snapshots(problem, problem.parameters.sample(10))
+    fitted = od.fit(solved, 3, method="galerkin")
+    page = report(model=fitted, snapshots=solved, results=od.sweep(fitted, points, {"y": output}))
+    assert page.rows["equation"] == [problem.equation]
+    assert page.rows["solution"][0].startswith(" × ".join(map(str, problem.shape)))
+    assert problem.layout in page.rows["solution"][0]
+    assert f"The output “y” {axes}." in page.images
+
+
+def test_an_imported_model_at_a_single_point(report):
+    solutions = [exact(*row) for row in snapshots().table]
+    imported = od.import_snapshots(solutions, snapshots().points, od.Structure(["k", "v"]))
+    fitted = od.fit(imported, 6)
+    results = od.sweep(fitted, od.grid(k=2, v=0.5), od.outputs.Trace())
+    page = report(model=fitted, snapshots=imported, results=results)
+    assert page.rows["equation"] == ["solved elsewhere, and imported"]
+    assert float(page.rows["2"][1]) == pytest.approx(exact(2, 0.5).trace(), rel=5e-3)
+
+
+def test_a_failure_keeps_the_earlier_report(tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("earlier")
+    with pytest.raises(od.InputError, match="must be a Dataset from propagate"):
+        write_report(path, title="", model=model(1), statistics={"a": snapshots().points})
+    with pytest.raises(od.InputError, match="lacks 'status'"):
+        write_report(path, title="", model=model(1), results=snapshots().points)
+    with pytest.raises(od.StoreError, match="Could not write"):
+        write_report(path / "below.html", title="", model=model(1))
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [
+        (path.name, "earlier")
+    ]
+
+
+def test_pyplot_is_not_imported(tmp_path):
+    model(2).save(tmp_path / "model.zarr")
+    code = (
+        "import sys, opinf_dask as od; from opinf_dask.analysis.report import write_report\n"
+        "write_report('r.html', title='', model=od.load_model('model.zarr'))\n"
+        "assert 'matplotlib.pyplot' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert Page(tmp_path / "r.html").rows["model"] == ["rank 2, from 20 snapshots"]
