@@ -94,13 +94,13 @@ class Folder:
         """Replace the record in one step."""
         with self._saving, stores.writing(self.location):
             record.updated = time.time()
-            if stores.is_url(self.location):
-                system, path = stores.filesystem(self / _RECORD)
+            system, path = stores.filesystem(self / _RECORD)
+            if system.async_impl:  # an object store, which has no folders and writes in one step
                 system.pipe_file(path, record.to_json().encode())
-            else:
-                draft = self.local / f".{_RECORD}.partial"
-                draft.write_text(record.to_json(), encoding="utf-8")
-                draft.replace(self.local / _RECORD)
+                return
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+            system.pipe_file(f"{path}.partial", record.to_json().encode())
+            system.mv(f"{path}.partial", path)
 
     def is_alive(self, record: Record, *, own_lock: bool = False) -> bool:
         """Whether the process that wrote a running record still runs."""

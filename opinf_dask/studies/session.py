@@ -35,7 +35,7 @@ class Session:
         """Show the run as alive while the block runs, and note how it ended."""
         record = self.record
         if record.files is None:
-            self.terminal.warn(f"{record.error} The model is trained again from the snapshots.")
+            self.terminal.warn(f"{record.error} The solves are kept, and the rest is made again.")
         record.title, record.state, record.started = title, "running", time.time()
         record.stage = record.error = record.shortfall = ""
         record.progress, record.summary = None, {}

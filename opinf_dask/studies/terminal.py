@@ -26,6 +26,8 @@ _REWORDED = {
     " See snapshots.failures.": "",
     "choose another path": "choose another folder",
     "Pass its transpose.": "Add transpose = true.",
+    " again with coefficients=[...].": " again by using opinf-dask run with the study.",
+    "Pass the functions for": "Supply",
 }
 
 

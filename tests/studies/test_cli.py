@@ -1,0 +1,323 @@
+"""The commands, run in this process on a real cluster."""
+
+import json
+import os
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.io
+import xarray as xr
+
+import opinf_dask as od
+from tests.studies.commands import (  # noqa: F401
+    A0,
+    A1,
+    PROBLEM,
+    STUDY,
+    M,
+    assert_traces,
+    exact,
+    invoke,
+    no_plots,
+    scheduler,
+    write,
+)
+
+pytestmark = pytest.mark.usefixtures("no_plots")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, scheduler):  # noqa: F811
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(text, *options, name="run", out="out", status=0):
+        return invoke(
+            name, write(tmp_path, text), "--out", out, *scheduler, *options, status=status
+        )
+
+    return command
+
+
+def stamps(folder, pattern="*"):
+    files = (path for path in folder.rglob(pattern) if path.is_file())
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in files}
+
+
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[0] ^= 1
+    path.write_bytes(data)
+
+
+def test_a_run_writes_its_stores_and_a_summary(run, tmp_path):
+    title = 'title = "[red]x[/] \\u001b[2J"\n'
+    printed = run(f"{title}{STUDY}export = ['tables/a.csv', 'a.nc']\n[validation]\nsamples = 3")
+    assert_traces("out")
+    for line in ("rank", "held-out error", "at 3 fresh points", "time", str(tmp_path / "out")):
+        assert line in printed
+    assert "[red]x[/] \\x1b[2J" in printed
+    assert "pip install 'opinf-dask[plot]'" in printed
+    results = od.open_results("out/results.zarr")
+    np.testing.assert_array_equal(
+        od.read_points("out/tables/a.csv", ["trace"]).trace, results.trace
+    )
+    np.testing.assert_array_equal(xr.load_dataset("out/a.nc").trace, results.trace)
+    model, errors = od.load_model("out/model.zarr"), xr.open_zarr("out/validation.zarr")
+    for mu, error in zip(errors["mu"].values, errors["error"].values, strict=True):
+        truth = np.linalg.norm(model.predict(mu=mu) - exact(mu)) / np.linalg.norm(exact(mu))
+        assert error == pytest.approx(truth, abs=1e-13)
+    assert "finished" in invoke("status", "out")
+
+
+def test_a_changed_sweep_reuses_the_snapshots_and_the_model(run, tmp_path):
+    run(f"{PROBLEM}[sweep]\nexport = 'old.csv'")
+    solves, model = (
+        stamps(tmp_path / "out/snapshots.zarr", "c.*"),
+        stamps(tmp_path / "out/model.zarr"),
+    )
+    run(PROBLEM, "--set", "sweep.samples=5")
+    assert od.open_results("out/results.zarr").sizes["sample"] == 5
+    assert_traces("out")
+    assert stamps(tmp_path / "out/model.zarr") == model
+    after = stamps(tmp_path / "out/snapshots.zarr", "c.*")
+    assert all(after[path] == stamp for path, stamp in solves.items() if "vectors" in path.parts)
+    assert not (tmp_path / "out/old.csv").exists()
+
+
+def test_changed_training_reuses_the_solves_and_fits_only_its_own_points(run, tmp_path):
+    run(STUDY)
+    solves = stamps(tmp_path / "out/snapshots.zarr/vectors", "c.*")
+    run(STUDY, "--set", "training.samples=6", "--set", "training.rank=2")
+    assert stamps(tmp_path / "out/snapshots.zarr/vectors", "c.*") == solves
+    attrs = od.open_results("out/results.zarr").attrs
+    assert (attrs["rank"], attrs["snapshots"]) == (2, 6)
+
+
+def test_results_of_an_earlier_training_do_not_open_after_a_failed_one(run, tmp_path):
+    run(STUDY)
+    write(tmp_path, "def solve(A):\n    raise RuntimeError('no licence')", "solver.py")
+    printed = run(
+        STUDY.replace("samples = 10", "grid.mu = [0.6, 0.7]"),
+        "--set=problem.solver=solver.py:solve",
+        status=2,
+    )
+    assert "no licence" in printed
+    for opener, store in ((od.open_results, "results"), (od.load_model, "model")):
+        with pytest.raises(od.StoreError, match="unfinished"):
+            opener(f"out/{store}.zarr")
+    shown = invoke("status", "out")
+    assert "failed" in shown
+    assert "At mu=0.6: RuntimeError: no licence" in shown
+    run(STUDY)
+    assert_traces("out")
+
+
+def test_another_problem_is_refused_and_nothing_changes(run, tmp_path):
+    run(STUDY)
+    for _ in ("with its snapshots", "with its model alone"):
+        before = stamps(tmp_path / "out")
+        assert "another problem" in run(STUDY, "--set", "problem.M=[1, 2, 4]", status=2)
+        assert stamps(tmp_path / "out") == before
+        shutil.rmtree(tmp_path / "out/snapshots.zarr", ignore_errors=True)
+
+
+def test_a_file_that_no_run_wrote_is_not_replaced(run, tmp_path):
+    (tmp_path / "out").mkdir()
+    mine = write(tmp_path / "out", "mine", "a.csv")
+    assert "no run has written it" in run(f"{STUDY}export = 'a.csv'", status=2)
+    assert mine.read_text() == "mine"
+    assert not (tmp_path / "out/snapshots.zarr").exists()
+
+
+@pytest.mark.parametrize("training", ["samples = 10", "tol = 1e-7"])
+def test_a_rerun_names_damage_and_repairs_it(run, tmp_path, training):
+    text = STUDY.replace("samples = 10", training) + "[propagate]\nsamples = 64"
+    run(text)
+    expected = xr.open_zarr("out/propagate.zarr").load()
+    for victim, harm in {
+        "snapshots.zarr/vectors/c.1.0": flip_a_bit,
+        "model.zarr/modes/c.0.0": flip_a_bit,
+        "results.zarr/trace/c.0": flip_a_bit,
+        "results.zarr/zarr.json": lambda path: path.write_text("{"),
+        "propagate.zarr/trace/c.0": os.remove,
+        "run.json": lambda path: path.write_text(""),
+    }.items():
+        harm(tmp_path / "out" / victim)
+        warnings = [line for line in run(text).splitlines() if "damaged" in line]
+        assert any(victim.partition("/")[0] in line for line in warnings), victim
+        assert_traces("out")
+        xr.testing.assert_allclose(xr.open_zarr("out/propagate.zarr"), expected, atol=1e-9)
+    assert "damaged" not in run(text)
+
+
+def test_a_missed_tolerance_is_loud_and_a_larger_budget_mends_it(run):
+    printed = run(f"{PROBLEM}[training]\ntol = 1e-8\nmax_snapshots = 6", status=3)
+    assert "NOT CONVERGED" in printed
+    assert "NOT CONVERGED" in invoke("status", "out")
+    assert od.open_results("out/results.zarr").attrs["converged"] == 0
+    assert "NOT CONVERGED" in run("", name="sweep", status=3)
+    run(f"{PROBLEM}[training]\ntol = 1e-8")
+    assert od.open_results("out/results.zarr").attrs["converged"] == 1
+
+
+def test_the_warnings_of_a_kept_model_are_repeated(run):
+    text = STUDY.replace("samples = 10", "samples = 10\nrank = 9")
+    for _ in range(2):
+        assert "Warning: The snapshots span only" in run(text)
+
+
+def test_python_functions_reach_the_workers(run, tmp_path):
+    code = f"""
+import numpy as np, scipy.linalg, opinf_dask as od
+
+def solve(A, Q):
+    return scipy.linalg.solve_continuous_lyapunov(A.T, -Q)
+
+def problem():
+    A = {{"1": {A0.tolist()}, lambda mu: mu: {A1.tolist()}}}
+    return od.Lyapunov(A, M={M.tolist()}, parameters={{"mu": (0.5, 2)}}, solver=solve)
+
+def trace(X):
+    return np.trace(np.asarray(X))
+"""
+    write(tmp_path, code, "mine.py")
+    text = (
+        '[problem]\nfunction = "mine.py:problem"\n[training]\nsamples = 10\n[sweep]\nsamples = 5\n'
+        '[outputs]\ntrace = { kind = "Custom", function = "mine.py:trace" }'
+    )
+    for name in ("run", "run", "sweep"):
+        run(text, name=name)
+        assert_traces("out")
+    assert "opinf-dask run" in invoke("report", "out", status=2)
+
+
+@pytest.mark.parametrize("form", ["stack", "column"])
+def test_imported_solutions_give_a_model(run, tmp_path, form):
+    values = np.linspace(0.5, 2, 12)
+    rows = [f"{mu},runs\\x{i}.mat:X" for i, mu in enumerate(values)]
+    write(tmp_path, "\n".join(["mu,file", *rows]), "points.csv")
+    (tmp_path / "runs").mkdir()
+
+    def save(factor):
+        np.save(tmp_path / "all.npy", [factor * exact(mu) for mu in values])
+        for i, mu in enumerate(values):
+            scipy.io.savemat(tmp_path / f"runs/x{i}.mat", {"X": factor * exact(mu)})
+
+    given = 'solutions = "all.npy"' if form == "stack" else 'column = "file"'
+    text = f'[import]\npoints = "points.csv"\nlinear = [1, "mu"]\n{given}\n'
+    save(2)
+    run(text)
+    save(1)
+    assert "another problem" in run(text, status=2)
+    shutil.rmtree(tmp_path / "out/snapshots.zarr")
+    run(text)
+    assert_traces("out")
+    run(f"{text}M = {M.tolist()}", out="anchored")
+    assert_traces("anchored")
+    assert "imported" in invoke("check", "study.toml")
+
+
+def test_analyses_match_quadrature_and_are_kept(run, tmp_path):
+    def trace(mu):
+        return np.trace(exact(mu))
+
+    text = f"""{STUDY}
+[distributions]
+mu = {{ name = "uniform", loc = 1, scale = 1 }}
+[propagate]
+samples = 4096
+export = "moments.csv"
+[sobol]
+samples = 1024
+[exceedance]
+output = "trace"
+threshold = {trace(1.25)}
+[[extremum]]
+output = "trace"
+[[extremum]]
+output = "trace"
+kind = "min"
+"""
+    assert "confirmed by a full solve" in run(text)
+    found = {path.stem: xr.open_zarr(path) for path in (tmp_path / "out").glob("*.zarr")}
+    mean = found["propagate"].trace.sel(statistic="mean")
+    assert float(mean) == pytest.approx(scipy.integrate.quad(trace, 1, 2)[0], rel=1e-5)
+    assert float(found["sobol"].trace.sel(order="total", parameter="mu")) == pytest.approx(
+        1, abs=0.05
+    )
+    assert float(found["exceedance"].probability) == pytest.approx(0.25, abs=1e-3)
+    assert float(found["extremum"].value) == pytest.approx(trace(0.5), rel=1e-6)
+    assert float(found["extremum_2"].value) == pytest.approx(trace(2), rel=1e-6)
+    assert (tmp_path / "out/moments.csv").exists()
+
+    kept, changed = (stamps(tmp_path / "out" / name) for name in ("sobol.zarr", "propagate.zarr"))
+    run(text, "--set", "propagate.seed=1")
+    assert stamps(tmp_path / "out/sobol.zarr") == kept
+    assert stamps(tmp_path / "out/propagate.zarr") != changed
+    run(text, "--set", "distributions.mu.scale=0.5")
+    assert float(xr.open_zarr("out/exceedance.zarr").probability) == pytest.approx(0.5, abs=1e-3)
+
+
+def test_sweep_needs_only_the_model(run, tmp_path):
+    run(STUDY)
+    shutil.rmtree(tmp_path / "out/snapshots.zarr")
+    run("[sweep]\ngrid.mu = [0.7, 1.1]", "--model", "out", name="sweep", out="new")
+    assert od.open_results("new/results.zarr")["mu"].values.tolist() == [0.7, 1.1]
+    assert_traces("new")
+    assert "another problem" in run(STUDY, "--set=problem.M=[1, 1, 1]", name="sweep", status=2)
+    assert "of its own" in run("", "--model", "new", name="sweep", status=2)
+    assert "no model store" in run("", name="sweep", out="empty", status=2)
+
+
+def test_check_estimates_what_a_run_then_writes(run, tmp_path):
+    printed = invoke("check", write(tmp_path, STUDY))
+    for label in ("one solve", "memory per worker", "core-hours", "results on disk"):
+        assert label in printed
+    assert os.listdir(tmp_path) == ["study.toml"]
+    run(STUDY)
+    assert f"in {len(stamps(tmp_path / 'out/snapshots.zarr'))} files" in printed
+
+
+def test_check_warns_of_a_lifetime_shorter_than_a_solve(tmp_path):
+    text = f"{STUDY}[cluster]\nkind = 'slurm'\nwalltime = '1h'\n"
+    assert "Warning" not in invoke("check", write(tmp_path, text))
+    assert "lifetime" in invoke("check", write(tmp_path, f"{text}lifetime = '0.00001s'"))
+
+
+def test_a_dry_run_prints_a_quoted_script_and_writes_nothing(tmp_path):
+    pytest.importorskip("dask_jobqueue")
+    study = write(tmp_path, f"{STUDY}[cluster]\nkind = 'slurm'\nwalltime = '1h'", "a b.toml")
+    out, title = tmp_path / "$(x) y", "title=it's; `this`"
+    script = invoke("submit", study, "--out", out, "--set", title, "--dry-run")
+    assert script.startswith("#!/bin/bash\n#SBATCH")
+    words = shlex.split(script.splitlines()[-1])
+    assert words[-5:] == ["run", str(study), "--out", str(out), f"--set={title}"]
+    assert not out.exists()
+    assert "no job scripts" in invoke("submit", write(tmp_path, STUDY), status=2)
+
+
+def test_init_never_overwrites(tmp_path):
+    invoke("init", tmp_path)
+    assert "valid" in invoke("check", tmp_path / "study.toml")
+    mine = write(tmp_path, "mine")
+    assert "left untouched" in invoke("init", mine, status=2)
+    assert mine.read_text() == "mine"
+
+
+def test_a_record_cannot_make_a_run_remove_files_elsewhere(run, tmp_path):
+    run(STUDY)
+    mine, record = write(tmp_path, "mine", "mine.csv"), tmp_path / "out/run.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"files": ["../mine.csv"]}))
+    assert "damaged" in run(STUDY)
+    assert mine.exists()
+
+
+def test_status_and_report_of_a_folder_without_a_run(tmp_path):
+    assert "No study has run" in invoke("status", tmp_path, status=2)
+    assert "no model store" in invoke("report", tmp_path, status=2)
+    assert not os.listdir(tmp_path)

@@ -1,0 +1,126 @@
+"""The studies in workflows/, through the command line."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import xarray as xr
+
+import opinf_dask as od
+from opinf_dask.studies.plan import StudyFile
+from opinf_dask.studies.running import prepare
+from tests.studies.commands import invoke, no_plots, scheduler  # noqa: F401
+
+WORKFLOWS = Path(__file__).parents[2] / "workflows"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, scheduler):  # noqa: F811
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(name, *overrides):
+        options = [f"--set={entry}" for entry in overrides]
+        printed = invoke("run", WORKFLOWS / f"{name}.toml", "--out", tmp_path, *scheduler, *options)
+        assert "Warning" not in printed
+        return od.load_model(tmp_path / "model.zarr")
+
+    return command
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize(
+    ("name", "shape", "tol"),
+    [
+        ("lyapunov", (1024, 1024), 1e-6),
+        ("discrete_lyapunov", (512, 512), 1e-6),
+        ("coupled_lyapunov", (2, 128, 128), 1e-6),
+        ("riccati", (512, 512), 1e-6),
+    ],
+)
+def test_the_papers_problems_meet_their_tolerance(run, tmp_path, name, shape, tol):
+    assert run(name).shape == shape
+    assert xr.open_zarr(tmp_path / "validation.zarr")["error"].max() < tol
+    assert not od.open_results(tmp_path / "results.zarr")["status"].any()
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_convection_diffusion_takes_any_size(run):
+    assert run("convection_diffusion", "problem.arguments.n=49").shape == (49, 49)
+
+
+@pytest.mark.slow
+def test_the_uncertainty_study_and_its_report(run, tmp_path):
+    run("uncertainty", "problem.arguments.n=64")
+    report = tmp_path / "report.html"
+    for _ in ("from run", "from report"):
+        page = report.read_text(encoding="utf-8")
+        assert "An uncertain flow" in page
+        assert "Sobol" in page
+        report.unlink()
+        invoke("report", tmp_path)
+    assert 0 < xr.open_zarr(tmp_path / "exceedance.zarr")["probability"] < 0.5
+
+
+def rail_system(path, conductivity, transfer):
+    """The rail in standard form, assembled without the study file."""
+    stored, heat = scipy.io.loadmat(path), 7620 * 654
+    E = stored["M"].toarray()
+    A = -(conductivity * stored["S"] + transfer * stored["M_GAMMA"]).toarray() / heat
+    B = transfer / heat * np.vstack([stored[f"B_{i}"] for i in range(7)]).T
+    C = np.zeros((6, len(E)))
+    for row, entries in zip(C, RAIL_OUTPUTS, strict=True):
+        row[np.array(list(entries)) - 1] = list(entries.values())
+    return E, np.linalg.solve(E, A), np.linalg.solve(E, B), C
+
+
+RAIL_OUTPUTS = [
+    {4: -1, 22: -1, 60: 3},
+    {2: -1, 3: -1, 63: 2},
+    {43: -1, 51: 1},
+    {47: -1, 55: 1},
+    {9: -1, 16: -1, 92: 2},
+    {10: -1, 15: -1, 34: -1, 83: 3},
+]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("name", ["rail", "rail_riccati"])
+def test_the_rail_runs_from_its_file(run, data, tmp_path, name):
+    path = data / "rail" / "ODE_unit_matrices_371.mat"
+    model = run(name, f"problem.file={path}", "validation.samples=6")
+    assert xr.open_zarr(tmp_path / "validation.zarr")["error"].mean() < 1e-6
+
+    swept = od.open_results(tmp_path / "results.zarr").isel({"lambda": 7, "gamma": 17})
+    point = {key: float(swept[key]) for key in ("lambda", "gamma")}
+    E, A, B, C = rail_system(path, *point.values())
+    if name == "rail":
+        Y = scipy.linalg.solve_continuous_lyapunov(A.T, -C.T @ C)
+        assert float(swept["h2"]) == pytest.approx(np.sqrt(np.trace(B.T @ Y @ B)), rel=1e-4)
+    else:
+        Y = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(7))
+        assert np.linalg.norm(swept["gain"] - B.T @ Y) < 1e-4 * np.linalg.norm(B.T @ Y)
+    X = np.linalg.solve(E.T, np.linalg.solve(E.T, Y).T)
+    assert np.linalg.norm(model.predict(**point) - X) < 1e-6 * np.linalg.norm(X)
+
+
+def test_the_thermal_study_reads_the_published_file(data):
+    overrides = [f"problem.file={data / 'thermal_bci' / 'T2DAL_BCI.mat'}"]
+    training, _ = prepare(StudyFile.read(WORKFLOWS / "thermal.toml", overrides))
+    flat = scipy.io.loadmat(data / "thermal_bci" / "T2DAL_BCI_flat.mat")
+    A = flat["A4"] - 2 * flat["A1"] - 30 * flat["A2"] - 400 * flat["A3"]
+    X, v = training.problem.solve(h1=2, h2=30, h3=400), flat["B"].toarray()
+    constant = flat["B"] @ (flat["B"].T @ v)
+    residual = A @ (X @ (flat["E"].T @ v)) + flat["E"] @ (X @ (A.T @ v)) + constant
+    assert np.linalg.norm(residual) < 1e-8 * np.linalg.norm(constant)
+
+
+@pytest.mark.parametrize("name", ["rail", "rail_riccati", "thermal"])
+def test_a_study_without_its_data_points_at_the_key_to_edit(name, tmp_path):
+    absent = f"--set=problem.file={tmp_path / 'absent.mat'}"
+    printed = invoke("run", WORKFLOWS / f"{name}.toml", "--out", tmp_path / "out", absent, status=2)
+    assert "(problem.file)" in printed
+    assert not (tmp_path / "out").exists()
