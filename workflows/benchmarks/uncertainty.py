@@ -58,7 +58,7 @@ def rows(quick: bool = False) -> Iterator[Row]:
         yield Row(f"{study}, r = {model.rank}, {count:,} samples", seconds, note=note)
 
 
-def _model(n: int = 40) -> od.Model:
+def _model(n: int = 12) -> od.Model:
     below, identity = np.eye(n, k=-1), np.eye(n)
     A = {"diffusion": below + below.T - 2 * identity, "drift": below - identity, "decay": -identity}
     problem = od.Lyapunov(A=A, M=np.ones((1, n)), parameters=RANGES)
@@ -98,7 +98,7 @@ def _long_study(study: str, model: od.Model, count: int) -> tuple[float, int]:
         if study == "propagate":
             od.propagate(model, INPUTS, TRACE, count)
         else:
-            od.exceedance(model, INPUTS, TRACE, 50.0, samples=count)
+            od.exceedance(model, INPUTS, TRACE, 15.0, samples=count)
     return time.perf_counter() - start, _peak_bytes()
 
 
