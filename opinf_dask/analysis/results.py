@@ -28,7 +28,7 @@ from opinf_dask.analysis.blocks import (
 from opinf_dask.errors import InputError, OpInfWarning, StoreError
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import model_hash
-from opinf_dask.models.surrogate import FAILED, NOT_COMPUTED, Surrogate
+from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
 from opinf_dask.snapshots import stores
 from opinf_dask.snapshots.execution import compute, run_tasks, token
 from opinf_dask.snapshots.progress import track
@@ -60,15 +60,8 @@ def _condition(job: _Job, region: tuple[slice, ...]) -> int:
         status = np.asarray(job.arrays["status"][region])
         if (status & NOT_COMPUTED).any():
             return WRITTEN
-        solved = bool(((status & FAILED) == 0).any())
-        for name, array in job.arrays.items():
-            # A missing chunk reads as NaN throughout.
-            if (
-                name != "status"
-                and np.isnan(array[region]).all()
-                and (solved or name in job.parameters)
-            ):
-                return REPAIRED
+        for array in job.arrays.values():
+            stores.read_written(job.location, array, region)
     except ValueError:
         return REPAIRED
     return KEPT
@@ -186,7 +179,8 @@ def _lay_out(
     arrays = {}
     for name, (own, dtype, attrs) in wanted.items():
         with contextlib.suppress(ValueError, KeyError):
-            arrays[name] = root[name]
+            stored: Any = root[name]
+            arrays[name] = stored.with_config({"write_empty_chunks": True})
             if dict(arrays[name].attrs) != attrs:
                 arrays[name].attrs.put(attrs)
         if name not in arrays:
@@ -254,16 +248,16 @@ def _fill(
 class _Checked:
     """A stored array whose damaged chunks raise an error that names them."""
 
+    location: str
     array: Any
-    what: str
 
     shape = property(lambda self: self.array.shape)
     dtype = property(lambda self: self.array.dtype)
     ndim = property(lambda self: self.array.ndim)
 
     def __getitem__(self, key: Any) -> Any:
-        with stores.reading(self.what, _REMEDY):
-            return np.asarray(self.array[key])
+        with stores.reading(f"{self.array.path!r} in {self.location}", _REMEDY):
+            return stores.read_written(self.location, self.array, key)
 
 
 def open_results(store: stores.StoreLike) -> xr.Dataset:
@@ -284,7 +278,7 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
         for name, array in sorted(root.arrays()):
             dims, source = (
                 array.metadata.dimension_names or (),
-                _Checked(array, f"{name!r} in {location}"),
+                _Checked(location, array),
             )
             if dims in ((name,), ()) or array.dtype.kind not in "fiu":
                 data = source[...]

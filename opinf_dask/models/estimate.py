@@ -15,7 +15,7 @@ from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
 
 _DISTANCE_FACTOR = 1.25
-_SAFETY = 1.5
+_SAFETY = 1.75
 _ROUNDING = 2e-14
 
 
@@ -88,7 +88,7 @@ def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
         sketch = thinned(data.sketch)
         residual = relative_residual(sketch, data.theta, richer.held_out)
         if (usable := (residual > 0) & np.isfinite(fit.held_out[:, 0])).any():
-            typical = np.quantile(richer.errors[usable] / residual[usable], 0.75)
+            typical = np.quantile(richer.errors[usable] / residual[usable], 0.9)
             needed = np.quantile(unexplained[usable] / residual[usable], 0.97)
             sketch = shrink_factor(sketch, data.theta, data.size, richer.operators.rank)
             factor = _SAFETY * float(max(typical, needed))

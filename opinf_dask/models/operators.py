@@ -100,7 +100,7 @@ class Operators:
         return Operators(c, L, H, self.tall)
 
     def projected(self, W: Array) -> Operators:
-        """The equation for x along orthonormal directions W. Unless tall, its rows are projected."""
+        """The equation for x along orthonormal directions W. Square rows are projected too."""
         test = np.eye(self.c.shape[1]) if self.tall else W
         H = np.empty((len(self.H), test.shape[1], feature_count(2, W.shape[1])))
         (i, j), (k, l) = np.tril_indices(len(W)), np.tril_indices(W.shape[1])

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from opinf_dask.models.operators import Operators
 from opinf_dask.problems.affine import dense
@@ -15,11 +18,14 @@ from opinf_dask.problems.coefficients import independent
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.terms import Term, feature_count, outer_key, restrict, with_outers
+from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
 
-_BLOCK_ENTRIES = 4_000_000
+_BLOCK_ENTRIES = 2_000_000
+# Fixed, so that the rounding does not depend on the machine.
+_LANES = 4
 # The sketch measures a residual's norm to about 25%, which its calibration absorbs.
 _SKETCH_WIDTH, _SKETCH_ROWS = 32, 48
 
@@ -68,23 +74,21 @@ class Expansion:
         c, L, H = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in sums)
         return Operators(c[:, :, 0].copy(), L, H)
 
-    def _images(
-        self, terms: Sequence[Term], cores: Array, step: int
-    ) -> Iterator[tuple[int, Array]]:
-        """Each feature's part of the residual, by `step` rows, from the diagonal rightward."""
-        size = terms[0].left.shape[0]
+    def _images(self, terms: Sequence[Term], cores: Array) -> Callable[[int, slice], Array]:
+        """A function for each feature's part of some rows of one equation, from the diagonal on."""
         halves = [term.halves(cores) if term.degree == 2 else None for term in terms]
-        for target in range(cores.shape[1]):
-            for start in range(0, size, step):
-                rows = slice(start, min(start + step, size))
-                shape = rows.stop - start, size - start
-                sums = self._by_degree(len(cores), *shape)
-                for term, share, half in zip(terms, self.shares, halves, strict=True):
-                    if term.target == target:
-                        images = term.images(cores, rows, half)
-                        for j in np.flatnonzero(share):
-                            sums[term.degree][j] += share[j] * images
-                yield shape[0], np.concatenate([part.reshape(-1, *shape) for part in sums])
+
+        def images_of(target: int, rows: slice) -> Array:
+            shape = rows.stop - rows.start, terms[0].left.shape[0] - rows.start
+            sums = self._by_degree(len(cores), *shape)
+            for term, share, half in zip(terms, self.shares, halves, strict=True):
+                if term.target == target:
+                    images = term.images(cores, rows, half)
+                    for j in np.flatnonzero(share):
+                        sums[term.degree][j] += share[j] * images
+            return np.concatenate([part.reshape(-1, *shape) for part in sums])
+
+        return images_of
 
     def residual_factor(self, cores: Array, frame: Array | None) -> Array:
         """The triangle F for which ‖F f‖ is the full residual's norm, given a point's features f.
@@ -96,12 +100,19 @@ class Expansion:
         size = terms[0].left.shape[0]
         step = max(1, min(_BLOCK_ENTRIES // (features * size), -(-size // 8)))
 
-        def blocks() -> Iterator[Array]:
-            for height, images in self._images(terms, cores, step):
-                images[:, :, height:] *= math.sqrt(2)  # these stand for the lower triangle too
-                yield images.reshape(features, -1).T
+        images_of = self._images(terms, cores)
 
-        return triangle(blocks())
+        def block(place: tuple[int, int]) -> Array:
+            target, start = place
+            images = images_of(target, slice(start, min(start + step, size)))
+            images[:, :, images.shape[1] :] *= math.sqrt(
+                2
+            )  # they stand for their mirror images too
+            return images.reshape(features, -1).T
+
+        return _triangle_of(
+            block, list(itertools.product(range(cores.shape[1]), range(0, size, step)))
+        )
 
     def residual_sketch(self, cores: Array, frame: Array | None) -> Array:
         """A few rows F for which ‖F f‖ is close to the residual's norm, at a small cost."""
@@ -112,8 +123,9 @@ class Expansion:
             test = np.random.default_rng(0).standard_normal((n, _SKETCH_WIDTH))
             # Off the diagonal, each entry of TᵀST has the mean square ‖S‖².
             i, j = np.triu_indices(_SKETCH_WIDTH, 1)
-            parts = self._images(restrict(self.terms, frame, test), cores, _SKETCH_WIDTH)
-            wide = np.vstack([images[:, i, j].T for _, images in parts]) / math.sqrt(len(i))
+            images_of = self._images(restrict(self.terms, frame, test), cores)
+            parts = (images_of(target, slice(0, _SKETCH_WIDTH)) for target in range(cores.shape[1]))
+            wide = np.vstack([images[:, i, j].T for images in parts]) / math.sqrt(len(i))
         # Tall enough to be solved by least squares at any rank.
         return thinned(wide, 2 * len(cores) + _SKETCH_ROWS)
 
@@ -123,6 +135,13 @@ def thinned(rows: Array, count: int = _SKETCH_ROWS) -> Array:
     if len(rows) <= count:
         return rows
     return np.random.default_rng(1).standard_normal((count, len(rows))) @ rows / math.sqrt(count)
+
+
+def _triangle_of(block: Callable[[Any], Array], places: Sequence[Any]) -> Array:
+    """The R factor of the blocks at these places, made a few at a time on this process's threads."""
+    lanes = (map(block, places[i::_LANES]) for i in range(min(_LANES, len(places))))
+    with serial_blas(), ThreadPoolExecutor(min(_LANES, CPU_COUNT)) as pool:
+        return triangle(pool.map(triangle, lanes))
 
 
 def _in_shared_range(terms: Sequence[Term], frame: Array | None) -> Sequence[Term]:
@@ -141,6 +160,6 @@ def _in_shared_range(terms: Sequence[Term], frame: Array | None) -> Sequence[Ter
         return np.hstack(list(parts))
 
     step = max(_BLOCK_ENTRIES // sum(widths), 8 * sum(widths))
-    R = triangle(rows(slice(start, start + step)) for start in range(0, len(frame), step))
+    R = _triangle_of(rows, [slice(start, start + step) for start in range(0, len(frame), step)])
     pieces = np.split(R, np.cumsum(widths)[:-1], axis=1)
     return with_outers(terms, dict(zip(outers, pieces, strict=True)), frame)

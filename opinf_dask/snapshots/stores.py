@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import itertools
 import os
 import sys
 import warnings
@@ -153,7 +154,30 @@ def create_array(
         compressors=[Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
         overwrite=True,
+        # So that an absent chunk always means one that was never written, or lost.
+        config={"write_empty_chunks": True},
     )
+
+
+def read_written(location: str, array: Any, key: Any = ...) -> Any:
+    """Read a part of an array that must have been written. Zarr itself fills in absent chunks."""
+    values = np.asarray(array[key])
+    fill = array.fill_value
+    if (np.isnan(values) if fill != fill else values == fill).any():
+        system, path = filesystem(location)
+        system.invalidate_cache()
+        key = [] if key is ... else list(key if isinstance(key, tuple) else [key])
+        spans = []
+        for part, size, chunk in itertools.zip_longest(key, array.shape, array.chunks):
+            touched = range(size)[slice(None) if part is None else part]
+            ends = (
+                sorted((touched[0], touched[-1])) if isinstance(touched, range) else [touched] * 2
+            )
+            spans.append(range(ends[0] // chunk, ends[1] // chunk + 1))
+        for index in itertools.product(*spans):
+            if not system.exists(f"{path}/{array.path}/{array.metadata.encode_chunk_key(index)}"):
+                raise ValueError("a chunk is missing")
+    return values
 
 
 def write_array(

@@ -84,7 +84,7 @@ def _assess(surrogate: Surrogate, unit: Array) -> tuple[State, Array]:
 
 
 def _some(unit: Array) -> Array:
-    """About a thousand candidates: the first, which are the corners, the last, and others between."""
+    """About a thousand candidates: the corners, which come first, the last, and some between."""
     return np.vstack([unit[:256], unit[256 : -1 : 1 + len(unit) // 768], unit[-1:]])
 
 
@@ -101,7 +101,7 @@ def scrutinize(surrogate: Surrogate, unit: Array) -> Survey:
     peaks = _climb(surrogate, worst_apart(unit, estimate, nobody, 3), by_norm=False)
     # A model that is exact up to a pole shows it only by its norm. The last point may be a suspect.
     largest = np.argmax(np.nan_to_num(np.linalg.norm(state.x, axis=1)))
-    tops = _climb(surrogate, unit[[largest, -1]], by_norm=True)
+    tops = _climb(surrogate, unit[[int(largest), -1]], by_norm=True)
     pole = find_pole(surrogate, unit)
     if pole is None:
         pole = next((top for top in tops if _is_spike(surrogate, top)), None)
@@ -118,7 +118,7 @@ def _norms(surrogate: Surrogate, unit: Array) -> Array:
 
 
 def _is_spike(surrogate: Surrogate, top: Array) -> bool:
-    """Whether the solution falls a thousandfold within a tiny step to both sides, along some axis."""
+    """Whether the solution falls a thousandfold in a tiny step to both sides, along some axis."""
     steps = 1e-4 * np.eye(len(top))
     sides = _norms(surrogate, np.clip(np.vstack([top + steps, top - steps]), 0, 1)).reshape(2, -1)
     return bool(sides.max(axis=0).min() < _norms(surrogate, top[None])[0] / 1e3)

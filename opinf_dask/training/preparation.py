@@ -19,6 +19,7 @@ from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.problems.coefficients import nonzero
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.result import Array
 
@@ -107,8 +108,10 @@ def prepare(
     projected = sketch = None
     if expansion.terms:
         cores = encoding.cores(modes.T)
-        projected = expansion.galerkin(cores, encoding.frame)
-        sketch = expansion.residual_sketch(cores, encoding.frame) if expansion.complete else None
+        with serial_blas():
+            projected = expansion.galerkin(cores, encoding.frame)
+            if expansion.complete:
+                sketch = expansion.residual_sketch(cores, encoding.frame)
     signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
     norms = nonzero(np.array([record.norm for _, record in snapshots.samples]))
     own = given is None or given.source == snapshots.fingerprint
