@@ -96,7 +96,9 @@ def parameter_axis(ax: Axes, which: str, scale: str, values: Any) -> None:
     ax.set(**{f"{which}scale": scale})
     if scale == "log" and np.size(values) and np.max(values) < 300 * np.min(values):
         axis, narrow = getattr(ax, f"{which}axis"), np.max(values) < 8 * np.min(values)
-        axis.set_major_locator(MaxNLocator(5) if narrow else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_locator(
+            MaxNLocator(5, steps=[1, 2, 5, 10]) if narrow else LogLocator(subs=(1, 2, 5))
+        )
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
 

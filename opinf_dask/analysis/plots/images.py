@@ -97,6 +97,7 @@ def _image(X: Solution, title: str, log: bool, ax: Axes | None) -> Axes:
     if len(X.shape) == 2:
         ax.set_xlabel("column")
         whole_ticks(ax.xaxis)
+        ax.locator_params("x", nbins=4)
     else:
         ax.set_xticks(side * (np.arange(count) + 0.5) - 0.5, [f"X[{i}]" for i in range(count)])
         ax.tick_params("x", length=0)

@@ -73,7 +73,10 @@ def histogram(
     bars = ax.bar(centres, shares, width, color="C0", alpha=0.6, linewidth=0)
     # The end bins also hold the tails beyond them, which must not pass for a peak.
     for end, extreme, sign in ((0, "min", -1), (-1, "max", 1)):
-        if counts[end] and sign * (values[extreme] - centres[end]) > width / 2:
+        if (
+            counts[end] > 0.01 * counts.max()
+            and sign * (values[extreme] - centres[end]) > width / 2
+        ):
             label = f"tail, to {values[extreme]:.3g}"
             bars[end].set(color="C1" if end else "C2", alpha=1, label=label)
     ax.axvline(values["mean"], color="black", linewidth=1.2, label="mean")
@@ -111,5 +114,6 @@ def sobol_indices(
     ax.set_xlabel(axis_label(name, found[name].attrs))
     level = found[f"{name}_interval"].attrs.get("confidence")
     subtitle(ax, *remarks)
-    legend(ax, title=level and f"{100 * level:g}% intervals", title_fontsize="small")
+    loc = "lower right" if found[name].isel(parameter=-1).max() < 0.5 else "best"
+    legend(ax, loc=loc, title=level and f"{100 * level:g}% intervals", title_fontsize="small")
     return ax

@@ -41,14 +41,14 @@ _STATISTICS = {
 def section(model: Model, name: str, study: xr.Dataset) -> Section:
     """The section on one Dataset from `propagate`, `sobol`, `exceedance` or `extremum`."""
     kinds = (
-        ("statistic", "Statistics", _propagation),
-        ("order", "Sensitivity", _sensitivity),
-        ("probability", "Exceedance", _exceedance),
-        ("point", "Extremum", _extremum),
+        ("statistic", "Statistics", "propagate", _propagation),
+        ("order", "Sensitivity", "sobol", _sensitivity),
+        ("probability", "Exceedance", "exceedance", _exceedance),
+        ("point", "Extremum", "extremum", _extremum),
     )
-    for marker, title, fill in kinds:
+    for marker, title, function, fill in kinds:
         if isinstance(study, xr.Dataset) and marker in study.variables:
-            part = Section(title if name.lower() == title.lower() else f"{title}: {name}")
+            part = Section(title if name == function else f"{title}: {name}")
             check_origin(part, model, study, f"“{name}”")
             _account(part, name, study)
             fill(part, name, study)
@@ -108,7 +108,7 @@ def _with_error(value: float, reach: float) -> str:
         return number(value) + " ± ∞" * math.isinf(reach)
     first = math.floor(math.log10(max(abs(value), reach)))
     last = math.floor(math.log10(reach)) - 1
-    if first < 6 and -7 <= last <= 0:
+    if first < 6 and -10 <= last <= 0:
         return f"{value:.{-last}f} ± {reach:.{-last}f}"
     return f"{value:.{min(first - last, 9)}e} ± {reach:.1e}"
 
