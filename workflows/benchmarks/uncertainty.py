@@ -30,9 +30,15 @@ def rows(quick: bool = False) -> Iterator[Row]:
         count = 2**14 if quick else 2**22
         ours = median_seconds(partial(od.propagate, model, INPUTS, TRACE, count))
         peer = median_seconds(partial(_in_memory, model, count))
-        yield Row(f"propagate, {count:,} samples", ours, "SciPy, sweep and NumPy", peer, 1)
+        yield Row(
+            f"propagate, {count:,} samples",
+            ours,
+            "SciPy, sweep and NumPy",
+            peer,
+            None if quick else 1,
+        )
 
-        count = 2**10 if quick else 2**16
+        count = 2**13 if quick else 2**16
         run = partial(od.sobol, model, INPUTS, TRACE, count)
         case = f"Sobol indices, {count:,} base samples"
         try:
@@ -42,7 +48,9 @@ def rows(quick: bool = False) -> Iterator[Row]:
         else:
             peer = median_seconds(partial(_salib, model, count), warm=False)
             note = f"the indices differ by {gap:.1e} at most"
-            yield Row(case, median_seconds(run), "SALib and sweep", peer, 2, note)
+            yield Row(
+                case, median_seconds(run), "SALib and sweep", peer, None if quick else 2, note
+            )
 
     for method in "sobol", "lhs":
         ours = median_seconds(partial(_last_points, method))

@@ -26,6 +26,8 @@ from opinf_dask.solvers.result import Array
 
 # An estimated error above this share of an output's standard deviation is warned of.
 _DOUBTFUL = 0.1
+# In twice the dimensions, a few long Sobol designs are much more accurate than many short ones.
+_SOBOL_REPLICATES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +167,8 @@ def sobol(
             "does not split into a share for each, and the estimators would mix values that never "
             "occur together. Rewrite the problem in independent parameters, or use propagate."
         )
-    sampler = Sampler.of(inputs, samples, method, seed, copies=2)
+    designs = _SOBOL_REPLICATES if method == "sobol" else REPLICATES
+    sampler = Sampler.of(inputs, samples, method, seed, designs, copies=2)
     confidence = fraction(confidence, "confidence")
     dims = ("order", "parameter", "bound")
     bound = study.bind_many(model, outputs, dims, ("interval", "surrogate_error"))
