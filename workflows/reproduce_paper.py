@@ -8,7 +8,6 @@ are from another machine, in MATLAB. The exit status is 1 if a published error i
 
 import argparse
 import sys
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +18,7 @@ import opinf_dask as od
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from workflows import paper_problems
+from workflows.benchmarks.harness import median_seconds, timed
 
 QUERIES = 10_000
 # Without a published figure, "on a par with Galerkin" is taken to mean within this factor.
@@ -47,12 +47,6 @@ CASES = {
 }
 
 
-def timed(function: Callable, *arguments, **keywords):
-    """A call's result and its wall time."""
-    start = time.perf_counter()
-    return function(*arguments, **keywords), time.perf_counter() - start
-
-
 def reproduce(name: str, unseen: int) -> Iterator[tuple[list[str], bool]]:
     """The cells of each row for one problem, and whether it meets the published error."""
     case = CASES[name]
@@ -74,7 +68,7 @@ def reproduce(name: str, unseen: int) -> Iterator[tuple[list[str], bool]]:
         galerkin = error_of(od.fit(snapshots, rank, method="galerkin"))
         for method in ("opinf", "opinf-plain"):
             model, fitting = timed(od.fit, snapshots[:], rank, method=method)
-            _, online = timed(lambda m=model: od.sweep(m, queries).coefficients.compute())
+            online = median_seconds(od.sweep(model, queries).coefficients.compute)
             error = error_of(model)
             met = error <= (published or PAR * galerkin)
             cells = [name, str(problem.n), str(rank), method, f"{error:.2e}"]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 import opinf_dask as od
-from workflows.benchmarks.harness import Row, median_seconds, print_rows
+from workflows.benchmarks.harness import Row, median_seconds
 
 Solver = Callable[[], np.ndarray]
 Residual = Callable[[np.ndarray], float]
@@ -115,7 +115,3 @@ def rows(quick: bool = False) -> Iterator[Row]:
     yield from riccati_rows(f"{case}, B and Q as large as A", A, B / np.sqrt(n), Q / n, targets)
     # High gain spreads the closed loop's eigenvalues, so that Newton's method has to finish.
     yield from riccati_rows(f"{case}, high gain", A, B, Q, targets)
-
-
-if __name__ == "__main__":
-    print_rows(rows())

@@ -23,18 +23,8 @@ from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 from threadpoolctl import threadpool_limits
 
 import opinf_dask as od
-from workflows import convection_diffusion
-from workflows.benchmarks.harness import Row, median_seconds, print_rows
-
-#: The rail's six temperature differences, as {node counted from 1: weight}.
-RAIL_OUTPUTS = [
-    {4: -1, 22: -1, 60: 3},
-    {2: -1, 3: -1, 63: 2},
-    {43: -1, 51: 1},
-    {47: -1, 55: 1},
-    {9: -1, 16: -1, 92: 2},
-    {10: -1, 15: -1, 34: -1, 83: 3},
-]
+from workflows import convection_diffusion, reference_models
+from workflows.benchmarks.harness import Row, median_seconds
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
@@ -43,8 +33,9 @@ def rows(quick: bool = False) -> Iterator[Row]:
     if path := _data_file("thermal_bci/T2DAL_BCI_flat.mat"):
         points = [(100, 100, 100), (1, 1, 1), (1, 100, 10_000), (10_000, 10_000, 10_000)]
         yield from _thermal(scipy.io.loadmat(path), points[:1] if quick else points, repeats)
-    if path := _data_file(f"rail/ODE_unit_matrices_{1357 if quick else 5177}.mat"):
-        yield _rail(scipy.io.loadmat(path), repeats)
+    n = 1357 if quick else 5177
+    if path := _data_file(f"rail/ODE_unit_matrices_{n}.mat"):
+        yield _rail(path.parents[1], n, repeats)
 
 
 def _data_file(name: str) -> Path | None:
@@ -73,13 +64,9 @@ def _thermal(file: dict, points: list[tuple[int, int, int]], repeats: int) -> It
         yield _compare(f"chip thermal model, h = {h}", problem, A.T, E.T, B, None, 2, repeats)
 
 
-def _rail(file: dict, repeats: int) -> Row:
-    conductivity, transfer, capacity = 26.4, 7.0164, 7620 * 654
-    A, E = -(conductivity * file["S"] + transfer * file["M_GAMMA"]) / capacity, file["M"]
-    B = transfer / capacity * np.vstack([file[f"B_{i}"] for i in range(7)]).T
-    C = np.zeros((len(RAIL_OUTPUTS), len(B)))
-    for row, weights in zip(C, RAIL_OUTPUTS, strict=True):
-        row[np.array(list(weights)) - 1] = list(weights.values())
+def _rail(data: Path, n: int, repeats: int) -> Row:
+    model, nominal = reference_models.rail(data, n, riccati=True), np.array([26.4, 7.0164])
+    A, E, B, C = (model.matrices[name].at(model.parameters, nominal) for name in "AEBM")
     problem = od.Riccati(A=A, B=B, M=C, E=E, solver="low-rank")
     return _compare("steel rail, Riccati", problem, A, E, C.T, B, 1, repeats)
 
@@ -122,7 +109,3 @@ def _residual(A, E, W, B, U, core) -> float:
         gain = EU @ core @ (U.T @ B)
         residual -= gain @ gain.T
     return float(np.linalg.norm(residual) / np.linalg.norm(W.T @ W))
-
-
-if __name__ == "__main__":
-    print_rows(rows())

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from opinf_dask.models import kernels
-from workflows.benchmarks.harness import Row, median_seconds, print_rows
+from workflows.benchmarks.harness import Row, median_seconds
 
 Job = Callable[[], object]
 
@@ -106,7 +106,3 @@ def _sweep(rank: int, count: int, quadratic: bool = False) -> Job:
         kernels.relative_distance(coarse(), fine())
 
     return sweep
-
-
-if __name__ == "__main__":
-    print_rows(rows())
