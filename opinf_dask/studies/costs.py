@@ -6,10 +6,10 @@ import os
 import sys
 from dataclasses import dataclass
 
-import psutil
 from threadpoolctl import threadpool_limits
 
 from opinf_dask.analysis.blocks import Layout, block_count, block_points
+from opinf_dask.analysis.outputs import Eigenvalues
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.errors import InputError
 from opinf_dask.problems.checks import readable_bytes
@@ -24,7 +24,8 @@ from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.terminal import Terminal, duration
 from opinf_dask.training.adaptive import _DEFAULT_BUDGET
 
-_ASSUMED_RANK = 20
+# Unknown before training: the number of modes, and the size of their shared eigenproblem.
+_ASSUMED_RANK, _ASSUMED_WIDTH = 20, 80
 
 
 def describe_study(file: StudyFile, training: Training, questions: Questions) -> dict[str, str]:
@@ -79,7 +80,7 @@ def estimate_costs(
     count = file.study.training.max_snapshots or _DEFAULT_BUDGET
     count = count if training.points is None else point_count(training.points)
     count += 0 if training.validation_points is None else point_count(training.validation_points)
-    bound = "at most" if training.points is None else "about"
+    bound = "up to about" if training.points is None else "about"
     if isinstance(source, Imported):
         with listen(lambda event: None):
             sample = _Sample.of(source.store(None))
@@ -114,6 +115,8 @@ def estimate_costs(
 def _peak_memory(problem: Problem) -> int:
     """Of this process, which has loaded what a worker loads and solved as one does."""
     if sys.platform == "win32":
+        import psutil
+
         return int(psutil.Process().memory_info().peak_wset)
     import resource
 
@@ -152,6 +155,8 @@ def _results_size(file: StudyFile, training: Training, questions: Questions) -> 
     # The error estimate, the residual and scattered points take a number each, the status a byte.
     sizes += [1, 1, *[rank] * kept, *[1] * (len(training.domain) * ("sample" in layout.sizes))]
     size = point_count(questions.points) * (8 * sum(sizes) + 1)
-    blocks = block_count(layout.sizes, layout.chunks(block_points(max(2 * rank, *sizes))))
+    spectral = any(isinstance(o, Eigenvalues) for o in questions.setting.outputs.values())
+    cost = max(2 * rank, *sizes, spectral * min(training.source.shape[-1], _ASSUMED_WIDTH) ** 2)
+    blocks = block_count(layout.sizes, layout.chunks(block_points(cost)))
     text = f"about {readable_bytes(size)} in {(blocks + 1) * (len(sizes) + 1):,} files"
     return text if known else f"{text}, if the rank is {rank}"

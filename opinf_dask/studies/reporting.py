@@ -23,7 +23,8 @@ def write_folder_report(folder: Folder, record: Record, model: Model, functions:
     from opinf_dask.analysis.report import write_report
 
     current = {name: product for name, product in record.products.items() if product.current}
-    notes = [f"Not converged. {record.shortfall}"] if record.shortfall else []
+    # The report says by itself that training has not converged.
+    notes = [record.shortfall] if record.shortfall and model.converged else []
     notes += [
         text
         for product in current.values()

@@ -156,11 +156,15 @@ def _explain(document: Document, problem: Any) -> str:
         message = f"needs {length} entries here, and has {problem['ctx']['actual_length']}."
     elif problem["type"] in ("dict_type", "model_type"):
         message = f"must be a table, not {_shown(problem['input'])}."
+    elif problem["type"].startswith("byte_size"):
+        message = f'must be a size such as "8GiB", not {_shown(problem["input"])}.'
     elif problem["type"] != "value_error":
         message = re.sub(r"^Input should be( a(?= valid))?( valid)?", r"must be\1", message)
         message = f"{message.replace('a integer', 'an integer')}, not {_shown(problem['input'])}."
     elif about := re.match(r"unknown key '(.*?)';|(\w+) has no effect", message):
         keys = (*keys, about[1] or about[2])
+    if message.startswith(("This must", "must be a number")) and isinstance(problem["input"], str):
+        message += " Write a number without quotes."
     return str(document.error(keys, message.replace("This must", "must")))
 
 

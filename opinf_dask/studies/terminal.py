@@ -27,6 +27,8 @@ _REWORDED = {
     "choose another path": "choose another folder",
     "Pass its transpose.": "Add transpose = true.",
     " again with coefficients=[...].": " again by using opinf-dask run with the study.",
+    "DiscreteLyapunov(...) itself": "the equation without gramian",
+    "Lyapunov(...) itself": "the equation without gramian",
     "Pass the functions for": "Supply",
 }
 
@@ -69,7 +71,7 @@ class Terminal:
     def __init__(self) -> None:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError):  # a legacy code page lacks Aᵀ and μ
-                stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+                stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         self._out, self._err = Console(soft_wrap=True), Console(stderr=True, soft_wrap=True)
         self.warnings: list[str] = []
 

@@ -165,6 +165,16 @@ def test_a_missed_tolerance_is_loud_and_a_larger_budget_mends_it(run):
     assert od.open_results("out/results.zarr").attrs["converged"] == 1
 
 
+def test_a_tolerance_that_validation_refutes_is_not_met(run):
+    # A bump too narrow for training's search to meet, which a validation point sits on.
+    bump = '"exp(-((mu - 1.2345678) / 1e-7)^2)" = [[-50, 0, 0], [0, 0, 0], [0, 0, 0]]'
+    text = PROBLEM.replace("{ 1 =", f"{{ {bump}, 1 =") + "[training]\ntol = 1e-2\n"
+    run(text)
+    assert "validation found an error" in run(
+        f"{text}[validation]\ngrid.mu = [1.2345678]", status=3
+    )
+
+
 def test_the_warnings_of_a_kept_model_are_repeated(run):
     text = STUDY.replace("samples = 10", "samples = 10\nrank = 9")
     for _ in range(2):
