@@ -22,6 +22,7 @@ PROJECTIONS = METHODS[2:]
 _LEAVE_ONE_OUT, _FOLDS = 24, 12
 #: A prediction that fails, or is this wrong, counts as this relative error.
 WORST = 10.0
+_TIE = 0.01
 
 Regression = Callable[[Theta, Array, Any], list[Operators]]
 
@@ -158,17 +159,25 @@ class CrossValidation:
         regressions = _regressions(method, self.data)
         for variant, regression in regressions.items():
             predicted = self._held_out(lambda fold: fold.regress(regression, rank))  # noqa: B023
-            errors = search[variant] = self._errors(predicted).mean(axis=1)
-            # A weight whose neighbours fail won by luck.
-            padded = np.pad(np.log(errors + 1e-17), 1, mode="edge")
-            scores = np.convolve(padded, [0.15, 0.7, 0.15], mode="valid")
-            index = int(np.argmax(scores <= scores.min() + 1e-6))
-            if scores[index] < best[0] - 1e-6:
+            errors = self._errors(predicted)
+            search[variant], scores = errors.mean(axis=1), _scores(errors)
+            # Among equals, the largest weight gives the best conditioned operators.
+            index = int(np.flatnonzero(scores <= scores.min() + _TIE)[-1])
+            if scores[index] < best[0] - _TIE:
                 best = scores[index], variant, index, predicted[index].copy()
         _, variant, index, held_out = best
         operators = self._whole.regress(regressions[variant], rank)[index]
         weight = float(inference.WEIGHTS[index])
         return Fit(method, operators, variant, weight, held_out, self._errors(held_out), search)
+
+
+def _scores(errors: Array) -> Array:
+    """A logarithmic score for each weight, from its errors at the held-out snapshots."""
+    # The mean alone would see only the snapshots at the edge, where a fold must extrapolate.
+    errors = errors + 1e-15
+    scores = (np.log(errors.mean(axis=1)) + np.log(errors).mean(axis=1)) / 2
+    # A weight whose neighbours fail won by luck.
+    return np.convolve(np.pad(scores, 1, mode="edge"), [0.15, 0.7, 0.15], mode="valid")
 
 
 def _regressions(method: str, data: TrainingData) -> dict[str, Regression]:
