@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from opinf_dask._version import __version__
 
 if TYPE_CHECKING:
-    from opinf_dask import outputs
+    from opinf_dask import outputs, plots
     from opinf_dask.analysis.results import open_results
     from opinf_dask.analysis.statistics.extrema import extremum
     from opinf_dask.analysis.statistics.propagation import propagate
@@ -122,6 +122,7 @@ __all__ = [
     "open_results",
     "open_snapshots",
     "outputs",
+    "plots",
     "pod",
     "points",
     "propagate",

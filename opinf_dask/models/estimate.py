@@ -16,6 +16,8 @@ from opinf_dask.solvers.tall import triangle
 
 _DISTANCE_FACTOR = 1.25
 _SAFETY = 1.75
+_GAIN = 0.05
+_SKETCH_ROWS = 32
 _ROUNDING = 2e-14
 
 
@@ -66,7 +68,14 @@ class Estimator:
 def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
     """The best model of higher rank. Lower ranks are tried where the usual one is no great gain."""
     rank, size = fit.operators.rank, validation.data.size
+    # Most of a sweep's time goes to the richer model, so it is no richer than it needs to be.
     usual = min(richer_rank(rank), size)
+    for lower in range(rank + 2, usual, 1 + rank // 12):
+        if validation.data.sketch is None:  # no residual would make up for it
+            break
+        if np.mean(validation.projection_errors(lower) <= _GAIN * fit.errors) >= 0.75:
+            usual = lower
+            break
     # Least squares is chosen where the others have spurious poles, and so would the estimate.
     methods = (fit.method,) if fit.operators.tall else validation.methods
     fits = [validation.fit(method, usual) for method in methods]
@@ -85,7 +94,7 @@ def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
     distance = np.nan_to_num(kernels.relative_distance(fit.held_out, richer.held_out))
     unexplained = np.maximum(fit.errors - _DISTANCE_FACTOR * distance - floor, 0)
     if data.sketch is not None:
-        sketch = thinned(data.sketch)
+        sketch = thinned(data.sketch, _SKETCH_ROWS)
         residual = relative_residual(sketch, data.theta, richer.held_out)
         if (usable := (residual > 0) & np.isfinite(fit.held_out[:, 0])).any():
             typical = np.quantile(richer.errors[usable] / residual[usable], 0.9)

@@ -27,7 +27,7 @@ _BLOCK_ENTRIES = 2_000_000
 # Fixed, so that the rounding does not depend on the machine.
 _LANES = 4
 # The sketch measures a residual's norm to about 25%, which its calibration absorbs.
-_SKETCH_WIDTH, _SKETCH_ROWS = 32, 48
+_SKETCH_WIDTH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,10 +127,10 @@ class Expansion:
             parts = (images_of(target, slice(0, _SKETCH_WIDTH)) for target in range(cores.shape[1]))
             wide = np.vstack([images[:, i, j].T for images in parts]) / math.sqrt(len(i))
         # Tall enough to be solved by least squares at any rank.
-        return thinned(wide, 2 * len(cores) + _SKETCH_ROWS)
+        return thinned(wide, 2 * len(cores) + 48)
 
 
-def thinned(rows: Array, count: int = _SKETCH_ROWS) -> Array:
+def thinned(rows: Array, count: int) -> Array:
     """At most `count` random combinations of the rows, which keep the norms of products roughly."""
     if len(rows) <= count:
         return rows
@@ -138,7 +138,7 @@ def thinned(rows: Array, count: int = _SKETCH_ROWS) -> Array:
 
 
 def _triangle_of(block: Callable[[Any], Array], places: Sequence[Any]) -> Array:
-    """The R factor of the blocks at these places, made a few at a time on this process's threads."""
+    """The R factor of the blocks at these places, made a few at a time on local threads."""
     lanes = (map(block, places[i::_LANES]) for i in range(min(_LANES, len(places))))
     with serial_blas(), ThreadPoolExecutor(min(_LANES, CPU_COUNT)) as pool:
         return triangle(pool.map(triangle, lanes))

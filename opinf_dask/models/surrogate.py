@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ STATUS_ATTRS = {
 }
 
 _MOST_ANCHORS = 128
+_SLICE = 16384
 
 
 class State(NamedTuple):
@@ -105,7 +107,9 @@ class Surrogate:
         return State(table, theta, x, status)
 
     def _newton(self, table: Array, theta: Theta) -> tuple[Array, Any]:
-        start = self.starts[kernels.nearest(self.domain.to_unit(table).T, self.anchors)]
+        start = self.starts.take(
+            kernels.nearest(self.domain.to_unit(table).T, self.anchors), axis=0
+        )
         x, status = self.operators.solve(theta, start)
         # Two semidefinite matrices of one sign have no negative inner product.
         if self.definite and (wrong := np.einsum("ij,ij->i", x, start) < 0).any():
@@ -129,12 +133,21 @@ class Surrogate:
 
     def estimate(self, state: State) -> Array:
         """The estimated relative Frobenius error."""
-        return self.estimator(state.theta, state.x)
+        return _in_slices(self.estimator, state)
 
     def residual(self, state: State) -> Array:
         """The norm of the full equation's residual over that of Q."""
         assert self.residual_factor is not None
-        return relative_residual(self.residual_factor, state.theta, state.x)
+        return _in_slices(partial(relative_residual, self.residual_factor), state)
+
+
+def _in_slices(function: Callable[[Theta, Array], Array], state: State) -> Array:
+    """A number per point, in slices whose temporaries stay in the cache and need no fresh pages."""
+    result = np.empty(len(state.x))
+    for start in range(0, len(result), _SLICE):
+        part = slice(start, start + _SLICE)
+        result[part] = function(state.theta.take(part), state.x[part])
+    return result
 
 
 def spread(unit: Array, count: int) -> Any:
