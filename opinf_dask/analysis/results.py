@@ -31,6 +31,7 @@ from opinf_dask.models.storage import model_hash
 from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
 from opinf_dask.snapshots import stores
 from opinf_dask.snapshots.execution import compute, run_tasks, token
+from opinf_dask.snapshots.filesystems import remove_drafts
 from opinf_dask.snapshots.progress import track
 from opinf_dask.solvers.result import Array
 
@@ -112,12 +113,12 @@ def _probes(model: Model, found: dict[str, Field]) -> dict[str, list[float]]:
 
 
 def _is_same(attrs: Any, identity: str, probes: dict[str, list[float]]) -> bool:
-    if attrs["content_hash"] != identity:
-        return False
-    stored = json.loads(attrs["layout"])["probes"]
-    return all(
-        np.allclose(stored[name], v, rtol=0, atol=1e-9 * v[-1]) for name, v in probes.items()
-    )
+    with contextlib.suppress(*stores.UNREADABLE):  # a damaged description matches no sweep
+        stored = json.loads(attrs["layout"])["probes"]
+        return attrs["content_hash"] == identity and all(
+            np.allclose(stored[name], v, rtol=0, atol=1e-9 * v[-1]) for name, v in probes.items()
+        )
+    return False
 
 
 def write_results(
@@ -147,18 +148,32 @@ def write_results(
             root = None
         resuming = root is not None
         with stores.writing(location):
-            plan = json.dumps({"variables": list(found), "probes": probes})
-            root = root or FORMAT.create(
-                location, identity, attrs | {"layout": plan, "complete": 0}
-            )
-            arrays = _lay_out(root, layout, found, chunks)
+            coords = _coordinates(layout, found)
+            plan = {"variables": list(found), "coordinates": list(coords), "probes": probes}
+            attrs = attrs | {"layout": json.dumps(plan), "complete": 0}
+            if root is None:
+                root = FORMAT.create(location, identity, attrs)
+            else:
+                # The same model may have another history, such as a tolerance confirmed since.
+                root.attrs.put(FORMAT.stamp(identity) | attrs)
+                remove_drafts(location)
+            arrays = _lay_out(root, layout, coords, found, chunks)
         job = _Job(location, model.surrogate, found, list(layout.variables), arrays, resuming)
         _fill(job, root, layout, chunks, columns, progress)
     return open_results(location)
 
 
+def _coordinates(layout: Layout, found: dict[str, Field]) -> dict[str, xr.Variable]:
+    labels = {n: v for n, v in layout.labels.items() if v.dtype.kind in "fiuUO" and n not in found}
+    return layout.variables | labels | counted_axes(found.values())
+
+
 def _lay_out(
-    root: zarr.Group, layout: Layout, found: dict[str, Field], chunks: dict[Any, int]
+    root: zarr.Group,
+    layout: Layout,
+    coords: dict[str, xr.Variable],
+    found: dict[str, Field],
+    chunks: dict[Any, int],
 ) -> dict[str, Any]:
     """Write the small coordinates, and create the arrays that the blocks fill where they lack."""
     dims = tuple(layout.sizes)
@@ -166,8 +181,6 @@ def _lay_out(
     streamed = {
         n: v for n, v in layout.variables.items() if v.dims == dims and dims and n not in dims
     }
-    labels = {n: v for n, v in layout.labels.items() if v.dtype.kind in "fiuUO" and n not in found}
-    coords = layout.variables | labels | counted_axes(found.values())
     for name, variable in coords.items():
         if name not in streamed:
             stores.write_array(root, name, variable.dims, variable.values, _plain(variable.attrs))
@@ -178,21 +191,12 @@ def _lay_out(
         wanted[name] = (dict(field.dims), field.dtype, attrs)
     arrays = {}
     for name, (own, dtype, attrs) in wanted.items():
-        with contextlib.suppress(ValueError, KeyError):
-            stored: Any = root[name]
-            arrays[name] = stored.with_config({"write_empty_chunks": True})
-            if dict(arrays[name].attrs) != attrs:
-                arrays[name].attrs.put(attrs)
-        if name not in arrays:
-            shape, chunk = (
-                (*layout.sizes.values(), *own.values()),
-                (*chunks.values(), *own.values()),
-            )
-            fill = NOT_COMPUTED if name == "status" else None
-            arrays[name] = stores.create_array(
-                root, name, (*dims, *own), shape, chunk, dtype, fill=fill, attrs=attrs
-            )
-    stores.publish(root, complete=0)
+        shape, chunk = (*layout.sizes.values(), *own.values()), (*chunks.values(), *own.values())
+        fill = NOT_COMPUTED if name == "status" else None
+        arrays[name] = stores.require_array(
+            root, name, (*dims, *own), shape, chunk, dtype, fill=fill, attrs=attrs
+        )
+    stores.publish(root)
     return arrays
 
 
@@ -275,11 +279,10 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
         raise StoreError(f"{location} is unfinished: its sweep was interrupted. {_REMEDY}")
     variables = {}
     with stores.reading(location, _REMEDY):
-        for name, array in sorted(root.arrays()):
-            dims, source = (
-                array.metadata.dimension_names or (),
-                _Checked(location, array),
-            )
+        plan = json.loads(root.attrs["layout"])
+        for name in sorted([*plan["variables"], *plan["coordinates"]]):
+            array = root[name]
+            dims, source = array.metadata.dimension_names or (), _Checked(location, array)
             if dims in ((name,), ()) or array.dtype.kind not in "fiu":
                 data = source[...]
                 data = data if data.dtype.kind in "fiu" else data.astype(object)
@@ -288,8 +291,6 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
                 data = da.from_array(source, array.chunks, name=token(name), meta=meta, fancy=False)
             attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
             variables[name] = xr.Variable(dims, data, attrs)
-        found = {
-            name: variables.pop(name) for name in json.loads(root.attrs["layout"])["variables"]
-        }
-    attrs = {key: value for key, value in root.attrs.items() if key not in _BOOKKEEPING}
-    return xr.Dataset(found, variables, attrs)
+        found = {name: variables.pop(name) for name in plan["variables"]}
+        attrs = {key: value for key, value in root.attrs.items() if key not in _BOOKKEEPING}
+        return xr.Dataset(found, variables, attrs)

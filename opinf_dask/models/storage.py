@@ -27,6 +27,7 @@ from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 from opinf_dask.snapshots import stores
 from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.filesystems import is_url
 from opinf_dask.snapshots.matrix_io import read_matrices, write_matrices
 
 FORMAT = stores.Format("model", 1)
@@ -139,31 +140,37 @@ def save_model(model: Model, store: stores.StoreLike, overwrite: bool) -> None:
     location = stores.locate(store)
     with stores.exclusive(location), stores.writing(location):
         root = FORMAT.find(location)
-        if root is None:
-            _write(model, location)
-            return
-        same = root.attrs["content_hash"] == model_hash(model)
-        if root.attrs.get("complete") and not same and not overwrite:
+        other = root is not None and root.attrs.get("content_hash") != model_hash(model)
+        if root is not None and root.attrs.get("complete") and other and not overwrite:
             raise InputError(
                 f"{location} holds another model. It is left untouched; choose another path, "
                 "or pass overwrite=True."
             )
-        if stores.is_url(location):
-            stores.clear(location)
-            _write(model, location)
+        if not is_url(location):
+            _write_local(model, os.path.realpath(location), replacing=root is not None)
             return
-        # The old model stays until the new one is whole.
-        fresh, stale = (f"{os.path.realpath(location)}.{end}.partial" for end in ("new", "old"))
+        if root is not None:
+            stores.clear(location)
+        _write(model, location)
+
+
+def _write_local(model: Model, target: str, replacing: bool) -> None:
+    """An old model stays until the new one is whole."""
+    fresh, stale = f"{target}.new.partial", f"{target}.old.partial"
+    for leftover in (fresh, stale):
+        shutil.rmtree(leftover, ignore_errors=True)
+    if not replacing:
+        _write(model, target)
+        return
+    try:
+        _write(model, fresh)
+        os.rename(target, stale)
+        os.rename(fresh, target)
+    finally:
+        if not os.path.exists(target):
+            os.rename(stale, target)
         for leftover in (fresh, stale):
             shutil.rmtree(leftover, ignore_errors=True)
-        try:
-            _write(model, fresh)
-            target = os.path.realpath(location)
-            os.rename(target, stale)
-            os.rename(fresh, target)
-        finally:
-            shutil.rmtree(fresh, ignore_errors=True)
-        shutil.rmtree(stale)
 
 
 def load_model(store: stores.StoreLike, *, coefficients: Any = None) -> Model:

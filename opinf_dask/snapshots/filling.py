@@ -66,22 +66,22 @@ def _check(shelf: Shelf, index: int, record: Record) -> bool:
 
 
 def forget_damaged(store: SnapshotStore) -> None:
-    """Read every solved snapshot, and mark those that fail their checksums as not done."""
+    """Read every finished snapshot, and mark those that fail their checksums as not done."""
     shelf = store.shelf()
-    solved = [(i, record) for i, record in enumerate(store.records) if record.status == SOLVED]
-    if not solved:
+    done = [(i, record) for i, record in enumerate(store.records) if record.status != PENDING]
+    if not done:
         return
     damaged: list[int] = []
 
     def finished(position: int, intact: bool) -> None:
         advance(False)
         if not intact:
-            index = solved[position][0]
+            index = done[position][0]
             store.records[index] = shelf.mark(index, Record())
             damaged.append(index)
 
-    with track("checking snapshots", len(solved), show=False) as advance:
-        run_tasks(_check, shelf, solved, finished)
+    with track("checking snapshots", len(done), show=False) as advance:
+        run_tasks(_check, shelf, done, finished)
     if damaged:
         warnings.warn(
             f"Snapshots {sorted(damaged)} in {store.location} were damaged, and are redone.",

@@ -42,7 +42,7 @@ def _matches(shelf: Shelf, index: int, record: Record, item: Any) -> bool:
     return bool(np.linalg.norm(given @ probes - expected) <= 1e-9 * np.linalg.norm(expected))
 
 
-def _form(item: Any) -> tuple[tuple[int, ...], str]:
+def solution_form(item: Any) -> tuple[tuple[int, ...], str]:
     """The shape and the layout of the solutions, from the first."""
     given = item() if callable(item) else item
     if isinstance(given, Solution):
@@ -130,7 +130,7 @@ def store_solutions(
     if not len(items):
         raise InputError("There are no solutions to import.")
     lazy = [item for item in items if hasattr(item, "dask")]
-    shape, layout = _form(compute(items[0])[0] if hasattr(items[0], "dask") else items[0])
+    shape, layout = solution_form(compute(items[0])[0] if hasattr(items[0], "dask") else items[0])
     points = as_points(points)
     origin = _origin(shape, structure, points, parameters, M, Q)
     table = as_table(points, origin.parameters)

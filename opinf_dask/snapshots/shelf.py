@@ -158,9 +158,11 @@ class Shelf:
             return np.vstack([self.rows([index], entries) for index in indices])
 
     def is_intact(self, index: int, record: Record) -> bool:
-        """Whether all of a solved snapshot can be read."""
+        """Whether all of a solved snapshot, or the cause of a failed one, can be read."""
         try:
             self.notes([index])
+            if record.status == FAILED:
+                return True
             if self.dense:
                 self.rows([index], slice(None))
             else:

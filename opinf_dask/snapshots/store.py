@@ -15,7 +15,8 @@ from opinf_dask.problems.affine import hash_matrices
 from opinf_dask.problems.coefficients import factors_of
 from opinf_dask.problems.functions import describe_functions, is_same_function, recognise_functions
 from opinf_dask.problems.parameters import Parameters
-from opinf_dask.snapshots import stores
+from opinf_dask.snapshots import backup, stores
+from opinf_dask.snapshots.filesystems import remove_drafts
 from opinf_dask.snapshots.matrix_io import read_matrices, write_matrices
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf
@@ -77,15 +78,18 @@ class SnapshotStore:
     ) -> Iterator[SnapshotStore]:
         """Lock a store, create it or check that it is this origin's, and repair its own tables."""
         with stores.exclusive(location):
+            backup.restore(location)
             root = FORMAT.find(location, write=True)
             if root is not None:
                 _require_same(location, dict(root.attrs), origin)
+                remove_drafts(location)
             with stores.writing(location):
                 if root is None:
                     functions = describe_functions(origin.coefficients, origin.parameters, table)
                     attrs = {**origin.to_json(), "layout": layout, "functions": functions}
                     root = FORMAT.create(location, origin.fingerprint, attrs | {"count": 0})
                 if not root.attrs["count"]:
+                    backup.discard(location)
                     create_shelf(root, origin.shape, str(root.attrs["layout"]), len(table))
                 store = cls._load(location, root, origin)
                 store._write_description()
@@ -111,11 +115,12 @@ class SnapshotStore:
         except stores.DamageError:
             intact = False
         if not intact:
+            backup.discard(self.location)
             for name, values in labels.items():
                 stores.write_array(self.root, name, [name], values)
             write_matrices(self.root, self.origin.matrices)
         if parameters != self.attrs["parameters"]:
-            self.root.update_attributes({"parameters": parameters})
+            backup.publish(self.location, self.root, parameters=parameters)
 
     def register(self, table: Array) -> list[int]:
         """Append the points that are new, and return the sample number of every given point."""
@@ -126,13 +131,14 @@ class SnapshotStore:
         grown[:before], grown[indices] = self.table, table
         stored = grown[:, np.argsort(self._stored_order())]
         with stores.writing(self.location):
+            backup.discard(self.location)
             for name in _POINTS:
                 self._write_points(name, stored)
             for array in self._sample_arrays():
                 if array.shape[0] != count:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
-            stores.publish(self.root, count=count)
+            backup.publish(self.location, self.root, count=count)
         self.table = grown
         self.records += [Record()] * (count - before)
         return indices
@@ -155,16 +161,18 @@ class SnapshotStore:
         """Make the stored shape of the factors cover the highest rank."""
         rank = int(np.nanmax([0, *(record.rank for record in self.records)]))
         narrow = [a for a in self._sample_arrays()[2:] if rank and a.shape[1] < rank]
+        if not narrow:
+            return
         with stores.writing(self.location):
+            backup.discard(self.location)
             for array in narrow:
                 array.resize((array.shape[0], rank, *array.shape[2:]))
-            if narrow:
-                stores.publish(self.root)
+            backup.publish(self.location, self.root)
 
     def note(self, **attrs: Any) -> None:
         """Keep plain values in the root's attributes."""
         with stores.writing(self.location):
-            stores.publish(self.root, **attrs)
+            backup.publish(self.location, self.root, **attrs)
 
 
 def _read_points(location: str, root: Any, count: int) -> Array:

@@ -13,15 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
 from opinf_dask._version import __version__
-from opinf_dask.errors import InputError, MissingExtraError, StoreError
+from opinf_dask.errors import InputError, StoreError
+from opinf_dask.snapshots.filesystems import filesystem, is_url, remove_drafts, zarr_store
 
 StoreLike = str | os.PathLike[str]
+
+#: What Zarr raises, beside OSError, for a chunk or for metadata that it cannot make sense of.
+UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 
 
 class DamageError(StoreError):
@@ -36,23 +39,6 @@ def locate(store: StoreLike) -> str:
     return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().absolute())
 
 
-def is_url(location: str) -> bool:
-    """Whether the location goes through fsspec."""
-    return "://" in location
-
-
-def filesystem(location: str) -> tuple[Any, str]:
-    """The fsspec file system of a location, and the path within it."""
-    if not is_url(location):
-        return fsspec.filesystem("file"), location
-    try:
-        return fsspec.core.url_to_fs(location)
-    except ImportError as error:
-        raise MissingExtraError(f"{location} cannot be opened: {error}") from error
-    except ValueError as error:
-        raise InputError(f"{location} is not a URL that fsspec knows: {error}") from error
-
-
 def _holds_files(location: str) -> bool:
     system, path = filesystem(location)
     system.invalidate_cache()
@@ -62,10 +48,15 @@ def _holds_files(location: str) -> bool:
     return any(not name.endswith(".partial") for name in system.ls(path, detail=False))
 
 
+def _open_root(location: str, write: bool) -> zarr.Group:
+    store = zarr_store(location) if write else location
+    return zarr.open_group(store, mode="r+" if write else "r", use_consolidated=False)
+
+
 def clear(location: str) -> None:
     """Empty a store of ours. Its root goes last, so that what a kill leaves is still recognised."""
     with writing(location):
-        zarr.open_group(location, mode="r+", use_consolidated=False).attrs["complete"] = False
+        _open_root(location, write=True).attrs["complete"] = False
         system, path = filesystem(location)
         system.invalidate_cache()
         for name in sorted(system.ls(path, detail=False), key=lambda n: n.endswith("zarr.json")):
@@ -89,13 +80,14 @@ class Format:
         if not _holds_files(location):
             return None
         try:
-            root = zarr.open_group(location, mode="r+" if write else "r", use_consolidated=False)
+            root = _open_root(location, write)
         except PermissionError as error:
             raise StoreError(f"{location} cannot be opened: {error}") from error
-        except (OSError, ValueError, TypeError, KeyError) as error:
+        except (OSError, *UNREADABLE) as error:
             raise InputError(
                 f"{location} exists but is not a readable Zarr store ({type(error).__name__}). "
-                "It is left untouched; choose another path."
+                "It is left untouched; choose another path. If it is a store with a damaged "
+                "zarr.json, solving again repairs snapshots, and any other kind can be removed."
             ) from error
         found = str(root.attrs.get("format", "something else")).removeprefix("opinf-dask-")
         if root.attrs.get("format") != self.name:
@@ -117,15 +109,20 @@ class Format:
             raise InputError(f"There is no {self.kind} store at {location}. Check the path.")
         return root
 
-    def create(self, location: str, content_hash: str, attrs: Mapping[str, Any]) -> zarr.Group:
-        """Write the root first, so that even a store cut short is recognised as ours."""
-        stamp = {
+    def stamp(self, content_hash: str) -> dict[str, Any]:
+        """The attributes by which a root is recognised."""
+        return {
             "format": self.name,
             "format_version": self.version,
             "package_version": __version__,
             "content_hash": content_hash,
         }
-        return zarr.create_group(location, zarr_format=3, attributes={**stamp, **attrs})
+
+    def create(self, location: str, content_hash: str, attrs: Mapping[str, Any]) -> zarr.Group:
+        """Write the root first, so that even a store cut short is recognised as ours."""
+        remove_drafts(location)
+        attrs = {**self.stamp(content_hash), **attrs}
+        return zarr.create_group(zarr_store(location), zarr_format=3, attributes=attrs)
 
 
 def create_array(
@@ -157,6 +154,19 @@ def create_array(
         # So that an absent chunk always means one that was never written, or lost.
         config={"write_empty_chunks": True},
     )
+
+
+def require_array(group: zarr.Group, name: str, *form: Any, **options: Any) -> Any:
+    """As `create_array`, but an array that is there in this very form keeps its chunks."""
+    wanted = create_array(zarr.create_group({}), name, *form, **options).metadata
+    with contextlib.suppress(*UNREADABLE):
+        stored: Any = group[name]
+        if stored.metadata.update_attributes(wanted.attributes).to_dict() == wanted.to_dict():
+            stored = stored.with_config({"write_empty_chunks": True})
+            if dict(stored.attrs) != wanted.attributes:
+                stored.attrs.put(wanted.attributes)
+            return stored
+    return create_array(group, name, *form, **options)
 
 
 def read_written(location: str, array: Any, key: Any = ...) -> Any:
@@ -206,7 +216,7 @@ def reading(what: str, remedy: str) -> Iterator[None]:
     """Report a failed checksum, a short chunk or a missing array as damage to `what`."""
     try:
         yield
-    except (ValueError, KeyError, IndexError, FileNotFoundError) as error:
+    except (FileNotFoundError, *UNREADABLE) as error:
         if isinstance(error, InputError):
             raise
         raise DamageError(
@@ -226,13 +236,18 @@ def writing(location: str) -> Iterator[None]:
         ) from error
 
 
-def publish(root: zarr.Group, **attrs: Any) -> None:
-    """Update the root's attributes, and the copy of all metadata that xarray looks for."""
+def publish(root: zarr.Group, **attrs: Any) -> list[str]:
+    """Update the root's attributes, and the copy of all metadata that xarray looks for.
+
+    Returns the paths of the arrays and groups in the store.
+    """
     if attrs:
         root.update_attributes(attrs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
-        zarr.consolidate_metadata(root.store)
+        consolidated = zarr.consolidate_metadata(root.store).metadata.consolidated_metadata
+    assert consolidated is not None
+    return list(consolidated.flattened_metadata)
 
 
 @contextlib.contextmanager

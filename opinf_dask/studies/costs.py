@@ -22,7 +22,7 @@ from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.point_tables import point_count
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.terminal import Terminal, duration
-from opinf_dask.training.adaptive import _DEFAULT_BUDGET
+from opinf_dask.training.adaptive import DEFAULT_BUDGET
 
 # Unknown before training: the number of modes, and the size of their shared eigenproblem.
 _ASSUMED_RANK, _ASSUMED_WIDTH = 20, 80
@@ -35,7 +35,7 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
     form = f"{problem.equation}, {problem.layout}" if problem else "imported"
     facts = {"equation": f"{form}, size {size}", "parameters": repr(training.domain)}
     if training.points is None:
-        budget = table.max_snapshots or _DEFAULT_BUDGET
+        budget = table.max_snapshots or DEFAULT_BUDGET
         facts["training"] = f"to tol = {table.tol:g}, in at most {budget} solves"
     else:
         facts["training"] = f"on {point_count(training.points):,} points"
@@ -77,7 +77,7 @@ def estimate_costs(
 ) -> dict[str, str]:
     """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
     source, cluster, facts = training.source, file.study.cluster, {}
-    count = file.study.training.max_snapshots or _DEFAULT_BUDGET
+    count = file.study.training.max_snapshots or DEFAULT_BUDGET
     count = count if training.points is None else point_count(training.points)
     count += 0 if training.validation_points is None else point_count(training.validation_points)
     bound = "up to about" if training.points is None else "about"

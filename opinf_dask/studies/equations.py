@@ -24,13 +24,13 @@ from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.riccati import Riccati
 from opinf_dask.problems.structure import Structure
-from opinf_dask.snapshots.importing import _form
+from opinf_dask.snapshots.importing import solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.studies.document import Document
 from opinf_dask.studies.files.matrices import read_matrix
 from opinf_dask.studies.files.tables import read_table
 from opinf_dask.studies.files.text import locate
-from opinf_dask.studies.importing import _items, import_snapshots
+from opinf_dask.studies.importing import import_snapshots, solution_items
 from opinf_dask.studies.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
 from opinf_dask.studies.user_code import UserCode
 from opinf_dask.studies.values import Expression, File, Function, Solver, Table, choice, listed
@@ -247,8 +247,8 @@ class Builder:
         ]
         solutions, points = sources[0] if len(sources) == 1 else sources, points.drop_vars(columns)
         with self.document.at("import", "column" if columns else "solutions"):
-            items = _items(solutions, points)
+            items = solution_items(solutions, points)
             if len(items) != (count := points.sizes["sample"]):
                 raise InputError(f"There are {len(items)} solutions, and {count} points in {file}.")
-            shape, _ = _form(items[0])
+            shape, _ = solution_form(items[0])
         return Imported(solutions, points, structure, matrices, parameters, shape)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.filesystems import filesystem, is_url, make_parent, replace_file
 from opinf_dask.studies.record import Record
 
 SNAPSHOTS, MODEL, RESULTS, REPORT = "snapshots.zarr", "model.zarr", "results.zarr", "report.html"
@@ -41,7 +42,7 @@ class Folder:
     def at(cls, given: str) -> Folder:
         """The folder at a path or an fsspec URL."""
         location = stores.locate(given)
-        if not stores.is_url(location):
+        if not is_url(location):
             if os.path.isfile(location):
                 raise InputError(f"{location} is a file. Name a study's output folder.")
             return cls(location, Path(location))
@@ -54,13 +55,13 @@ class Folder:
 
     def has(self, name: str) -> bool:
         """Whether a file or a store is there."""
-        system, path = stores.filesystem(self / name)
+        system, path = filesystem(self / name)
         system.invalidate_cache()
         return bool(system.exists(path))
 
     def remove(self, name: str) -> None:
         """Remove a file or a store, if it is there."""
-        system, path = stores.filesystem(self / name)
+        system, path = filesystem(self / name)
         with stores.writing(self.location):
             if self.has(name):
                 system.rm(path, recursive=True)
@@ -70,14 +71,15 @@ class Folder:
         """A local path to write a file to, which is then moved to a URL."""
         with stores.writing(self.location):
             yield (draft := self.local / name)
-            if stores.is_url(self.location):
-                system, path = stores.filesystem(self / name)
+            if is_url(self.location):
+                system, path = filesystem(self / name)
+                make_parent(system, path)
                 system.put_file(str(draft), path)
                 draft.unlink()
 
     def read(self) -> Record | None:
         """The record, or None if no run has been here. A damaged one knows of no files."""
-        system, path = stores.filesystem(self / _RECORD)
+        system, path = filesystem(self / _RECORD)
         system.invalidate_cache()
         try:
             return Record.from_json(system.cat_file(path), self / _RECORD)
@@ -94,13 +96,8 @@ class Folder:
         """Replace the record in one step."""
         with self._saving, stores.writing(self.location):
             record.updated = time.time()
-            system, path = stores.filesystem(self / _RECORD)
-            if system.async_impl:  # an object store, which has no folders and writes in one step
-                system.pipe_file(path, record.to_json().encode())
-                return
-            system.makedirs(path.rpartition("/")[0], exist_ok=True)
-            system.pipe_file(f"{path}.partial", record.to_json().encode())
-            system.mv(f"{path}.partial", path)
+            system, path = filesystem(self / _RECORD)
+            replace_file(system, path, record.to_json().encode())
 
     def is_alive(self, record: Record, *, own_lock: bool = False) -> bool:
         """Whether the process that wrote a running record still runs."""

@@ -64,7 +64,7 @@ def import_snapshots(
         points = labels.coords.to_dataset()
     points = as_points(points)
     snapshots = store_solutions(
-        _items(solutions, points),
+        solution_items(solutions, points),
         points,
         structure,
         store,
@@ -77,7 +77,8 @@ def import_snapshots(
     return snapshots
 
 
-def _items(solutions: Any, points: xr.Dataset) -> list[Any]:
+def solution_items(solutions: Any, points: xr.Dataset) -> list[Any]:
+    """One item per point: a solution, a Dask Delayed of one, or a function that loads one."""
     if isinstance(solutions, list | tuple):
         return [_item(solution) for solution in solutions]
     if isinstance(solutions, str | os.PathLike):

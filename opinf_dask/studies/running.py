@@ -10,19 +10,18 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-import xarray as xr
 from dask.base import tokenize
+from distributed import KilledWorker
 
-from opinf_dask.analysis import results
 from opinf_dask.analysis.sweep import provenance, sweep
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.start import start
-from opinf_dask.errors import InputError, MissingExtraError
+from opinf_dask.errors import ClusterError, InputError, MissingExtraError
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.problems.points import as_table
-from opinf_dask.snapshots import stores
 from opinf_dask.snapshots.execution import compute
+from opinf_dask.snapshots.filesystems import is_url
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.studies import summary
 from opinf_dask.studies.datasets import save_dataset
@@ -200,7 +199,13 @@ def _cluster(session: Session, settings: ClusterSettings) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with session.stage("cluster"):
             stack.enter_context(start(settings, session.folder.local))
-        yield
+        try:
+            yield
+        except KilledWorker as error:
+            raise ClusterError(
+                f"Workers died repeatedly in the stage {session.record.stage}, for lack of memory "
+                f"or from a crash. See the logs in {session.record.logs}, then run again to resume."
+            ) from error
 
 
 def _answer(session: Session, file: StudyFile, questions: Questions, model: Model) -> None:
@@ -211,7 +216,6 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
         found = {
             RESULTS: sweep(model, questions.points, setting.outputs, folder / RESULTS, **options)
         }
-        _restamp(folder / RESULTS, found[RESULTS], provenance(model))
         (tally,) = compute(summary.tally(found[RESULTS]))
         facts["sweep"] = summary.of_sweep(tally, session.terminal)
     for store, table in questions.analyses.items():
@@ -230,16 +234,6 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
                     export(found[store], path, overwrite=True)
 
 
-def _restamp(location: str, swept: xr.Dataset, attrs: dict[str, Any]) -> None:
-    """A sweep is kept if the model is the same, though training may have confirmed it since."""
-    if any(swept.attrs.get(key) != value for key, value in attrs.items()):
-        root = results.FORMAT.find(location, write=True)
-        assert root is not None
-        with stores.writing(location):
-            stores.publish(root, **attrs)
-        swept.attrs |= attrs
-
-
 def _finish(session: Session, model: Model, functions: list[Any]) -> None:
     folder, record = session.folder, session.record
     try:
@@ -252,5 +246,5 @@ def _finish(session: Session, model: Model, functions: list[Any]) -> None:
     stored = [name for name, product in record.products.items() if product.current]
     names = [name for name in [SNAPSHOTS, *stored, *(record.files or ())] if folder.has(name)]
     record.summary["results"] = f"{folder.location}\n{', '.join(names)}"
-    if stores.is_url(folder.location):
+    if is_url(folder.location):
         record.summary["logs"] = record.logs

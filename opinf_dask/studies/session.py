@@ -12,6 +12,7 @@ from opinf_dask.analysis import results
 from opinf_dask.errors import InputError, OpInfError, StoreError
 from opinf_dask.models import storage
 from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.filesystems import remove_drafts
 from opinf_dask.snapshots.progress import Event, listen
 from opinf_dask.studies import datasets
 from opinf_dask.studies.folder import MODEL, RESULTS, Folder
@@ -39,6 +40,8 @@ class Session:
         record.title, record.state, record.started = title, "running", time.time()
         record.stage = record.error = record.shortfall = ""
         record.progress, record.summary = None, {}
+        for inside in {"", *(name.rpartition("/")[0] for name in record.files or ())}:
+            remove_drafts(self.folder / inside, depth=1)
         try:
             with self.folder.beating(record):
                 yield
@@ -133,7 +136,7 @@ class Session:
         try:
             return _FORMATS.get(name, datasets.FORMAT).find(self.folder / name, write=True)
         except OpInfError as error:
-            unreadable = isinstance(error.__cause__, ValueError | TypeError | KeyError)
+            unreadable = isinstance(error.__cause__, stores.UNREADABLE)
             if isinstance(error, StoreError) or not (unreadable and name in self.record.products):
                 raise
         self.terminal.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")

@@ -13,7 +13,7 @@ from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.problems.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots import stores
+from opinf_dask.snapshots import backup, stores
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
@@ -33,6 +33,7 @@ _MOST_FAILURES = 20
 def require_same_problem(session: Session, problem: Problem) -> None:
     """Refuse a folder that holds another problem, before anything in it is changed."""
     for location in (session.folder / SNAPSHOTS, session.folder / VALIDATION_SNAPSHOTS):
+        backup.restore(location)
         if FORMAT.find(location) is not None:
             probes = np.empty((0, len(problem.parameters)))
             with SnapshotStore.writable(location, Origin.of(problem), problem.layout, probes):

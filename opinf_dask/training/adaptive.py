@@ -28,7 +28,8 @@ from opinf_dask.training.journal import Journal, Round
 from opinf_dask.training.rounds import Attempt, best_attempt, frame_cut
 from opinf_dask.training.validation import measure
 
-_DEFAULT_BUDGET = 300
+#: The most solves of a training that sets no `max_snapshots`.
+DEFAULT_BUDGET = 300
 
 
 def train(
@@ -77,7 +78,7 @@ def train(
     if not problem.parameters:
         raise InputError("This problem has no parameters. Solve it once with problem.solve().")
     budget = positive_integer(
-        _DEFAULT_BUDGET if max_snapshots is None else max_snapshots, "max_snapshots"
+        DEFAULT_BUDGET if max_snapshots is None else max_snapshots, "max_snapshots"
     )
     if budget < 2:
         raise InputError("max_snapshots must be at least 2, so that an error can be measured.")

@@ -1,0 +1,75 @@
+"""A checksummed copy of a store's metadata, without which its finished solves would be lost.
+
+The copy is discarded before any metadata changes and written again afterwards. While it exists,
+a ``zarr.json`` that differs from it is therefore damaged.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import zarr
+
+from opinf_dask.errors import OpInfWarning
+from opinf_dask.snapshots import stores
+from opinf_dask.snapshots.filesystems import filesystem, replace_file
+
+_GROUP, _ARRAY = "backup", "metadata"
+# A store from someone else must not make us write outside it.
+_INSIDE = re.compile(r"(\w+/)*zarr\.json")
+
+
+def discard(location: str) -> None:
+    """Remove the copy, since the metadata is about to change."""
+    system, path = filesystem(location)
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        system.rm_file(f"{path}/{_GROUP}/{_ARRAY}/c.0")
+
+
+def publish(location: str, root: zarr.Group, **attrs: Any) -> None:
+    """`stores.publish`, and then a new copy."""
+    discard(location)
+    group = root.create_group(_GROUP, overwrite=True)
+    array = stores.create_array(group, _ARRAY, ["copy"], [1], [1], str)
+    nodes = [node for node in stores.publish(root, **attrs) if node not in (group.path, array.path)]
+    system, path = filesystem(location)
+    system.invalidate_cache()
+    names = ["zarr.json", *(f"{node}/zarr.json" for node in nodes)]
+    texts = {name: system.cat_file(f"{path}/{name}").decode() for name in names}
+    array[...] = np.array([json.dumps(texts)], dtype=object)
+
+
+def restore(location: str) -> None:
+    """Replace the metadata that is damaged or missing, with a warning."""
+    system, path = filesystem(location)
+    system.invalidate_cache()
+    damaged = []
+    for name, text in _read(location).items():
+        file = f"{path}/{name}"
+        with contextlib.suppress(FileNotFoundError):
+            if system.cat_file(file) == text.encode():
+                continue
+        with stores.writing(location):
+            replace_file(system, file, text.encode())
+        damaged.append(name)
+    if damaged:
+        warnings.warn(
+            f"The metadata in {location} was damaged ({', '.join(damaged)}), and is restored.",
+            OpInfWarning,
+            stacklevel=2,
+        )
+
+
+def _read(location: str) -> dict[str, str]:
+    """The copy by file name. Empty if there is none, or if it is damaged itself."""
+    try:
+        array: Any = zarr.open_array(f"{location}/{_GROUP}/{_ARRAY}", mode="r")
+        texts = json.loads(array[...][0])
+        return {name: text for name, text in texts.items() if _INSIDE.fullmatch(name)}
+    except (OSError, *stores.UNREADABLE):
+        return {}
