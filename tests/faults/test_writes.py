@@ -33,7 +33,8 @@ def test_a_failed_write_in_any_stage_is_named_and_resumed(study, uninterrupted, 
             client.run(disarm)
         assert f"{study.out / name}" in error
         assert "File too large" in error
-        assert invoke("status", study.out).split()[1:3] == ["state", "failed"]
+        # A driver whose own writes are refused cannot record that it failed.
+        assert invoke("status", study.out).split()[2] in ("failed", "dead:")
     with study.keeping_its_solves():
         assert "Warning" not in study.run(*joined)
     study.assert_same(uninterrupted)
