@@ -15,7 +15,7 @@ import opinf_dask as od
 
 _HEAT_CAPACITY = 7620 * 654
 # The rail's six temperature differences, as {node, counting from 1: weight}.
-_RAIL_SENSORS = (
+RAIL_SENSORS = (
     {4: -1, 22: -1, 60: 3},
     {2: -1, 3: -1, 63: 2},
     {43: -1, 51: 1},
@@ -69,8 +69,8 @@ def rail(data: Path, n: int = 371, riccati: bool = False) -> od.Lyapunov | od.Ri
     def read(name: str):
         return od.read_matrix(f"{data / 'rail' / f'ODE_unit_matrices_{n}.mat'}:{name}")
 
-    C = np.zeros((len(_RAIL_SENSORS), n))
-    for row, sensor in zip(C, _RAIL_SENSORS, strict=True):
+    C = np.zeros((len(RAIL_SENSORS), n))
+    for row, sensor in zip(C, RAIL_SENSORS, strict=True):
         row[np.array(list(sensor)) - 1] = list(sensor.values())
     A = {"lambda": -read("S") / _HEAT_CAPACITY, "gamma": -read("M_GAMMA") / _HEAT_CAPACITY}
     shared = {"E": read("M"), "parameters": {"lambda": (20, 35), "gamma": (1, 100, "log")}}

@@ -13,6 +13,7 @@ import opinf_dask as od
 from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.running import prepare
 from tests.studies.commands import invoke, no_plots, scheduler  # noqa: F401
+from workflows.reference_models import RAIL_SENSORS
 
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 
@@ -71,19 +72,9 @@ def rail_system(path, conductivity, transfer):
     A = -(conductivity * stored["S"] + transfer * stored["M_GAMMA"]).toarray() / heat
     B = transfer / heat * np.vstack([stored[f"B_{i}"] for i in range(7)]).T
     C = np.zeros((6, len(E)))
-    for row, entries in zip(C, RAIL_OUTPUTS, strict=True):
+    for row, entries in zip(C, RAIL_SENSORS, strict=True):
         row[np.array(list(entries)) - 1] = list(entries.values())
     return E, np.linalg.solve(E, A), np.linalg.solve(E, B), C
-
-
-RAIL_OUTPUTS = [
-    {4: -1, 22: -1, 60: 3},
-    {2: -1, 3: -1, 63: 2},
-    {43: -1, 51: 1},
-    {47: -1, 55: 1},
-    {9: -1, 16: -1, 92: 2},
-    {10: -1, 15: -1, 34: -1, 83: 3},
-]
 
 
 @pytest.mark.slow

@@ -12,15 +12,12 @@ import scipy.linalg
 
 import opinf_dask as od
 from workflows.benchmarks.harness import Row, median_seconds
+from workflows.paper_problems import band
 
 Solver = Callable[[], np.ndarray]
 Residual = Callable[[np.ndarray], float]
 #: The ratios to reach over SciPy and over Slycot.
 Targets = tuple[float | None, float | None]
-
-
-def band(n: int, diagonals: dict[int, float]) -> np.ndarray:
-    return np.sum([value * np.eye(n, k=k) for k, value in diagonals.items()], axis=0)
 
 
 def random_matrix(n: int, center: float) -> np.ndarray:
@@ -93,7 +90,7 @@ def riccati_rows(
 
 def rows(quick: bool = False) -> Iterator[Row]:
     n, targets = (128, (None, None)) if quick else (1024, (4, 2))
-    A = band(n, {-2: 0.2, -1: 0.2, 0: 5, 1: 0.3, 2: 0.3})
+    A = band(n, {-2: 0.2, -1: 0.2, 0: 5, 1: 0.3, 2: 0.3}).toarray()
     yield from lyapunov_rows("the paper's at μ = 1", A, np.full((n, n), 0.04), targets)
     A = random_matrix(n, -1.5)
     yield from lyapunov_rows("random stable, Q of rank 4", A, random_weight(n, 4), targets)
@@ -104,7 +101,7 @@ def rows(quick: bool = False) -> Iterator[Row]:
     yield from lyapunov_rows("random, half unstable", A, random_weight(n, n), targets)
 
     n, targets = (64, (None, None)) if quick else (512, (25, 3))
-    A = band(n, {-2: 2, -1: 4, 0: -30, 1: -6, 2: -4})
+    A = band(n, {-2: 2, -1: 4, 0: -30, 1: -6, 2: -4}).toarray()
     B, Q = np.full((n, 1), 0.2), np.full((n, n), 0.01)
     yield from riccati_rows("the paper's at μ = 1", A, B, Q, targets)
     B = np.random.default_rng(2).standard_normal((n, n // 4))
