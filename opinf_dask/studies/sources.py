@@ -115,21 +115,21 @@ class MatrixReader:
     def terms(
         self, terms: Mapping[str, Source], keys: Keys, parameters: list[str], n: int | None = None
     ) -> dict[str, Matrix]:
-        """``{coefficient: matrix}``. Inline entries without a shape have `n` columns."""
+        """``{coefficient: matrix}``. Entries without a shape give `n` columns, or in B `n` rows."""
         found = {}
         for coefficient, source in terms.items():
             with self.document.at(*keys, coefficient):
                 Coefficient.of(coefficient, "The coefficient", parameters)
-                found[coefficient] = self.matrix(source, n)
+                found[coefficient] = self.matrix(source, n, tall=keys[-1] == "B")
         return found
 
-    def matrix(self, source: Source, n: int | None = None) -> Matrix:
-        """One constant matrix."""
-        matrix = self._origin(source, n)
+    def matrix(self, source: Source, n: int | None = None, *, tall: bool = False) -> Matrix:
+        """One constant matrix, which is to have `n` columns, or if it is `tall`, `n` rows."""
+        matrix = self._origin(source, n, tall != source.transpose)
         matrix = matrix.T if source.transpose else matrix
         return matrix if source.scale == 1 else source.scale * matrix
 
-    def _origin(self, source: Source, n: int | None) -> Matrix:
+    def _origin(self, source: Source, n: int | None, tall: bool) -> Matrix:
         if source.file is not None and source.file.startswith(":"):
             source.forbid(_MATRIX_OPTIONS, "on a variable")
             name = source.file[1:].strip()
@@ -139,19 +139,24 @@ class MatrixReader:
         if source.identity is not None:
             return sparse.eye_array(source.identity, format="csr")
         if source.entries is not None:
-            return _from_entries(source.entries, source.shape, n)
+            return _from_entries(source.entries, source.shape, n, tall)
         if source.stack is not None:
-            return _stacked([self.matrix(part, n) for part in source.stack], source.along)
+            return _stacked(
+                [self.matrix(part, n, tall=tall) for part in source.stack], source.along
+            )
         return as_matrix(source.values, "This")
 
 
-def _from_entries(entries: list[list[float]], shape: list[int] | None, n: int | None) -> Matrix:
+def _from_entries(
+    entries: list[list[float]], shape: list[int] | None, n: int | None, tall: bool
+) -> Matrix:
     table = np.array(entries).reshape(-1, 3)
     places = table[:, :2]
     if shape is None:
         if n is None or not entries:
             raise InputError("These entries need shape = [rows, columns].")
-        shape = [int(min(places[:, 0].max(), MAX_DIMENSION)), n]
+        rows, columns = map(int, places.max(axis=0).clip(1, MAX_DIMENSION))
+        shape = [n, columns] if tall else [rows, n]
     for row, column in places[((places < 1) | (places > shape) | (places % 1 > 0)).any(axis=1)]:
         raise InputError(
             f"There is no row {row:g}, column {column:g} in a {shape[0]} × {shape[1]} matrix. "

@@ -312,3 +312,19 @@ def test_damaged_text_is_read_or_refused_with_our_error(tmp_path_factory, edits)
 def test_valid_toml_keeps_its_meaning(tmp_path_factory, title):
     text = f"title = {json.dumps(title, ensure_ascii=False)} # {title}\n"
     assert StudyFile.read(write(tmp_path_factory.getbasetemp(), text)).title == title
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "{ entries = [[2, 1, 5]] }",
+        "{ entries = [[1, 2, 5]], transpose = true }",
+        "{ stack = [{ entries = [[1, 2, 5]] }], transpose = true }",
+    ],
+)
+def test_entries_of_an_input_matrix_have_a_row_for_each_state(tmp_path, source):
+    X = solved(
+        tmp_path, f'equation = "lyapunov"\ngramian = "controllability"\nA = {A}\nB = {source}'
+    )
+    expected = scipy.linalg.solve_continuous_lyapunov(AT_ONE, -np.diag([0, 25.0, 0]))
+    np.testing.assert_allclose(X, expected, atol=1e-12)
