@@ -1,11 +1,13 @@
 import csv
 import importlib.util
+import warnings
 
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
+from xarray.backends.file_manager import FILE_CACHE
 
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.studies.files import export as module
@@ -106,3 +108,18 @@ def test_refusals(tmp_path, sweep):
     (tmp_path / "file").touch()
     with pytest.raises(StoreError, match="Could not write"):
         export(sweep, tmp_path / "file" / "a.csv")
+
+
+def test_netcdf_of_stored_and_computed_data_is_closed_and_draws_no_warning(tmp_path, sweep):
+    pytest.importorskip("netCDF4")
+    sweep[["trace"]].to_zarr(tmp_path / "a.zarr", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "a.zarr", consolidated=False)
+    before = set(FILE_CACHE)
+    with (
+        Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None),
+        warnings.catch_warnings(action="error", category=UserWarning),
+    ):
+        paths = export(stored, tmp_path / "a.nc"), export(sweep, tmp_path / "b.nc")
+        assert set(FILE_CACHE) <= before
+    for path in paths:
+        xr.testing.assert_equal(xr.load_dataset(path).trace, sweep.trace)

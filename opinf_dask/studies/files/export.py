@@ -7,6 +7,7 @@ import json
 import math
 import os
 import uuid
+import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -210,9 +211,15 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {install}")
         # SciPy assembles the file in memory, and cannot be written to by workers.
         dataset = dataset.compute()
+    lazy = any(variable.chunks for variable in dataset.variables.values())
     try:
-        pending = dataset.to_netcdf(path, engine=engine, compute=False)
+        with warnings.catch_warnings():
+            # Zarr's arrays name their byte order, which netCDF4 warns of even if it is native.
+            warnings.filterwarnings("ignore", "endian-ness of dtype", UserWarning)
+            # Deferring data that is in memory leaves the file open, under a lock of the cluster.
+            pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)  # type: ignore[call-overload]
     except (ValueError, TypeError, RuntimeError) as error:
         remedy = install if engine == "scipy" else "Rename or drop that part, or export to .csv."
         raise InputError(f"netCDF cannot hold this dataset ({error}). {remedy}") from error
-    pending.compute()
+    if lazy:
+        pending.compute()
