@@ -27,6 +27,13 @@ def as_matlab_stack(stack, folder):
     return f"{folder}/all.mat:X"
 
 
+def as_matlab_cells(stack, folder):
+    cells = np.empty(len(stack), dtype=object)
+    cells[:] = list(stack)
+    scipy.io.savemat(folder / "all.mat", {"X": cells})
+    return folder / "all.mat"
+
+
 def as_npy(stack, folder):
     np.save(folder / "all.npy", stack)
     return folder / "all.npy"
@@ -39,6 +46,7 @@ FORMS = {
     "factors": lambda stack, _: [tuple(np.linalg.eigh(X)[::-1]) for X in stack],
     "files": as_files,
     "matlab stack": as_matlab_stack,
+    "matlab cells": as_matlab_cells,
     "npy": as_npy,
 }
 

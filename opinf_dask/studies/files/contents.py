@@ -10,13 +10,14 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.checks import Matrix, describe_shape
+from opinf_dask.studies.files.checks import Matrix, check_size, describe_shape
 
 _MAX_LISTED = 200
 _STEP = re.compile(r"\.\s*(\w+)\s*|([({])\s*([0-9]{1,18}(?:\s*,\s*[0-9]{1,18})*)\s*[)}]\s*")
@@ -118,6 +119,16 @@ def _follow(root: Struct, selector: str, path: Path) -> Node:
         step = _STEP.match(steps, position)
         child = _step(node, step) if step else None
         if step is None or child is None:
+            if position and re.fullmatch(r"\.?'", steps[position:]):
+                raise InputError(
+                    f"{path} has no {selector}: a selector cannot transpose. Leave out the ', and "
+                    "use transpose = true in a study, or .T in Python."
+                )
+            if position and isinstance(node, Numbers) and steps[position] == "(":
+                raise InputError(
+                    f"{path} has no {selector}: a selector picks a whole matrix. Save that part "
+                    "as a variable of its own."
+                )
             reached = steps[1:position] if position else ""
             raise InputError(
                 f"{path} has no {selector}. {_listing(reached, node, selector)}"
@@ -127,8 +138,31 @@ def _follow(root: Struct, selector: str, path: Path) -> Node:
     return node
 
 
-def select(root: Struct, selector: str | None, path: Path) -> Matrix:
-    """Load the array that a selector names, or without one the only array there is."""
+def _is_cell_list(node: Node) -> bool:
+    listed = isinstance(node, Items) and node.brackets == "{}"
+    return listed and 0 < math.prod(node.shape) == max(node.shape, default=0)  # type: ignore[union-attr]
+
+
+def _stacked_cells(selector: str, node: Node, path: Path) -> np.ndarray:
+    cells = dict(_children(selector, node))
+    first, loads = next(iter(cells)), []
+    for name, cell in cells.items():
+        if not isinstance(cell, Numbers) or cell.shape != getattr(cells[first], "shape", None):
+            raise InputError(f"{path}:{name} is not a matrix of the size of {first}. Correct it.")
+        check_size((len(cells), *cell.shape), f"{path}:{selector}")
+        loads.append(partial(cell.load, f"{path}:{name}"))
+    matrices = (load() for load in loads)
+    return np.stack([m if isinstance(m, np.ndarray) else m.toarray() for m in matrices])
+
+
+def select(root: Struct, selector: str | None, path: Path, cells: bool = False) -> Matrix:
+    """Load the array that a selector names, or without one the only array there is.
+
+    With `cells`, a row or column of cells is loaded as a stack along the first axis.
+    """
+    if cells and selector is None and len(root.fields) == 1:
+        ((name, member),) = root.fields.items()
+        selector = name if _is_cell_list(member()) else None
     if selector is None:
         leaves, complete = _survey("", root)
         arrays = [name for name, leaf in leaves.items() if isinstance(leaf, Numbers)]
@@ -149,6 +183,8 @@ def select(root: Struct, selector: str | None, path: Path) -> Matrix:
             f"{path}:{selector} leads to {node.description}, not to a matrix. Save the matrices "
             "as plain variables; for a MATLAB model, [A,B,C,D,E] = dssdata(sys) gives them."
         )
+    if cells and _is_cell_list(node):
+        return _stacked_cells(selector, node, path)
     if not isinstance(node, Numbers):
         raise InputError(
             f"{path}:{selector} is a struct or a cell array, so name a matrix inside it. "

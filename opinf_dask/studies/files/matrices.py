@@ -103,10 +103,11 @@ def read_matrix(
 def read_array(source: str | os.PathLike[str]) -> np.ndarray:
     """Read a dense float64 array of any dimension, such as a stack of solutions.
 
-    The axes are in the order that the writing program shows. A float64 .npy file is mapped into
-    memory read-only, so the values are not checked for being finite.
+    The axes are in the order that the writing program shows, and a list of MATLAB cells runs along
+    the first. A float64 .npy file is mapped into memory read-only, so the values are not checked
+    for being finite.
     """
-    array = _read(source)
+    array = _read(source, cells=True)
     if isinstance(array, np.ndarray):
         return array
     check_size(array.shape, f"{source}, as a dense array,")
@@ -131,6 +132,8 @@ def _read(
     decimal: str | None = None,
     skip_rows: int | None = None,
     layout: str | None = None,
+    *,
+    cells: bool = False,
 ) -> Matrix:
     path, selector = split_source(source)
     path = locate(path)
@@ -138,10 +141,10 @@ def _read(
         with path.open("rb") as file:
             start = file.read(128)
         if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return select(open_version5(path), selector, path)
+            return select(open_version5(path), selector, path, cells)
         if start[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
             with open_version73(path) as contents:
-                return select(contents, selector, path)
+                return select(contents, selector, path, cells)
         if start.startswith(b"PK"):
             with open_npz(path) as contents:
                 return select(contents, selector, path)
