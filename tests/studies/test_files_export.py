@@ -123,3 +123,15 @@ def test_netcdf_of_stored_and_computed_data_is_closed_and_draws_no_warning(tmp_p
         assert set(FILE_CACHE) <= before
     for path in paths:
         xr.testing.assert_equal(xr.load_dataset(path).trace, sweep.trace)
+
+
+def test_a_table_of_statistics_has_a_row_for_each(tmp_path):
+    statistics = xr.Dataset(
+        {"y": ("statistic", [1.5, 0.5]), "y_histogram": ("bin", [3, 4, 5]), "failed": 0},
+        {"statistic": ["mean", "std"], "y_bin": ("bin", [1.0, 1.5, 2.0])},
+    )
+    assert table(export(statistics, tmp_path / "a.csv")) == [
+        ["statistic", "y", "failed"],
+        ["mean", "1.5", "0"],
+        ["std", "0.5", "0"],
+    ]

@@ -22,6 +22,7 @@ MAX_COLUMNS = 100_000
 MAX_NETCDF3_BYTES = 2**31 - 2**20
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_INSTALL = "Export to .csv, or install a netCDF-4 writer with: pip install netCDF4"
 _COMPUTED_CELLS = 2**22
 _FORMATTED_CELLS = 2**16
 
@@ -133,6 +134,8 @@ def _blocks(sizes: Mapping[Hashable, int], rows: int) -> Iterator[dict[Hashable,
 
 
 def _write_table(dataset: xr.Dataset, path: Path, delimiter: str) -> None:
+    if "statistic" in dataset.dims:  # a histogram shares no rows with the statistics
+        dataset = dataset.drop_dims("bin", errors="ignore")
     dims = _point_dims(dataset)
     coordinates = [name for name in dataset.coords if set(dataset[name].dims) <= set(dims)]
     names = [
@@ -197,18 +200,22 @@ def _netcdf_engine() -> Literal["netcdf4", "h5netcdf", "scipy"]:
     return "h5netcdf" if all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))) else "scipy"
 
 
+def require_netcdf_names(names: list[Any]) -> None:
+    """Refuse names that the installed netCDF writer cannot hold."""
+    if _netcdf_engine() == "scipy" and not all(str(name).isascii() for name in names):
+        raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {_INSTALL}")
+
+
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset = dataset.copy()
     holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
     for holder in holders:
         holder.attrs = {str(key): _attribute(value) for key, value in holder.attrs.items()}
     engine = _netcdf_engine()
-    install = "Export to .csv, or install a netCDF-4 writer with: pip install netCDF4"
+    require_netcdf_names([*dataset.variables, *dataset.dims])
     if engine == "scipy":
         if dataset.nbytes > MAX_NETCDF3_BYTES:
-            raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {install}")
-        if not all(str(name).isascii() for name in (*dataset.variables, *dataset.dims)):
-            raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {install}")
+            raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
         # SciPy assembles the file in memory, and cannot be written to by workers.
         dataset = dataset.compute()
     lazy = any(variable.chunks for variable in dataset.variables.values())
@@ -217,9 +224,9 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             # Zarr's arrays name their byte order, which netCDF4 warns of even if it is native.
             warnings.filterwarnings("ignore", "endian-ness of dtype", UserWarning)
             # Deferring data that is in memory leaves the file open, under a lock of the cluster.
-            pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)  # type: ignore[call-overload]
+            pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)
     except (ValueError, TypeError, RuntimeError) as error:
-        remedy = install if engine == "scipy" else "Rename or drop that part, or export to .csv."
+        remedy = _INSTALL if engine == "scipy" else "Rename or drop that part, or export to .csv."
         raise InputError(f"netCDF cannot hold this dataset ({error}). {remedy}") from error
-    if lazy:
+    if pending is not None:
         pending.compute()
