@@ -30,6 +30,15 @@ _PATHS = ("scheduler_file", "scratch", *_TLS_FILES)
 _EVERYWHERE = {"kind", "profile", "threads", "min_workers", "wait_timeout"}
 _STARTED = _EVERYWHERE | {"workers", "memory", "environment", "scratch", "tls", "dashboard_port"}
 _JOINED = {"address", "scheduler_file", *_TLS_FILES}
+# What Slurm and dask-jobqueue call our keys.
+_QUEUE_WORDS = {
+    "partition": "queue",
+    "project": "account",
+    "time": "walltime",
+    "cpus_per_task": "threads",
+    "ntasks": "workers",
+    "local_directory": "scratch",
+}
 
 
 class _Table(BaseModel):
@@ -39,7 +48,8 @@ class _Table(BaseModel):
     def _refuse_unknown(cls, keys: Iterable[str]) -> None:
         for key in keys:
             if key not in cls.model_fields:
-                nearest = difflib.get_close_matches(str(key), cls.model_fields, n=1, cutoff=0)
+                meant = _QUEUE_WORDS.get(str(key).replace("-", "_"), str(key))
+                nearest = difflib.get_close_matches(meant, cls.model_fields, n=1, cutoff=0)
                 raise InputError(f"unknown key {key!r}; did you mean {nearest[0]!r}?")
 
 

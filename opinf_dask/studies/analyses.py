@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -173,8 +174,8 @@ class ExceedanceTable(_Sampled):
     def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
         (low, high), level = found["interval"].values, found["interval"].attrs["confidence"]
         yield (
-            f"P({self.output} > {self.threshold:g}) = {float(found['probability']):.3g}, "
-            f"{100 * level:g}% interval [{low:.3g}, {high:.3g}]"
+            f"P({self.output} > {self.threshold:g}) = {_probability(float(found['probability']))}, "
+            f"{100 * level:g}% interval [{_probability(low)}, {_probability(high)}]"
         )
 
 
@@ -212,6 +213,12 @@ class ExtremumTable(Analysis):
 def _require_scalar(name: str, setting: Setting) -> None:
     if (size := setting.sizes[one_of(name, setting.outputs, "output")]) != 1:
         raise InputError(f"The output {name!r} has {size} entries, and this needs one number.")
+
+
+def _probability(value: float) -> str:
+    """Three digits of the distance to 0 or to 1, so that a small risk never rounds to none."""
+    nines = int(-math.log10(1 - value)) if 0.5 < value < 1 else 0
+    return f"{value:.{3 + nines}g}"
 
 
 def _units(array: xr.DataArray) -> str:

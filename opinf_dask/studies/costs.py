@@ -42,7 +42,8 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
     if training.validation_points is not None:
         facts["validation"] = f"on {point_count(training.validation_points):,} points"
     outputs = ", ".join(questions.setting.outputs)
-    facts["sweep"] = f"{point_count(questions.points):,} points, for {outputs}"
+    count = point_count(questions.points)
+    facts["sweep"] = f"{count:,} point{'s' * (count != 1)}, for {outputs}"
     if questions.analyses:
         facts["analyses"] = ", ".join(name.removesuffix(".zarr") for name in questions.analyses)
     facts["cluster"] = cluster.kind

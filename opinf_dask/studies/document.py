@@ -128,6 +128,7 @@ def _syntax_error(file: Path, text: str, message: str) -> InputError:
         r"""(^|[{,])[^="'{,]*[*/^+(][^="'{,]*=""": ' Put a coefficient in quotes: "1/mu" = ….',
         r"=\s*-?\d+,\d+\s*(#|$)": " Write numbers with a decimal point.",
         r"(?<![\w.])\.\d|\d\.(?!\w)|\d[dD][-+]?\d": " Write numbers as in 0.5, 2.0 or 1.5e3.",
+        r"\[[^\]\"'#]*\d(\s+|\s*;\s*)-?\d": " Write lists and rows with commas: [[1, 0], [0, 2]].",
         r"=\s*(True|False|TRUE|FALSE)\b": " Write true and false in lower case.",
         r"=\s*(?!true|false)[A-Za-z./~]": " Put text in quotes.",
     }

@@ -86,6 +86,17 @@ class ProblemTable(Table):
             needed, optional = ["A", _GRAMIANS[self.gramian]], ["E"]
             what = f"the {self.gramian} Gramian"
         taken = [*needed, *optional]
+        if self.C and "M" in taken and not self.given("M", "Q"):
+            raise InputError(f"C has no effect on {what}. For Q = CᵀC, rename it to M.")
+        if (
+            self.B
+            and "B" not in taken
+            and hasattr(kind, "controllability")
+            and not self.given("C", "M", "Q")
+        ):
+            raise InputError(
+                f'B has no effect on {what}. For that Gramian, set gramian = "controllability".'
+            )
         self.forbid(
             [name for name in _MATRICES if name not in taken],
             f"on {what}, whose matrices are {', '.join(taken)}",
@@ -185,7 +196,7 @@ class Builder:
 
     def problem(self) -> Problem:
         """The problem of ``[problem]``."""
-        table, names = self.table, list(self.declared)
+        table, declared = self.table, self.declared
         assert table is not None
         if table.equation is None:
             return self._returned_problem()
@@ -194,9 +205,9 @@ class Builder:
         for name in table.given(*_MATRICES):
             given, keys = getattr(table, name), ("problem", name)
             if not isinstance(given, list):
-                matrices[name] = self.reader.terms(given, keys, names, n)
+                matrices[name] = self.reader.terms(given, keys, declared, n)
                 continue
-            sums = [self.reader.terms(s, (*keys, i), names, n) for i, s in enumerate(given)]
+            sums = [self.reader.terms(s, (*keys, i), declared, n) for i, s in enumerate(given)]
             matrices[name] = sums if kind is CoupledLyapunov else sums[0]
             n = n or next(iter(sums[0].values())).shape[0]
         with self.document.at("problem", "solver"):
@@ -226,7 +237,7 @@ class Builder:
         matrices, used = {}, []
         for name in table.given("M", "Q"):
             sums = [
-                self.reader.terms(terms, ("import", name, i), list(self.declared))
+                self.reader.terms(terms, ("import", name, i), self.declared)
                 for i, terms in enumerate(getattr(table, name))
             ]
             matrices[name] = sums if len(sums) > 1 else sums[0]
@@ -251,4 +262,11 @@ class Builder:
             if len(items) != (count := points.sizes["sample"]):
                 raise InputError(f"There are {len(items)} solutions, and {count} points in {file}.")
             shape, _ = solution_form(items[0])
+        for name, given in matrices.items():
+            for term in (term for terms in listed(given) for term in terms.values()):
+                if term.shape[1] != shape[-1] or (name == "Q" and term.shape[0] != shape[-1]):
+                    raise self.document.error(
+                        ("import", name),
+                        f"has shape {term.shape}, which does not fit solutions of shape {shape}.",
+                    )
         return Imported(solutions, points, structure, matrices, parameters, shape)

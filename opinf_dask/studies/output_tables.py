@@ -59,7 +59,7 @@ class OutputTable(Table):
                 )
         return self
 
-    def build(self, builder: Builder, name: str, parameters: list[str], n: int) -> outputs.Output:
+    def build(self, builder: Builder, name: str, parameters: Parameters, n: int) -> outputs.Output:
         """The output, with its matrices read."""
         arguments = self.chosen(*(self.model_fields_set - {"kind"}))
         for key, value in arguments.items():

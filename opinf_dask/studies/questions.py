@@ -9,16 +9,18 @@ from dataclasses import dataclass
 import xarray as xr
 
 from opinf_dask.analysis.outputs import Norm, Trace
+from opinf_dask.analysis.statistics.inputs import Inputs
 from opinf_dask.analysis.statistics.sampling import draw
 from opinf_dask.errors import OpInfWarning
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.coefficients import Factor, factors_of
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.points import grid
 from opinf_dask.problems.problem import Problem
 from opinf_dask.studies.analyses import Analysis, Setting
 from opinf_dask.studies.distributions import Uncertainty
 from opinf_dask.studies.document import Keys
-from opinf_dask.studies.files.export import MAX_COLUMNS
+from opinf_dask.studies.files.export import MAX_COLUMNS, require_netcdf_names
 from opinf_dask.studies.folder import RESULTS
 from opinf_dask.studies.output_tables import output_sizes
 from opinf_dask.studies.plan import StudyFile
@@ -26,6 +28,7 @@ from opinf_dask.studies.point_tables import Axis
 
 # Without points of its own, a sweep has this many along each axis, or else samples.
 _DEFAULT_AXES, _DEFAULT_SAMPLES = {1: 1001, 2: 101}, 4096
+_NOTABLE_MASS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Questions:
         """Read the questions for a model of this shape and domain, whose gain has `matrices`."""
         study, document = file.study, file.document
         outputs = {
-            name: table.build(file.builder, name, list(domain), shape[-1])
+            name: table.build(file.builder, name, domain, shape[-1])
             for name, table in study.outputs.items()
         } or {"trace": Trace(), "norm": Norm()}
         feedback = {name: matrices[name] for name in "BRE" if name in matrices}
@@ -63,6 +66,8 @@ class Questions:
             for key in study.given("distributions", "correlation"):
                 with document.at(key):
                     study.forbid([key], "without an analysis, or from_distributions in [sweep]")
+        _warn_of_unused(file, problem)
+        _warn_of_tails(uncertainty, domain)
         analyses: dict[str, Analysis] = {}
         wanted: list[tuple[Keys, str, list[str]]] = [(("sweep",), RESULTS, study.sweep.export)]
         for tables in ([study.propagate], [study.sobol], study.exceedance, study.extremum):
@@ -72,7 +77,45 @@ class Questions:
                 analyses[store := f"{table.key}{f'_{i + 1}' if i else ''}.zarr"] = table
                 wanted.append(((table.key, i), store, table.export))
         exports = _exports(file, wanted, sum(sizes.values()))
+        if any(
+            name.lower().endswith(".nc") and store == RESULTS for name, store in exports.items()
+        ):
+            require_netcdf_names([*domain, *outputs])
         return cls(_sweep_points(file, domain, uncertainty), setting, analyses, exports)
+
+
+def _warn_of_unused(file: StudyFile, problem: Problem | None) -> None:
+    table, outputs = file.study.problem, file.study.outputs.values()
+    # A user's function may depend on any parameter.
+    if (
+        not (problem and table and table.equation)
+        or ":" in table.solver
+        or any(o.function for o in outputs)
+    ):
+        return
+    factors = factors_of(problem.coefficients)
+    for output in outputs:
+        for terms in (output.weight, output.B, output.C, output.E, output.R):
+            factors += [Factor.of(text, text) for text in terms or ()]
+    used = {symbol for factor in factors for symbol in factor.symbols}
+    for name, symbol in zip(problem.parameters, problem.parameters.symbols, strict=True):
+        if symbol not in used:
+            message = f"No coefficient uses {name}, so nothing depends on it. Is a term missing?"
+            warnings.warn(message, OpInfWarning, stacklevel=2)
+
+
+def _warn_of_tails(uncertainty: Uncertainty, domain: Parameters) -> None:
+    """Say before training what the analyses would say only after it."""
+    inputs = Inputs.of(uncertainty.distributions, None, domain)
+    for name, mass in inputs.mass_outside(domain).items():
+        if mass > _NOTABLE_MASS:
+            warnings.warn(
+                f"{100 * mass:.3g}% of the distribution of {name} lies outside its range "
+                f"[{domain[name].low:g}, {domain[name].high:g}], where the model may be far off. "
+                "Widen the range, or narrow the distribution.",
+                OpInfWarning,
+                stacklevel=2,
+            )
 
 
 def _exports(

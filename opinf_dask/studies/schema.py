@@ -41,6 +41,8 @@ from opinf_dask.studies.values import (
 
 _CLUSTER_PATHS = ("profile", "scheduler_file", "scratch", "tls_ca_file", "tls_cert", "tls_key")
 _MOST_ERRORS = 5
+# Where a key lands if its own heading is left out.
+_CONFUSED = ((), ("problem",), ("training",), ("validation",), ("sweep",), ("cluster",))
 
 
 class ParameterTable(Table):
@@ -162,10 +164,26 @@ def _explain(document: Document, problem: Any) -> str:
         message = re.sub(r"^Input should be( a(?= valid))?( valid)?", r"must be\1", message)
         message = f"{message.replace('a integer', 'an integer')}, not {_shown(problem['input'])}."
     elif about := re.match(r"unknown key '(.*?)';|(\w+) has no effect", message):
+        if about[1] and keys in _CONFUSED and (home := _home(about[1])):
+            message = f"unknown key {about[1]!r}; it belongs {home}."
         keys = (*keys, about[1] or about[2])
     if message.startswith(("This must", "must be a number")) and isinstance(problem["input"], str):
         message += " Write a number without quotes."
     return str(document.error(keys, message.replace("This must", "must")))
+
+
+def _home(key: str) -> str:
+    """Where a key is valid that was written under the wrong heading."""
+    tables: dict[str, Any] = {
+        "problem": ProblemTable,
+        "training": TrainingTable,
+        "sweep": SweepTable,
+        "cluster": ClusterSettings,
+    }
+    homes = [f"[{name}]" for name, table in tables.items() if key in table.model_fields]
+    return (
+        "above the first table" if key == "title" else f"in {homes[0]}" if len(homes) == 1 else ""
+    )
 
 
 def _shown(value: Any) -> str:

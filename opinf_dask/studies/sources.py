@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
@@ -12,11 +13,12 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from opinf_dask.errors import InputError
 from opinf_dask.problems.affine import as_matrix
-from opinf_dask.problems.coefficients import Coefficient
+from opinf_dask.problems.coefficients import Factor
+from opinf_dask.problems.parameters import Parameters
 from opinf_dask.solvers.result import Matrix
 from opinf_dask.studies.document import Document, Keys
 from opinf_dask.studies.files.checks import MAX_DIMENSION
-from opinf_dask.studies.files.matrices import read_matrix
+from opinf_dask.studies.files.matrices import read_matrix, split_source
 from opinf_dask.studies.values import Count, File, Number, Table, Whole, choice
 
 _ORIGINS = ("file", "values", "entries", "identity", "stack")
@@ -113,13 +115,15 @@ class MatrixReader:
     shared: Callable[[str], Any]
 
     def terms(
-        self, terms: Mapping[str, Source], keys: Keys, parameters: list[str], n: int | None = None
+        self, terms: Mapping[str, Source], keys: Keys, parameters: Parameters, n: int | None = None
     ) -> dict[str, Matrix]:
         """``{coefficient: matrix}``. Entries without a shape give `n` columns, or in B `n` rows."""
         found = {}
         for coefficient, source in terms.items():
             with self.document.at(*keys, coefficient):
-                Coefficient.of(coefficient, "The coefficient", parameters)
+                factor = Factor.of(coefficient, "The coefficient", list(parameters))
+                if parameters:
+                    factor.check(parameters)
                 found[coefficient] = self.matrix(source, n, tall=keys[-1] == "B")
         return found
 
@@ -130,6 +134,8 @@ class MatrixReader:
         return matrix if source.scale == 1 else source.scale * matrix
 
     def _origin(self, source: Source, n: int | None, tall: bool) -> Matrix:
+        if source.file is not None:
+            _refuse_formula(source.file)
         if source.file is not None and source.file.startswith(":"):
             source.forbid(_MATRIX_OPTIONS, "on a variable")
             name = source.file[1:].strip()
@@ -145,6 +151,19 @@ class MatrixReader:
                 [self.matrix(part, n, tall=tall) for part in source.stack], source.along
             )
         return as_matrix(source.values, "This")
+
+
+def _refuse_formula(file: str) -> None:
+    """Catch MATLAB's notation, for which the nearest file name would be the wrong advice."""
+    path, selector = split_source(file)
+    if not (file.startswith(":") or path.exists()):
+        if re.fullmatch(r"I|(sp)?eye\(.*\)", path.name):
+            raise InputError("Write the identity with its size, as in { identity = 371 }.")
+        if path.name.startswith("["):
+            raise InputError("Write a matrix without quotes, as in [[1, 0], [0, 2]].")
+        selector = path.name
+    if (file[1:] if file.startswith(":") else selector or "").startswith(("-", "−")):
+        raise InputError('Put the minus sign in the coefficient, as in { "-1" = "K.mtx" }.')
 
 
 def _from_entries(

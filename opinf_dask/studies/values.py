@@ -16,6 +16,18 @@ from opinf_dask.studies.document import Typed
 # TOML has read "data\new\table.csv" with a line break and a tab, which no path or label means.
 _UNESCAPED = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
 
+# Keys of other tools, which the nearest spelling would misdirect: a key of the table, and advice.
+_REMEDIES = {
+    key: (own, advice)
+    for keys, own, advice in (
+        ("mean mu std sd sigma", "loc", "SciPy's keys are loc and scale: for norm, mean and std."),
+        ("min max low high", "loc", "SciPy's keys are loc and scale: for uniform, low and width."),
+        ("variable var name key", "transpose", 'name a variable as in file = "model.mat:A".'),
+        ("start stop num step", "count", "write { range = [low, high], count = 100 }."),
+    )
+    for key in keys.split()
+}
+
 
 class Table(BaseModel):
     """A table that refuses unknown keys, and offers the nearest known one."""
@@ -54,6 +66,8 @@ def refuse_unknown(keys: Iterable[str], known: Iterable[str]) -> None:
     lowered = {name.lower(): name for name in known}
     for key in keys:
         if key not in known:
+            if (remedy := _REMEDIES.get(key)) and remedy[0] in known:
+                raise InputError(f"unknown key {key!r}; {remedy[1]}")
             near = difflib.get_close_matches(key.lower(), lowered, n=1, cutoff=0.5)
             advice = f"did you mean {lowered[near[0]]!r}?" if near else f"use {', '.join(known)}."
             raise InputError(f"unknown key {key!r}; {advice}")

@@ -16,6 +16,7 @@ SLURM = {"kind": "slurm", "walltime": "1h"}
     ("table", "message"),
     [
         ({"wokers": 2}, "did you mean 'workers'"),
+        (SLURM | {"partition": "long"}, "did you mean 'queue'"),
         (SLURM | {"driver": {"core": 2}}, "driver: unknown key 'core'; did you mean 'cores'"),
         ({"kind": "slrum"}, "kind: .*'slurm'"),
         ({"workers": 0}, "workers: "),

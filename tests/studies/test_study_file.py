@@ -4,12 +4,14 @@ import contextlib
 import json
 import re
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -138,9 +140,9 @@ MISTAKES = [
     ('"lyapunov"', "“lyapunov”", "line 6 .*curly quotes"),
     ("mu = [[-1.0", "1/mu = [[-1.0", "line 7 .*coefficient in quotes"),
     ("mu = [[-1.0", "0.5 = [[-1.0", "line 7 .*decimal point in quotes"),
-    ("mu = [[-1.0", "nu = [[-1.0", "line 5 .*nu"),
+    ("mu = [[-1.0", "nu = [[-1.0", "line 7 .*nu"),
     ("mu = [[-1.0", '"2mu" = [[-1.0', r"line 7 \(problem.A.2mu\)"),
-    ("mu = [[-1.0", '"1/(mu-1)" = [[-1.0', "line 5 .*infinite"),
+    ("mu = [[-1.0", '"1/(mu-1)" = [[-1.0', "line 7 .*infinite"),
     ("[0.5, 2]", "[2, 0.5]", "line 3 .*is empty"),
     ("[0.5, 2]", "[0,5, 2]", r"line 3 .*\[low, high\]"),
     ("[0.5, 2]", "[0.5, nan]", "line 3 .*finite"),
@@ -151,7 +153,17 @@ MISTAKES = [
     ("M = [[1.0, 2.0, 3.0]]", "M.entries = [[1, 0, 1]]", "line 8 .*counting from 1"),
     ("M = [[1.0, 2.0, 3.0]]", "M.stack = [[1, 2], [1, 2, 3]]", "line 8 .*cannot be stacked"),
     ("M = [[1.0, 2.0, 3.0]]", "M = { identity = 1e12 }", "line 8 .*less than or equal"),
-    ("M = [[1.0, 2.0, 3.0]]", "C = [1, 2, 3]", "line 8 .*C has no effect"),
+    ("M = [[1.0, 2.0, 3.0]]", "C = [1, 2, 3]", "line 8 .*C has no effect.*rename it to M"),
+    ("M = [[1.0, 2.0, 3.0]]", "B = [[1], [2], [3]]", "line 8 .*controllability"),
+    ("M = [[1.0, 2.0, 3.0]]", "M = [1 2 3]", "line 8 .*with commas"),
+    ("M = [[1.0, 2.0, 3.0]]", 'M = "[1 2 3]"', "line 8 .*without quotes"),
+    ("M = [[1.0, 2.0, 3.0]]", 'M = "eye(3)"', "line 8 .*identity = "),
+    ("M = [[1.0, 2.0, 3.0]]", 'M = "-C.mtx"', "line 8 .*minus sign"),
+    ("M = [[1.0, 2.0, 3.0]]", 'M = ":-C"', "line 8 .*minus sign"),
+    ("M = [[1.0, 2.0, 3.0]]", 'M = { file = "m.mat", variable = "C" }', "line 8 .*model.mat:A"),
+    ("[training]", "tol = 1e-3", r"line 10 .*belongs in \[training\]"),
+    ("[training]", "title = 'x'", "line 10 .*above the first table"),
+    ("[sweep]", "[distributions]\nmu = { name = 'norm', mean = 1 }\n[sweep]", "loc and scale"),
     ("samples = 10", "samples = true", "line 11 .*positive integer"),
     ("samples = 10", "samples = 1e9", "too many"),
     ("samples = 10", "samples = 10\ntol = 1e-3", "line 12 .*tol has no effect"),
@@ -197,6 +209,7 @@ def test_a_repeated_key_is_found_in_its_own_table(tmp_path):
         read(tmp_path, text)
 
 
+@pytest.mark.filterwarnings("ignore:No coefficient uses")
 def test_correlations_are_checked(tmp_path):
     text = PROBLEM.replace("mu = [0.5, 2]", "mu = [0.5, 2]\na = [0, 1]\nb = [0, 1]")
     with pytest.raises(od.InputError, match="not positive definite"):
@@ -328,3 +341,40 @@ def test_entries_of_an_input_matrix_have_a_row_for_each_state(tmp_path, source):
     )
     expected = scipy.linalg.solve_continuous_lyapunov(AT_ONE, -np.diag([0, 25.0, 0]))
     np.testing.assert_allclose(X, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("selector", "advice"), [("C'", "transpose = true"), ("C(1,:)", "whole")])
+def test_matlab_operators_are_not_met_with_the_bare_name(tmp_path, selector, advice):
+    scipy.io.savemat(tmp_path / "m.mat", {"C": A1})
+    with pytest.raises(od.InputError, match=advice):
+        read(tmp_path, STUDY.replace(f"M = {M.tolist()}", f'M = "m.mat:{selector}"'))
+
+
+def test_doubts_are_raised_before_training(tmp_path, monkeypatch):
+    spare = PROBLEM.replace("mu = [0.5, 2]", "mu = [0.5, 2]\nc = [1, 2]")
+    with pytest.warns(od.OpInfWarning, match="No coefficient uses c"):
+        read(tmp_path, spare)
+    with warnings.catch_warnings(action="error", category=od.OpInfWarning):
+        read(tmp_path, f"{spare}[outputs]\nh2 = {{ kind = 'H2Norm', C.c = [1, 0, 0] }}")
+    wide = "[distributions]\nmu = { name = 'uniform', loc = 0.5, scale = 2 }\n[propagate]"
+    with pytest.warns(od.OpInfWarning, match="25% of the distribution of mu"):
+        read(tmp_path, PROBLEM + wide)
+    monkeypatch.setattr("opinf_dask.studies.files.export._netcdf_engine", lambda: "scipy")
+    with pytest.raises(od.OpInfError, match="ASCII only"):
+        read(tmp_path, f"{STUDY.replace('mu', 'μ')}export = 'a.nc'")
+
+
+def test_the_constant_term_of_an_import_must_fit_its_solutions(tmp_path):
+    np.save(tmp_path / "x.npy", [exact(1), exact(2)])
+    write(tmp_path, "mu\n1\n2", "p.csv")
+    text = "[import]\npoints = 'p.csv'\nsolutions = 'x.npy'\nlinear = ['mu']\nM = [1, 2]"
+    with pytest.raises(od.InputError, match=r"line 5 \(import.M\): has shape \(1, 2\)"):
+        read(tmp_path, text)
+
+
+def test_a_probability_near_one_is_not_shown_as_certain(tmp_path):
+    _, questions = read(tmp_path, f"{STUDY}[exceedance]\noutput = 'trace'\nthreshold = 1")
+    interval = ("bound", [0.9995123, 1], {"confidence": 0.95})
+    found = xr.Dataset({"probability": 0.9998768, "interval": interval})
+    (line,) = questions.analyses["exceedance.zarr"].summarize(found, questions.setting)
+    assert line.endswith("= 0.999877, 95% interval [0.999512, 1]")
