@@ -14,6 +14,8 @@ from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDAT
 from opinf_dask.studies.record import Record
 
 _STAGES = {MODEL: "training", RESULTS: "sweep"}
+# The report finds these by itself, as it does a tolerance that validation refutes.
+_REPORTED = ("Training has not converged", "Of the sweep's")
 
 
 def write_folder_report(folder: Folder, record: Record, model: Model, functions: list[Any]) -> None:
@@ -23,14 +25,8 @@ def write_folder_report(folder: Folder, record: Record, model: Model, functions:
     from opinf_dask.analysis.report import write_report
 
     current = {name: product for name, product in record.products.items() if product.current}
-    # The report says by itself that training has not converged.
-    notes = [record.shortfall] if record.shortfall and model.converged else []
-    notes += [
-        text
-        for product in current.values()
-        for text in product.warnings
-        if not text.startswith("Training has not converged")
-    ]
+    said = dict.fromkeys(text for product in current.values() for text in product.warnings)
+    notes = [text for text in said if not text.startswith(_REPORTED)]
 
     def opened(name: str, opener: Callable[[str], Any]) -> Any:
         try:
@@ -44,6 +40,8 @@ def write_folder_report(folder: Folder, record: Record, model: Model, functions:
         return found
 
     datasets = {name: opened(name, load_dataset) for name in current if name not in _STAGES}
+    if record.shortfall and model.converged and datasets.get(VALIDATION) is None:
+        notes.append(record.shortfall)
     with folder.file(REPORT) as path:
         write_report(
             path,

@@ -124,6 +124,7 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: T
         session = Session(folder, record, terminal)
         session.require_replaceable([RESULTS, *questions.analyses], [REPORT, *questions.exports])
         own = record.products.get(MODEL) if location == folder / MODEL else None
+        _warn_if_outdated(file, training, model, own.key if own else "", terminal)
         keys = _question_keys(file, questions, own.key if own else model_hash(model))
         with session.running(file.title):
             record.model = "" if location == folder / MODEL else location
@@ -139,6 +140,26 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: T
                 _answer(session, file, questions, model)
             _finish(session, model, functions)
     return record
+
+
+def _warn_if_outdated(
+    file: StudyFile, training: Training | None, model: Model, key: str, terminal: Terminal
+) -> None:
+    """Say so if a study's training and ranges, which a sweep ignores, are not the model's."""
+    if training is not None and key:
+        outdated = key != _model_key(file, training, None)
+    else:  # only training to a tolerance keeps the ranges exactly as they were declared
+        declared, trained = file.builder.declared, model.parameters
+        outdated = model.history is not None and any(
+            p.low is not None and (p.low, p.high) != (trained[name].low, trained[name].high)
+            for name, p in declared.items()
+            if name in trained
+        )
+    if outdated:
+        terminal.warn(
+            "The model was trained with other [parameters] or [training] than this study's. It is "
+            f"swept as it is, over {model.parameters!r}. To train it again, use opinf-dask run."
+        )
 
 
 def _model_location(folder: Folder, source: str | None) -> str:

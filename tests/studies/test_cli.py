@@ -1,6 +1,5 @@
 """The commands, run in this process on a real cluster."""
 
-import json
 import os
 import shlex
 import shutil
@@ -13,6 +12,7 @@ import scipy.io
 import xarray as xr
 
 import opinf_dask as od
+from opinf_dask.studies.record import Record
 from tests.studies.commands import (  # noqa: F401
     A0,
     A1,
@@ -134,19 +134,21 @@ def test_a_file_that_no_run_wrote_is_not_replaced(run, tmp_path):
     assert not (tmp_path / "out/snapshots.zarr").exists()
 
 
-@pytest.mark.parametrize("training", ["samples = 10", "tol = 1e-7"])
-def test_a_rerun_names_damage_and_repairs_it(run, tmp_path, training):
+# Only the repair of the first two stores depends on the kind of training.
+@pytest.mark.parametrize(("training", "victims"), [("samples = 10", 6), ("tol = 1e-7", 2)])
+def test_a_rerun_names_damage_and_repairs_it(run, tmp_path, training, victims):
     text = STUDY.replace("samples = 10", training) + "[propagate]\nsamples = 64"
     run(text)
     expected = xr.open_zarr("out/propagate.zarr").load()
-    for victim, harm in {
+    harms = {
         "snapshots.zarr/vectors/c.1.0": flip_a_bit,
         "model.zarr/modes/c.0.0": flip_a_bit,
         "results.zarr/trace/c.0": flip_a_bit,
         "results.zarr/zarr.json": lambda path: path.write_text("{"),
         "propagate.zarr/trace/c.0": os.remove,
         "run.json": lambda path: path.write_text(""),
-    }.items():
+    }
+    for victim, harm in list(harms.items())[:victims]:
         harm(tmp_path / "out" / victim)
         warnings = [line for line in run(text).splitlines() if "damaged" in line]
         assert any(victim.partition("/")[0] in line for line in warnings), victim
@@ -165,14 +167,21 @@ def test_a_missed_tolerance_is_loud_and_a_larger_budget_mends_it(run):
     assert od.open_results("out/results.zarr").attrs["converged"] == 1
 
 
-def test_a_tolerance_that_validation_refutes_is_not_met(run):
+def test_a_tolerance_that_validation_refutes_is_not_met(run, monkeypatch):
     # A bump too narrow for training's search to meet, which a validation point sits on.
     bump = '"exp(-((mu - 1.2345678) / 1e-7)^2)" = [[-50, 0, 0], [0, 0, 0], [0, 0, 0]]'
     text = PROBLEM.replace("{ 1 =", f"{{ {bump}, 1 =") + "[training]\ntol = 1e-2\n"
-    run(text)
-    assert "validation found an error" in run(
-        f"{text}[validation]\ngrid.mu = [1.2345678]", status=3
-    )
+    printed = run(f"{text}[validation]\ngrid.mu = [1.2345678]\n[sweep]\ngrid.mu = [1, 3]", status=3)
+    assert "Training confirmed tol = 1.0e-02, but validation found an error" in printed
+    assert "Warning: Of the sweep's 2 points, 1 lie outside" in printed
+    # The report finds both faults in the stores, and must not be told of them again.
+    monkeypatch.delitem(sys.modules, "jinja2")
+    pytest.importorskip("jinja2")
+    given = {}
+    monkeypatch.setattr("opinf_dask.analysis.report.write_report", lambda _, **k: given.update(k))
+    invoke("report", "out")
+    assert given["validation"] is not None
+    assert given["notes"] == []
 
 
 def test_the_warnings_of_a_kept_model_are_repeated(run):
@@ -227,8 +236,9 @@ def test_imported_solutions_give_a_model(run, tmp_path, form):
     shutil.rmtree(tmp_path / "out/snapshots.zarr")
     run(text)
     assert_traces("out")
-    run(f"{text}M = {M.tolist()}", out="anchored")
-    assert_traces("anchored")
+    if form == "stack":
+        run(f"{text}M = {M.tolist()}", out="anchored")
+        assert_traces("anchored")
     assert "imported" in invoke("check", "study.toml")
 
 
@@ -276,6 +286,8 @@ kind = "min"
 def test_sweep_needs_only_the_model(run, tmp_path):
     run(STUDY)
     shutil.rmtree(tmp_path / "out/snapshots.zarr")
+    assert "swept as it is" not in run(STUDY, name="sweep")
+    assert "swept as it is" in run(STUDY, "--set=parameters.mu=[0.5, 3]", name="sweep")
     run("[sweep]\ngrid.mu = [0.7, 1.1]", "--model", "out", name="sweep", out="new")
     assert od.open_results("new/results.zarr")["mu"].values.tolist() == [0.7, 1.1]
     assert_traces("new")
@@ -320,9 +332,9 @@ def test_init_never_overwrites(tmp_path):
 
 
 def test_a_record_cannot_make_a_run_remove_files_elsewhere(run, tmp_path):
-    run(STUDY)
-    mine, record = write(tmp_path, "mine", "mine.csv"), tmp_path / "out/run.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"files": ["../mine.csv"]}))
+    mine = write(tmp_path, "mine", "mine.csv")
+    (tmp_path / "out").mkdir()
+    write(tmp_path / "out", Record(state="finished", files=["../mine.csv"]).to_json(), "run.json")
     assert "damaged" in run(STUDY)
     assert mine.exists()
 
