@@ -99,7 +99,19 @@ class _Fold:
     def predict(self, equations: list[Operators]) -> Array:
         W = self.basis[:, : equations[0].rank]
         theta, start = self.data.theta.take(self.test), self.data.coordinates[self.neighbours] @ W
-        return np.array([equation.solve(theta, start)[0] for equation in equations]) @ W.T
+        x = np.array([equation.solve(theta, start)[0] for equation in equations])
+        if len(equations[0].H):
+            # Where every equation is far off, the start may be to blame. A finished model tries
+            # other starts there, for which the snapshot's own projection stands in.
+            exact = self.data.coordinates[self.test]
+            own = exact @ W
+            floor = np.hypot(
+                np.linalg.norm(exact - own @ W.T, axis=1), self.data.outside[self.test]
+            )
+            near = np.linalg.norm(x - own, axis=2) <= 10 * floor + 1e-8 * self.data.norms[self.test]
+            if (lost := ~near.any(axis=0)).any():
+                x[:, lost] = [e.solve(theta.take(lost), own[lost])[0] for e in equations]
+        return x @ W.T
 
 
 class CrossValidation:

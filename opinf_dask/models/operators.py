@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opinf_dask.models import gauss_newton, kernels
+from opinf_dask.models.kernels.quadratic import hessians
 from opinf_dask.problems.coefficients import evaluate
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.structure import Structure
@@ -42,12 +43,18 @@ class Operators:
 
     The plain form of Operator Inference has one more L than θ¹, whose coefficient is 1. Operators
     that are `tall` have more rows than x has entries, and x minimizes the left side's norm.
+
+    A quadratic equation has many roots. The Jacobian at the stabilizing one is never singular, so
+    its determinant keeps one sign over the domain, and the roots next to it have the other. That
+    sign is the `orientation`, or 0 if unknown. Tall operators take it from a square `companion`.
     """
 
     c: Array
     L: Array
     H: Array
     tall: bool = False
+    orientation: int = 0
+    companion: Operators | None = None
 
     @classmethod
     def of_features(cls, F: Array, theta: Theta, rank: int) -> Operators:
@@ -76,13 +83,49 @@ class Operators:
         linear = self.linear_coefficients(theta)
         if len(self.H):
             assert start is not None
-            solve = gauss_newton.minimize if self.tall else kernels.solve_quadratic
-            return solve(self.c, self.L, self.H, theta.constant, linear, theta.quadratic, start)
+            return self._root(theta, linear, start)
         if not self.tall:
             return kernels.solve_linear(self.c, self.L, theta.constant, linear)
         i, j = np.tril_indices(len(linear))
         constant = (linear[:, None] * theta.constant).reshape(-1, linear.shape[1])
         return kernels.solve_linear(*self._normal_equations, constant, linear[i] * linear[j])
+
+    def _root(self, theta: Theta, linear: Array, start: Array) -> tuple[Array, Any]:
+        equation = self.c, self.L, self.H, theta.constant, linear, theta.quadratic
+        if self.tall:
+            x, status = gauss_newton.minimize(*equation, start)
+        else:
+            x, status = kernels.solve_quadratic(*equation, start, orientation=self.orientation)
+        if self.companion is not None:
+            wrong = self.companion._signs(theta, x) != self.orientation
+            x[wrong], status[wrong] = np.nan, kernels.NOT_CONVERGED
+        # Where Q vanishes zero is a root, and the iterates that approach it are noise.
+        if (free := ~theta.constant.any(axis=0)).any():
+            x[free & (np.linalg.norm(x, axis=1) <= 1e-14 * np.linalg.norm(start, axis=1))] = 0.0
+        return x, status
+
+    @np.errstate(all="ignore")
+    def _signs(self, theta: Theta, x: Array) -> Array:
+        """The sign of the Jacobian's determinant at each point."""
+        slopes = hessians(self.H).transpose(0, 3, 1, 2).reshape(-1, self.rank, self.rank)
+        matrices, linear = np.concatenate([self.L, slopes]), self.linear_coefficients(theta)
+        signs, step = np.empty(len(x)), max(1, 2**18 // self.rank**2)
+        for part in (slice(first, first + step) for first in range(0, len(x), step)):
+            weights = np.vstack(
+                [linear[:, part], *(t * x[part].T for t in theta.quadratic[:, part])]
+            )
+            signs[part] = np.linalg.slogdet(np.tensordot(weights.T, matrices, 1))[0]
+        return signs
+
+    def oriented(self, theta: Theta, coordinates: Array, galerkin: Operators | None) -> Operators:
+        """With the orientation that all these snapshots show, if they agree on one."""
+        if not len(self.H):
+            return self
+        companion = galerkin.leading(self.rank) if self.tall and galerkin is not None else None
+        signs = (companion or self)._signs(theta, coordinates[:, : self.rank])
+        if not signs.min() == signs.max() != 0:
+            return self
+        return replace(self, orientation=int(signs[0]), companion=companion)
 
     @cached_property
     def _normal_equations(self) -> tuple[Array, Array]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from opinf_dask.models import kernels
 from opinf_dask.models.cross_validation import PROJECTIONS, CrossValidation, Fit
@@ -30,6 +31,9 @@ STATUS_ATTRS = {
 
 _MOST_ANCHORS = 128
 _SLICE = 16384
+# Where Newton's method fails, it starts again from the snapshot this far down the list of nearest
+# ones, times this factor. More gain tends to stabilize, and a stabilizing start finds the root.
+_RESTARTS = ((1, 1.0), (2, 1.0), (3, 2.0), (7, 2.0), (15, 2.0), (0, 1000.0))
 
 
 class State(NamedTuple):
@@ -49,7 +53,7 @@ class Surrogate:
     ----------
     anchors, starts
         Training points in the unit cube and their snapshots. Newton starts from the nearest, since
-        from zero it finds other roots.
+        from zero it finds other roots, and from the next ones if that fails.
     definite
         Whether all snapshots were semidefinite of one sign.
     blind
@@ -75,6 +79,10 @@ class Surrogate:
         """Surround an equation with what its training data says of starts and of the domain."""
         chosen = spread(data.unit, _MOST_ANCHORS)
         blind = blind_spots(data)
+        operators, richer = (
+            equation.oriented(data.theta, data.coordinates, data.galerkin)
+            for equation in (operators, estimator.richer)
+        )
         return cls(
             data.domain,
             data.structure,
@@ -83,7 +91,7 @@ class Surrogate:
             data.coordinates[chosen, : operators.rank],
             bool(data.definiteness),
             Theta(*(rows[:0] for rows in blind)) if method in PROJECTIONS else blind,
-            estimator,
+            replace(estimator, richer=richer),
         )
 
     @classmethod
@@ -107,9 +115,25 @@ class Surrogate:
         return State(table, theta, x, status)
 
     def _newton(self, table: Array, theta: Theta) -> tuple[Array, Any]:
-        start = self.starts.take(
-            kernels.nearest(self.domain.to_unit(table).T, self.anchors), axis=0
-        )
+        unit = self.domain.to_unit(table)
+        x, status = self._root(theta, self.starts.take(kernels.nearest(unit.T, self.anchors), 0))
+        if not status.any():
+            return x, status
+        failed = np.flatnonzero((status != 0) & np.isfinite(unit).all(axis=1))
+        if len(failed):
+            places = [min(place, len(self.anchors) - 1) + 1 for place, _ in _RESTARTS]
+            neighbours = KDTree(self.anchors).query(np.clip(unit[failed], -1e6, 1e6), places)[1]
+            for column, (_, factor) in enumerate(_RESTARTS):
+                start = factor * self.starts[neighbours[:, column]]
+                roots, outcome = self._root(theta.take(failed), start)
+                found = outcome == 0
+                x[failed[found]], status[failed[found]] = roots[found], 0
+                if found.all():
+                    break
+                failed, neighbours = failed[~found], neighbours[~found]
+        return x, status
+
+    def _root(self, theta: Theta, start: Array) -> tuple[Array, Any]:
         x, status = self.operators.solve(theta, start)
         # Two semidefinite matrices of one sign have no negative inner product.
         if self.definite and (wrong := np.einsum("ij,ij->i", x, start) < 0).any():

@@ -335,3 +335,14 @@ def test_mismatched_shapes_are_refused(rng):
     ]:
         with pytest.raises(InputError, match="shapes"):
             kernel(*arrays)
+
+
+@pytest.mark.parametrize("r", [1, 3, 6])
+def test_a_root_of_the_other_orientation_is_rejected(solve, rng, r):
+    c, L, t0, t1 = linear_equation(rng, r, 40)
+    H, t2 = np.zeros((1, r, r * (r + 1) // 2)), np.ones((1, 40))
+    signs = np.sign(np.linalg.det(np.tensordot(t1.T, L, 1)))
+    for orientation in 1, -1:
+        x, status = solve(c, L, H, t0, t1, t2, np.zeros((40, r)), orientation=orientation)
+        assert_array_equal(status, np.where(signs == orientation, 0, NOT_CONVERGED))
+        assert_array_equal(np.isnan(x[:, 0]), signs != orientation)

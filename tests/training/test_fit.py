@@ -167,3 +167,27 @@ def test_the_thermal_model_at_rank_twenty(data):
     problem = reference_models.thermal(data)
     solved = od.solve_snapshots(problem, problem.parameters.sample(76, "random"))
     assert od.validate(od.fit(solved[:64], 20, method="opinf"), solved[64:]).error.mean() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["opinf", "galerkin", "least-squares"])
+def test_a_mode_that_turns_unstable_gets_the_stabilizing_root(method):
+    # Just past a = 0 the nearest snapshot is stable, and lies next to the other root.
+    A = {"a": np.diag([1, 0]), "1": np.diag([0, -1])}
+    problem = od.Riccati(A, B=np.eye(2), Q=np.diag([1e-4, 100]), parameters={"a": (-1, 1)})
+    points = od.points(a=[-1, -0.7, -0.4, -0.2, -0.1, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+    model = od.fit(od.solve_snapshots(problem, points), rank=2, method=method)
+    a = np.linspace(-1, 1, 101)
+    found = od.sweep(model, od.grid(a=a), {"x": od.outputs.Entry(0, 0)})
+    np.testing.assert_allclose(found.x, a + np.sqrt(a**2 + 1e-4), atol=1e-6)
+    assert model.predict(a=0.1)[0, 0] == pytest.approx(0.1 + np.sqrt(0.0101), abs=1e-6)
+    assert model.held_out_error < 1e-6
+
+
+def test_a_riccati_solution_vanishes_with_q():
+    A, Q = np.array([[-1, 2], [0, -3]]), np.array([[2, 1], [1, 1]])
+    problem = od.Riccati(A, G={"g": np.eye(2)}, Q={"q": Q}, parameters={"g": (0, 9), "q": (0, 5)})
+    model = od.fit(od.solve_snapshots(problem, problem.parameters.sample(8)), 3, method="galerkin")
+    found = od.sweep(model, od.grid(g=np.linspace(0, 9, 30), q=0)).compute()
+    assert not found.status.any()
+    assert not found.coefficients.any()
+    assert (found.error_estimate < 1e-10).all()

@@ -62,6 +62,7 @@ def solve_quadratic(
     *,
     rtol: float = 1e-14,
     max_steps: int = 50,
+    orientation: int = 0,
 ) -> Solution:
     """Solve the quadratic equation at each point by a damped Newton iteration.
 
@@ -73,6 +74,8 @@ def solve_quadratic(
         The error allowed in ``x``, relative to its norm.
     max_steps : int
         The most Jacobians to factor at one point.
+    orientation : int
+        If 1 or -1, a root counts only where the Jacobian's determinant has this sign.
 
     Returns
     -------
@@ -88,7 +91,7 @@ def solve_quadratic(
         "L, H, t0, t1, t2, start",
     )
     solve = select("solve_quadratic", N, 15000 + 500 * r * r, r)
-    return solve(c, L, H, t0, t1, t2, start, rtol, max_steps)
+    return solve(c, L, H, t0, t1, t2, start, rtol, max_steps, orientation)
 
 
 def feature_norms(F: Array, t0: Array, t1: Array, t2: Array, x: Array) -> Array:

@@ -51,6 +51,7 @@ def solve_quadratic(
     start: Array,
     rtol: float,
     max_steps: int,
+    orientation: int,
 ) -> Solution:
     """Iterate on each block of points, dropping them as they finish."""
     count, rank = start.shape
@@ -86,6 +87,8 @@ def solve_quadratic(
 
             going = regular & ~done
             if not going.all():
+                if orientation:
+                    done[done] = np.linalg.slogdet(J[done])[0] == orientation
                 roots[points[done]], status[points[done]] = x[done], 0
                 if not going.any():
                     break

@@ -48,6 +48,7 @@ def solve_quadratic(
     start: Array,
     rtol: float,
     max_steps: int,
+    orientation: int,
 ) -> Solution:
     """Iterate from `start`, with one factorization a step."""
     rank = c.shape[1]
@@ -83,6 +84,10 @@ def solve_quadratic(
             x = x - 0.5 * d_norm / e_norm * d
             size = dnrm2(x)
         if done:
+            if orientation:
+                flips = np.count_nonzero((lu.diagonal() < 0) != (pivots != np.arange(rank)))
+                if (-1) ** flips != orientation:
+                    break
             return np.array([x]), np.zeros(1, np.uint8)
     return _failure(rank, NOT_CONVERGED)
 

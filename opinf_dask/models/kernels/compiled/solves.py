@@ -73,6 +73,7 @@ def solve_quadratic(
     start: Array,
     rtol: float,
     max_steps: int,
+    orientation: int,
 ) -> Solution:
     """Lay out the operators for the lanes, and iterate."""
     count, rank = start.shape
@@ -87,7 +88,8 @@ def solve_quadratic(
     )
     vectors = 7 * (rank + BAND) + len(t0) + len(t1) + len(t2) * (1 + H.shape[2])
     room = workspace(2 * len(operators[1]) * BAND + vectors)
-    _newton(*operators, t0.T, t1.T, t2.T, start, rtol, max_steps, layout(rank)[1], room, x, status)
+    rules = rtol, float(orientation), max_steps
+    _newton(*operators, t0.T, t1.T, t2.T, start, *rules, layout(rank)[1], room, x, status)
     return x, status[:, 0]
 
 
@@ -163,7 +165,7 @@ def _linear(
     *[BANDED] * 4,
     *[VECTOR] * 2,
     *[MATRIX] * 4,
-    *[types.float64, types.intp, types.intp, VECTOR, RESULT, STATUS],
+    *[types.float64, types.float64, types.intp, types.intp, VECTOR, RESULT, STATUS],
 )
 def _newton(
     minus_c: Array,
@@ -177,6 +179,7 @@ def _newton(
     t2: Array,
     start: Array,
     rtol: float,
+    orientation: float,
     max_steps: int,
     stride: int,
     room: Array,
@@ -238,7 +241,12 @@ def _newton(
             size = norm(x, rank, 1)
             error = e_norm * smaller(SAFETY * larger(e_norm / d_norm, d_norm / size), 1.0)
             done = going & (settled | (full & (error <= rtol * size)))
-            outcome = where(done, 0, outcome)
+            if any_lane(done):
+                sign = spread(orientation)
+                for i in range(rank):
+                    sign = where(J[i * stride + i] < 0.0, -sign, sign)
+                    sign = where(pivots[i] == i, sign, -sign)
+                outcome = where(done & ~(sign < 0.0), 0, outcome)
             going = going & ~done
             if not any_lane(going):
                 break
