@@ -28,7 +28,7 @@ class TrainingData:
     outside
         The norm of each snapshot's part outside the modes, including what a frame cut off.
     frame_loss
-        The largest relative norm that a frame cut off.
+        The largest relative norm that a frame cut off, plus the error of a user's solver.
     definiteness
         1 or -1 if every snapshot is semidefinite of that sign, else 0.
     kind, normalized, fixed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
 
@@ -82,11 +83,13 @@ def train(
     )
     if budget < 2:
         raise InputError("max_snapshots must be at least 2, so that an error can be measured.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be an integer from 0 up, not {seed!r}.")
     settings = _Settings(
         fraction(tol, "tol"),
         check_method(method, Origin.of(problem)),
         None if batch_size is None else positive_integer(batch_size, "batch_size"),
-        positive_integer(seed + 1, "seed + 1") - 1,
+        int(seed),
         budget,
     )
     location, _scratch = locate_or_scratch(store)
@@ -175,7 +178,8 @@ class _Run:
         while True:
             attempt = self._attempt(known)
             rounds.append(entry := self._record(attempt, known))
-            obstacle = stopping.obstacle(self._tried(known), rounds, self.settings.budget - known)
+            left = self.settings.budget - known
+            obstacle = stopping.obstacle(self._tried(known), rounds, left, self.settings.tol)
             if obstacle is None:
                 # A batch that was begun is finished as it was chosen, whatever rounding says now.
                 begun = self.store.table[known:]

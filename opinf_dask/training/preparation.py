@@ -52,6 +52,16 @@ def largest_rank(snapshots: Snapshots) -> int:
     return 64 if snapshots.origin.structure.quadratic else 128
 
 
+def solver_error(snapshots: Snapshots) -> float:
+    """The error that a user's solver may have left, taken to be its largest relative residual.
+
+    It can vary smoothly over the domain, and then no comparison between snapshots shows it.
+    """
+    if snapshots.problem is None or isinstance(snapshots.problem.solver, str):
+        return 0.0
+    return float(np.nanmax([0, *(record.residual for _, record in snapshots.samples)]))
+
+
 def working_size(rank: int) -> int:
     """Enough modes for a model, its richer companion, and the bases of the folds."""
     richer = richer_rank(rank)
@@ -121,7 +131,7 @@ def prepare(
         table=snapshots.table,
         coordinates=coordinates,
         outside=np.hypot(outside, encoded.lost),
-        frame_loss=float(np.max(encoded.lost / norms)),
+        frame_loss=float(np.max(encoded.lost / norms)) + solver_error(snapshots),
         definiteness=signs.pop() if len(signs) == 1 else 0,
         kind=kind,
         normalized=normalize,

@@ -9,7 +9,7 @@ import numpy as np
 from opinf_dask.snapshots.filling import describe_failures
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.journal import Round
-from opinf_dask.training.preparation import largest_rank
+from opinf_dask.training.preparation import largest_rank, solver_error
 
 _MOST_FAILURES = 4
 # Training has stalled if three times the snapshots have not halved the error.
@@ -61,13 +61,22 @@ def _stalled(rounds: Sequence[Round]) -> bool:
     return least < _SOLVER_LEVEL or (count >= _LEAST_SNAPSHOTS and not improving)
 
 
-def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int) -> str | None:
+def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: float) -> str | None:
     """Why to stop after these rounds, with `left` solves allowed. None to go on."""
     last, found = rounds[-1], defect(snapshots, rounds)
     # A few rounds place a pole. A few failures may stand alone, and leave the rest worth learning.
     singular = len(rounds) > 3 and _singularity(snapshots, rounds) is not None
     if singular or snapshots.failures.sizes["sample"] > _MOST_FAILURES:
         return found
+    if (
+        not last.confirming
+        and last.error_estimate < 2 * (inexact := solver_error(snapshots))
+        and (tol < 2 * inexact)
+    ):
+        return found or (
+            f"More solves cannot help: the solver's own residuals reach {inexact:.1e}. Tighten "
+            "its tolerance and use a new store, or ask for a looser tolerance."
+        )
     stalled, full = _stalled(rounds), last.rank >= largest_rank(snapshots) < last.snapshots / 2
     if left > 0 and (last.confirming or not (stalled or full)):
         return None

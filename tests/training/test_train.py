@@ -132,7 +132,12 @@ def test_slow_decay_is_not_converged():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"tol": 0}, "between 0 and 1"), ({"max_snapshots": 1}, "at least 2"), ({"seed": -1}, "seed")],
+    [
+        ({"tol": 0}, "between 0 and 1"),
+        ({"max_snapshots": 1}, "at least 2"),
+        ({"seed": -1}, "seed"),
+        ({"seed": None}, "seed"),
+    ],
 )
 def test_bad_arguments_leave_no_store(tmp_path, options, message):
     with pytest.raises(od.InputError, match=message):
@@ -140,3 +145,16 @@ def test_bad_arguments_leave_no_store(tmp_path, options, message):
     with pytest.raises(od.InputError, match="no range"):
         od.train(od.Lyapunov({"-mu": 1}, Q=1), store=tmp_path / "s")
     assert not (tmp_path / "s").exists()
+
+
+def test_a_smoothly_biased_solver_is_not_taken_for_the_truth():
+    def solver(A, Q):
+        return scipy.linalg.solve_continuous_lyapunov(A.T, -(1 + 5e-6) * Q)
+
+    A = {"1": [[-2, 1], [0, -3]], "mu": [[0, 0], [1, -1]]}
+    problem = od.Lyapunov(A, Q=np.eye(2), parameters={"mu": (0, 1)}, solver=solver)
+    with pytest.warns(od.OpInfWarning, match="solver's own residuals reach 5.0e-06"):
+        model = od.train(problem, 1e-6)
+    assert not model.converged
+    assert model.history.attrs["solves"] < 10
+    assert model.predict(mu=0.5).error_estimate >= 5e-6
