@@ -67,7 +67,10 @@ def best_attempt(snapshots: Snapshots, tol: float, method: str, unit: Array) -> 
     compressed = compress_at(snapshots, frame_cut(tol))
     most = min(usable_rank(weighted(compressed.R, True)), largest_rank(snapshots))
     least = _least_rank(compressed.R, tol, most)
-    highest = min(most, max(least + 2 + least // 3, _least_rank(compressed.R, tol / 10, most)))
+    usual = max(least + 2 + least // 3, _least_rank(compressed.R, tol / 10, most))
+    # An ill-conditioned equation needs many more modes than its solutions do. That shows when
+    # snapshots pile up at a low rank.
+    highest = min(most, max(usual, len(snapshots) // 3))
     domain = snapshots.parameters
     prepared = prepare(snapshots, compressed, highest, kind="pod", normalize=True, domain=domain)
     with serial_blas():
