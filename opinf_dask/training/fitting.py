@@ -95,7 +95,7 @@ def fit(
         chosen, reason = choose_method(validation, method, rank)
         surrogate = Surrogate.calibrated(validation, chosen)
     model = prepared.model(surrogate, Selection.of(validation, chosen, reason))
-    _warn(model)
+    _warn(model, method)
     return model
 
 
@@ -189,7 +189,7 @@ def _best_rank(validation: CrossValidation, method: str, most: int) -> int:
     return next(rank for rank, error in errors.items() if error <= 2 * min(errors.values()))
 
 
-def _warn(model: Model) -> None:
+def _warn(model: Model, method: str) -> None:
     data, messages = model.data, []
     for name, relations, values in zip(DEGREES, blind_spots(data), data.theta, strict=True):
         if len(relations):
@@ -207,7 +207,7 @@ def _warn(model: Model) -> None:
             )
     error, floor = model.held_out_error, model.projection_error
     if error > _FAR_ABOVE * floor and error > 1e-10:
-        other = "" if model.method in PROJECTIONS or data.galerkin is None else ", or method='auto'"
+        other = "" if method == "auto" or data.galerkin is None else ", or method='auto'"
         messages.append(
             f"The held-out error, {error:.1e}, is far above the projection error, {floor:.1e}: the "
             f"basis is better than the fit. Try more snapshots or a lower rank{other}."
