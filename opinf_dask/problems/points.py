@@ -24,6 +24,10 @@ def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
             f"The values of {name!r} must be a number or a non-empty flat list of real numbers, "
             f"but have type {data.dtype} and shape {data.shape}."
         )
+    if lazy and np.isnan(data.size):
+        raise InputError(
+            f"The length of {name!r} is unknown. Call .compute_chunk_sizes() on the Dask array."
+        )
     data = data.astype(np.float64, copy=False)
     if not lazy and not np.isfinite(data).all():
         raise InputError(f"The values of {name!r} include NaN or infinity. Remove those points.")
@@ -89,9 +93,11 @@ def parameter_variables(given: xr.Dataset, parameters: Parameters) -> list[xr.Va
         if variable.size == 0:
             raise InputError(f"There are no points: {name!r} is empty.")
     # An axis that nothing depends on is a mistyped or forgotten parameter, not a label.
-    used = {dimension for variable in variables for dimension in variable.dims}
+    # One that other variables lie along, such as the modes of an earlier sweep, is theirs.
+    others = [given.variables[name] for name in given.data_vars]
+    used = {dimension for variable in variables + others for dimension in variable.dims}
     for dimension in given.indexes:
-        if dimension not in used:
+        if dimension in given.dims and dimension not in used:
             raise InputError(
                 f"The points have an axis {dimension!r}, which is not a parameter. "
                 f"The parameters are: {', '.join(parameters)}."

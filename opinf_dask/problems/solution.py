@@ -95,6 +95,23 @@ class Solution:
         """The shape of X."""
         return self.core.shape if self.frame is None else (len(self.frame),) * 2
 
+    @property
+    def ndim(self) -> int:
+        """2, or 3 if coupled."""
+        return len(self.shape)
+
+    @property
+    def T(self) -> Solution:
+        """X itself, since each of its matrices is symmetric."""
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A prediction's parts are closures over its model, which need not travel with it.
+        forced = {
+            f"_{name}": getattr(self, name) for name in ("core", "residual", "error_estimate")
+        }
+        return vars(self) | forced
+
     def __repr__(self) -> str:
         where = ", ".join(f"{name}={value:.6g}" for name, value in self.point.items())
         form = "dense" if self.frame is None else f"rank {self.frame.shape[1]}"
@@ -135,6 +152,17 @@ class Solution:
         return np.asarray(self) + np.asarray(other)
 
     __radd__ = __add__
+
+    def __mul__(self, other: Any) -> Array:
+        return np.asarray(self) * np.asarray(other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Array:
+        return np.asarray(self) / np.asarray(other)
+
+    def __neg__(self) -> Array:
+        return -np.asarray(self)
 
     def __getitem__(self, key: Any) -> Any:
         if self.core.ndim == 3 and isinstance(key, int | np.integer):

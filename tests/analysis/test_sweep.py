@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import dask
@@ -166,3 +167,23 @@ def test_another_sweep_is_replaced_only_on_request(tmp_path):
 def test_bad_points(points, message):
     with pytest.raises(od.InputError, match=message):
         od.sweep(model("lyapunov"), points)
+
+
+def test_a_stacked_grid_and_an_earlier_sweep_are_points():
+    expected = od.sweep(model("lyapunov"), GRID, OUTPUTS).compute()
+    stacked = od.sweep(model("lyapunov"), GRID.stack(point=("a", "b")), OUTPUTS)
+    np.testing.assert_allclose(stacked.trace.unstack(), expected.trace)
+    np.testing.assert_allclose(od.sweep(model("lyapunov"), expected, OUTPUTS).trace, expected.trace)
+
+
+def test_a_lazy_column_of_unknown_length_is_refused():
+    column = da.arange(5)
+    with pytest.raises(od.InputError, match="compute_chunk_sizes"):
+        od.points(a=column[column > 1], b=1)
+
+
+def test_a_prediction_can_be_sent_to_another_process():
+    X = model("lyapunov").predict(a=1, b=0.5)
+    copy = pickle.loads(pickle.dumps(X))
+    np.testing.assert_array_equal(copy, X)
+    assert (copy.residual, copy.error_estimate) == (X.residual, X.error_estimate)

@@ -155,3 +155,11 @@ def test_reprs_are_short_and_escaped():
     assert "mu in [0.5, 2]" in repr(problem)
     assert len(repr(problem).splitlines()) < 10
     assert "<lambda>" not in od.Lyapunov(A=A, M=C, solver=lambda A, Q: Q)._repr_html_()
+
+
+@pytest.mark.parametrize("solver", ["dense", "low-rank"])
+def test_a_solution_takes_part_in_matrix_arithmetic(solver):
+    X = od.Lyapunov(sp.csr_array(A), M=C, solver=solver).solve()
+    truth = scipy.linalg.solve_continuous_lyapunov(A.T, -C.T @ C)
+    assert relative(sp.csr_array(A) @ X, A @ truth) < 1e-9
+    assert relative(2 * X - X.T / 4 + -X, 0.75 * truth) < 1e-9
