@@ -180,6 +180,8 @@ def _home(key: str) -> str:
         "sweep": SweepTable,
         "cluster": ClusterSettings,
     }
+    if key == "file":  # beside points, it more likely stands for a table
+        return ""
     homes = [f"[{name}]" for name, table in tables.items() if key in table.model_fields]
     return (
         "above the first table" if key == "title" else f"in {homes[0]}" if len(homes) == 1 else ""

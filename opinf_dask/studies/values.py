@@ -23,6 +23,7 @@ _REMEDIES = {
         ("mean mu std sd sigma", "loc", "SciPy's keys are loc and scale: for norm, mean and std."),
         ("min max low high", "loc", "SciPy's keys are loc and scale: for uniform, low and width."),
         ("variable var name key", "transpose", 'name a variable as in file = "model.mat:A".'),
+        ("file csv points", "table", "for the rows of a file, use 'table'."),
         ("start stop num step", "count", "write { range = [low, high], count = 100 }."),
     )
     for key in keys.split()

@@ -162,6 +162,7 @@ MISTAKES = [
     ("M = [[1.0, 2.0, 3.0]]", 'M = ":-C"', "line 8 .*minus sign"),
     ("M = [[1.0, 2.0, 3.0]]", 'M = { file = "m.mat", variable = "C" }', "line 8 .*model.mat:A"),
     ("[training]", "tol = 1e-3", r"line 10 .*belongs in \[training\]"),
+    ("samples = 10", "file = 'p.csv'", "line 11 .*'table'"),
     ("[training]", "title = 'x'", "line 10 .*above the first table"),
     ("[sweep]", "[distributions]\nmu = { name = 'norm', mean = 1 }\n[sweep]", "loc and scale"),
     ("samples = 10", "samples = true", "line 11 .*positive integer"),
