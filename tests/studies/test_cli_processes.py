@@ -85,7 +85,9 @@ def test_a_run_excludes_others_and_resumes_after_any_signal(tmp_path):
         assert process.returncode == code
         assert "Traceback" not in printed
         assert state in invoke("status", out)
+    (tmp_path / "waiting").unlink()
     with spawn(*command, prelude=CORE_ONLY) as process:
+        wait_until((tmp_path / "waiting").exists, process)
         wait_until(lambda: "3 of 10" in (s := invoke("status", out)) and "running" in s, process)
         hold.unlink()
         printed, _ = process.communicate(timeout=300)
