@@ -202,9 +202,14 @@ def independent(
     if not distinct:
         return (), np.empty((0, 0))
     values = evaluate(distinct, domain, domain.probes(max(256, 4 * len(distinct)))).T
+    if not values.any(axis=0).all():  # a narrow bump can lie between so few points
+        values = evaluate(distinct, domain, domain.probes(max(8192, 4 * len(distinct)))).T
     values = values[np.isfinite(values).all(axis=1)]
     # Equilibrated, a relation must hold to rounding at each point, not only where values are large.
-    scale = np.ones(len(distinct))
+    # The first scaling keeps the squares of tiny coefficients from underflowing.
+    scale = nonzero(np.abs(values).max(axis=0, initial=0))
+    scale = np.where(scale < 1e-100, scale, 1.0)
+    values = values / scale
     for _ in range(3):
         values = values / nonzero(np.abs(values).max(axis=1, keepdims=True))
         norms = nonzero(np.linalg.norm(values, axis=0))
@@ -215,7 +220,8 @@ def independent(
     kept = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-13)])
     mixing = np.linalg.lstsq(values[:, kept], values, rcond=1e-16)[0].T
     mixing[np.abs(mixing) < 1e-14] = 0.0
-    mixing *= scale[:, None] / scale[kept]
+    with np.errstate(over="ignore"):
+        mixing = mixing * scale[:, None] / scale[kept]
     mixing[kept] = np.eye(len(kept))
     return tuple(distinct[i] for i in kept), mixing[[distinct.index(c) for c in coefficients]]
 

@@ -23,7 +23,7 @@ from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.snapshots.stores import StoreLike
 from opinf_dask.solvers.result import Array
 from opinf_dask.training import stopping
-from opinf_dask.training.candidates import candidates, first_points, worst_apart
+from opinf_dask.training.candidates import candidates, first_points, with_landmarks, worst_apart
 from opinf_dask.training.fitting import check_method
 from opinf_dask.training.journal import Journal, Round
 from opinf_dask.training.rounds import Attempt, best_attempt, frame_cut
@@ -121,7 +121,8 @@ class _Run:
     def __init__(self, store: SnapshotStore, settings: _Settings, progress: bool | None) -> None:
         self.store, self.settings, self.progress = store, settings, progress
         self.domain = store.origin.parameters
-        self.unit = candidates(len(self.domain), settings.seed)
+        unit = candidates(len(self.domain), settings.seed)
+        self.unit = with_landmarks(unit, store.origin.structure.coefficients, self.domain)
         self.journal = Journal.read(store, {**vars(settings), "domain": self.domain.to_json()})
         self.frame: Frame | None = None
 

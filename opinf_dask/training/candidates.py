@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from opinf_dask.models.surrogate import State, Surrogate, spread
-from opinf_dask.problems.parameters import unit_sample
+from opinf_dask.problems.coefficients import Coefficient, evaluate, factors_of
+from opinf_dask.problems.parameters import Parameters, unit_sample
 from opinf_dask.solvers.result import Array
 
 _CANDIDATES = 4096
+# A dip in ‖X‖ is followed to this share of the usual norm. Further down rounding takes over.
+_DEEPEST = 1e-7
 
 
 def _corners(dimension: int, most: int, rng: np.random.Generator) -> Array:
@@ -30,6 +35,26 @@ def candidates(dimension: int, seed: int) -> Array:
     boundary[snapped] = rng.integers(0, 2, np.count_nonzero(snapped))
     points = np.vstack([_corners(dimension, 512, rng), boundary, inside])
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def _height(coefficient: Coefficient, sign: int, domain: Parameters, unit: Array) -> Array:
+    return sign * np.nan_to_num(evaluate([coefficient], domain, domain.from_unit(unit))[0])
+
+
+def with_landmarks(unit: Array, coefficients: Sequence[Coefficient], domain: Parameters) -> Array:
+    """The candidates, led by the origin and each coefficient's extremes if those lie between."""
+    found, (low, high) = [], domain.bounds
+    if (spanning := (low < 0) & (high > 0)).any():
+        # Just off the origin, so that terms do not cancel by an accident of rounding.
+        offset = 1e-10 * np.sqrt(np.arange(2, len(low) + 2))
+        found.append(np.where(spanning, np.minimum(low / (low - high) + offset, 1), 0.5))
+    for factor, sign in itertools.product(factors_of(coefficients), (1, -1)):
+        height = partial(_height, Coefficient(((factor, 1),)), sign, domain)
+        heights = height(unit)
+        top = _climb(height, unit[[heights.argmax()]], 24, least_gain=0.0)
+        if height(top)[0] - heights.max() > 1e-3 * abs(heights.max()):
+            found.append(top)
+    return np.vstack([*found, unit])
 
 
 def first_points(dimension: int, count: int, seed: int) -> Array:
@@ -98,14 +123,14 @@ def scrutinize(surrogate: Surrogate, unit: Array) -> Survey:
     """Estimate at all candidates, and search between them for narrow peaks and for poles."""
     state, estimate = _assess(surrogate, unit)
     nobody = np.empty((0, unit.shape[1]))
-    peaks = _climb(surrogate, worst_apart(unit, estimate, nobody, 3), by_norm=False)
+    peaks = _climb(lambda u: _assess(surrogate, u)[1], worst_apart(unit, estimate, nobody, 3), 10)
     # A model that is exact up to a pole shows it only by its norm. The last point may be a suspect.
-    largest = np.argmax(np.nan_to_num(np.linalg.norm(state.x, axis=1)))
-    tops = _climb(surrogate, unit[[int(largest), -1]], by_norm=True)
+    norms = np.nan_to_num(np.linalg.norm(state.x, axis=1))
+    tops = _climb(partial(_norms, surrogate), unit[[int(norms.argmax()), -1]], 24)
     pole = find_pole(surrogate, unit)
     if pole is None:
         pole = next((top for top in tops if _is_spike(surrogate, top)), None)
-    found = np.vstack([peaks, tops])
+    found = np.vstack([peaks, tops, _dip(surrogate, unit, norms)])
     unit, estimate = np.vstack([unit, found]), np.append(estimate, _assess(surrogate, found)[1])
     if pole is None:
         return Survey(unit, estimate, None)
@@ -117,6 +142,17 @@ def _norms(surrogate: Surrogate, unit: Array) -> Array:
     return np.nan_to_num(np.linalg.norm(x, axis=1), nan=np.inf)
 
 
+def _dip(surrogate: Surrogate, unit: Array, norms: Array) -> Array:
+    """Where the solution is least. What is negligible elsewhere can be all of it there."""
+    level = _DEEPEST * np.median(norms)
+
+    def depth(norms: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.minimum(norms / level, level / norms))
+
+    return _climb(lambda u: depth(_norms(surrogate, u)), unit[[depth(norms).argmax()]], 16)
+
+
 def _is_spike(surrogate: Surrogate, top: Array) -> bool:
     """Whether the solution falls a thousandfold in a tiny step to both sides, along some axis."""
     steps = 1e-4 * np.eye(len(top))
@@ -124,18 +160,19 @@ def _is_spike(surrogate: Surrogate, top: Array) -> bool:
     return bool(sides.max(axis=0).min() < _norms(surrogate, top[None])[0] / 1e3)
 
 
-def _climb(surrogate: Surrogate, starts: Array, by_norm: bool) -> Array:
-    """Random search with a shrinking radius for larger estimates, or larger solutions."""
+def _climb(
+    function: Callable[[Array], Array], starts: Array, rounds: int, least_gain: float = 0.01
+) -> Array:
+    """Random search with a shrinking radius for larger values of a function."""
     rng, (count, dimension) = np.random.default_rng(0), starts.shape
     radius = 2 * _CANDIDATES ** (-1 / dimension)
-    for _ in range(24 if by_norm else 10):
+    for _ in range(rounds):
         steps = rng.uniform(-radius, radius, (count, 16, dimension))
         steps[:, 0] = 0
         trials = np.clip(starts[:, None] + steps, 0, 1)
         flat = trials.reshape(-1, dimension)
-        values = _norms(surrogate, flat) if by_norm else _assess(surrogate, flat)[1]
-        values = values.reshape(count, -1)
-        values[:, 0] *= 1.01  # a gain that rounding could explain is no reason to move
+        values = function(flat).reshape(count, -1)
+        values[:, 0] *= 1 + least_gain  # a gain that rounding could explain is no reason to move
         starts, radius = trials[np.arange(count), values.argmax(axis=1)], radius / 2
     return starts
 

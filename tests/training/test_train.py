@@ -158,3 +158,21 @@ def test_a_smoothly_biased_solver_is_not_taken_for_the_truth():
     assert not model.converged
     assert model.history.attrs["solves"] < 10
     assert model.predict(mu=0.5).error_estimate >= 5e-6
+
+
+@pytest.mark.parametrize("feature", ["dip", "bump"])
+def test_a_feature_between_the_candidates_is_found(feature):
+    A, M = {"1": np.array([[-2, 1, 0], [0, -3, 1], [1, 0, -1]])}, {"1e-4": np.eye(3)[:1]}
+    if feature == "dip":
+        M |= {"a": np.eye(3)[1:2], "b": np.eye(3)[2:]}
+        expected = A["1"]
+    else:
+        A["exp(-(a**2 + b**2 + c**2) / 1e-4)"] = -np.eye(3)
+        M["1"] = np.ones((1, 3))
+        expected = A["1"] - np.eye(3)
+    problem = od.Lyapunov(A, M=M, parameters={"a": (-1, 1.3), "b": (-0.7, 1), "c": (-2, 1)})
+    model = od.train(problem, 1e-2)
+    row = 1e-4 * M["1e-4"] + M.get("1", 0)
+    truth = scipy.linalg.solve_continuous_lyapunov(expected.T, -row.T @ row)
+    assert model.converged
+    assert np.linalg.norm(model.predict(a=0, b=0, c=0) - truth) <= 1e-2 * np.linalg.norm(truth)
