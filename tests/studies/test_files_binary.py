@@ -255,3 +255,9 @@ def test_numpy_refusals(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match=messages[path.stem]):
             read_matrix(path)
+
+
+def test_an_array_of_triplets_is_assembled_on_request(tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"T": [[1, 2, 0.5], [2, 1, -3], [2, 3, 4]]})
+    found = read_matrix(tmp_path / "m.mat", layout="triplets")
+    np.testing.assert_array_equal(found.toarray(), [[0, 0.5, 0], [-3, 0, 4]])

@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.checks import Matrix, check_size
-from opinf_dask.studies.files.market import from_triplets
 from opinf_dask.studies.files.numerals import read_numbers, read_plain, split_fields
 from opinf_dask.studies.files.text import read_text
 
@@ -159,7 +157,7 @@ def read_delimited(
     decimal: str | None,
     skip_rows: int | None,
     layout: str | None,
-) -> Matrix:
+) -> np.ndarray:
     """Read a matrix from text. The options are those of `read_matrix`."""
     text = read_text(path, encoding, warn=False)
     if re.search(r"^# (?:type|name): ", text[:4096], re.MULTILINE) and "\n# rows: " in text:
@@ -181,13 +179,4 @@ def read_delimited(
             f"{path} may be a matrix with three columns or a list of row, column and value. "
             "Say which with layout='dense' or layout='triplets'."
         )
-    if layout != "triplets":
-        return values
-    if values.shape[1] != 3:
-        raise InputError(
-            f"{path} has {values.shape[1]} columns, but layout='triplets' needs three: "
-            "row, column and value."
-        )
-    shape = int(values[:, 0].max()), int(values[:, 1].max())
-    check_size(shape, str(path), len(values))
-    return from_triplets(values[:, :2], values[:, 2], shape, path)
+    return values

@@ -12,7 +12,7 @@ from opinf_dask.errors import InputError
 from opinf_dask.studies.files.checks import Matrix, check_size, describe_shape
 from opinf_dask.studies.files.contents import select
 from opinf_dask.studies.files.delimited import read_delimited
-from opinf_dask.studies.files.market import BANNER, read_market
+from opinf_dask.studies.files.market import BANNER, from_triplets, read_market
 from opinf_dask.studies.files.matlab import is_version4, open_version4, open_version5
 from opinf_dask.studies.files.matlab_hdf5 import open_version73
 from opinf_dask.studies.files.numerals import check_marks
@@ -50,7 +50,8 @@ def read_matrix(
 ) -> Matrix:
     """Read one real matrix from a MATLAB, Matrix Market, NumPy or text file.
 
-    The options concern text files, and are needed only when an error asks for one.
+    Except for `layout`, the options concern text files, and are needed only when an error asks
+    for one.
 
     Parameters
     ----------
@@ -66,7 +67,7 @@ def read_matrix(
     skip_rows
         The number of lines above the matrix.
     layout
-        ``"triplets"`` if each line is a row, a column and a value, counting from 1.
+        ``"triplets"`` if each row of the table is a row, a column and a value, counting from 1.
 
     Returns
     -------
@@ -91,6 +92,8 @@ def read_matrix(
         )
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1))
+    if layout == "triplets" and isinstance(matrix, np.ndarray):
+        matrix = _assembled(matrix, split_source(source)[0])
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
     else:
@@ -112,6 +115,18 @@ def read_array(source: str | os.PathLike[str]) -> np.ndarray:
         return array
     check_size(array.shape, f"{source}, as a dense array,")
     return array.toarray()
+
+
+def _assembled(triplets: np.ndarray, path: Path) -> Matrix:
+    if triplets.shape[1] != 3:
+        raise InputError(
+            f"{path} has {triplets.shape[1]} columns, but layout='triplets' needs three: "
+            "row, column and value."
+        )
+    _check_finite(triplets, str(path))
+    shape = int(triplets[:, 0].max()), int(triplets[:, 1].max())
+    check_size(shape, str(path), len(triplets))
+    return from_triplets(triplets[:, :2], triplets[:, 2], shape, path)
 
 
 def _check_finite(matrix: Matrix, where: str) -> None:
