@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import os
-import uuid
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
@@ -15,9 +14,10 @@ from opinf_dask._version import __version__
 from opinf_dask.analysis.reporting import statistics as studies
 from opinf_dask.analysis.reporting import sweeps, training
 from opinf_dask.analysis.reporting.content import Alert, Section, Table, duration
-from opinf_dask.errors import InputError, StoreError, require
+from opinf_dask.errors import InputError, require
 from opinf_dask.models.model import Model
 from opinf_dask.problems.checks import instance
+from opinf_dask.snapshots.filesystems import drafting
 from opinf_dask.snapshots.snapshots import Snapshots
 
 
@@ -83,7 +83,10 @@ def write_report(
         version=__version__,
         date=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",
     )
-    return _replace(Path(path).expanduser().absolute(), page)
+    with drafting(target := Path(path).expanduser().absolute()) as draft:
+        # A path that is not valid UTF-8 may appear in a note.
+        draft.write_text(page, encoding="utf-8", errors="replace")
+    return target
 
 
 def _check(dataset: xr.Dataset | None, what: str, source: str, *variables: str) -> None:
@@ -98,23 +101,3 @@ def _timings(timings: Mapping[str, float]) -> Section:
     stages = [*timings.items(), *[("total", total)] * (len(timings) > 1)]
     rows = [[stage, duration(s), f"{s / (total or 1):.0%}"] for stage, s in stages]
     return Section("Timings", tables=[Table("", ["stage", "time", "share"], rows)])
-
-
-def _replace(target: Path, page: str) -> Path:
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        # A path that is not valid UTF-8 may appear in a note.
-        with draft.open("w", encoding="utf-8", errors="replace") as file:
-            file.write(page)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise StoreError(
-            f"Could not write {target} ({error}). Check the folder and its free space."
-        ) from error
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()
-    return target

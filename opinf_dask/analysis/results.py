@@ -37,6 +37,7 @@ from opinf_dask.solvers.result import Array
 
 FORMAT = stores.Format("results", 1)
 
+_DATES = xr.coders.CFDatetimeCoder()
 _REMEDY = "Run the sweep or the study again to finish or repair it."
 _BOOKKEEPING = ("format", "format_version", "package_version", "content_hash", "complete", "layout")
 
@@ -164,7 +165,11 @@ def write_results(
 
 
 def _coordinates(layout: Layout, found: dict[str, Field]) -> dict[str, xr.Variable]:
-    labels = {n: v for n, v in layout.labels.items() if v.dtype.kind in "fiuUO" and n not in found}
+    labels = {
+        name: _DATES.encode(label) if label.dtype.kind == "M" else label
+        for name, label in layout.labels.items()
+        if label.dtype.kind in "bfiuUOM" and name not in found
+    }
     return layout.variables | labels | counted_axes(found.values())
 
 
@@ -256,12 +261,14 @@ class _Checked:
     array: Any
 
     shape = property(lambda self: self.array.shape)
-    dtype = property(lambda self: self.array.dtype)
+    # Zarr's types name their byte order, of which the netCDF library warns.
+    dtype = property(lambda self: np.dtype(self.array.dtype.char))
     ndim = property(lambda self: self.array.ndim)
 
     def __getitem__(self, key: Any) -> Any:
         with stores.reading(f"{self.array.path!r} in {self.location}", _REMEDY):
-            return stores.read_written(self.location, self.array, key)
+            values = stores.read_written(self.location, self.array, key)
+        return values.astype(self.dtype, copy=False).view(self.dtype)
 
 
 def open_results(store: stores.StoreLike) -> xr.Dataset:
@@ -283,14 +290,17 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
         for name in sorted([*plan["variables"], *plan["coordinates"]]):
             array = root[name]
             dims, source = array.metadata.dimension_names or (), _Checked(location, array)
-            if dims in ((name,), ()) or array.dtype.kind not in "fiu":
+            if array.dtype.kind not in "bfiu":
+                data = stores.read_written(location, array).astype(object)
+            elif dims in ((name,), ()) or "calendar" in array.attrs:
                 data = source[...]
-                data = data if data.dtype.kind in "fiu" else data.astype(object)
             else:
-                meta = np.empty((0,) * array.ndim, array.dtype)
+                meta = np.empty((0,) * array.ndim, source.dtype)
                 data = da.from_array(source, array.chunks, name=token(name), meta=meta, fancy=False)
             attrs = {key: value for key, value in array.attrs.items() if key != "coordinates"}
             variables[name] = xr.Variable(dims, data, attrs)
+            if "calendar" in attrs:
+                variables[name] = _DATES.decode(variables[name]).load()
         found = {name: variables.pop(name) for name in plan["variables"]}
         attrs = {key: value for key, value in root.attrs.items() if key not in _BOOKKEEPING}
         return xr.Dataset(found, variables, attrs)

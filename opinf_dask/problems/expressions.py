@@ -120,7 +120,7 @@ def _fold(tree: Tree, text: str) -> Tree:
 def compile_tree(tree: Tree) -> Evaluator:
     """Turn a folded tree into nested closures over float64 values."""
     if isinstance(tree, str):
-        return lambda values: np.float64(values[tree])
+        return lambda values: np.asarray(values[tree], np.float64)[()]
     if not isinstance(tree, tuple):
         constant = np.float64(tree)
         return lambda values: constant

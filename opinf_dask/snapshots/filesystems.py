@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import re
 import uuid
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import fsspec
 from zarr.storage import FsspecStore
 
-from opinf_dask.errors import InputError, MissingExtraError
+from opinf_dask.errors import InputError, MissingExtraError, StoreError
 
 # How Zarr names a file until it is whole. Ours are named likewise.
 _DRAFT = re.compile(r".*\.[0-9a-f]{32}\.partial")
@@ -54,6 +57,25 @@ def replace_file(system: Any, path: str, data: bytes) -> None:
         with contextlib.suppress(OSError):
             system.rm_file(draft)
         raise
+
+
+@contextlib.contextmanager
+def drafting(target: Path) -> Iterator[Path]:
+    """A path to write a local file to, which replaces `target` once the block has ended well."""
+    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise StoreError(
+            f"Could not write {target} ({error}). Check the folder and its free space."
+        ) from error
+    finally:
+        if os.path.exists(draft):
+            draft.unlink()
 
 
 def remove_drafts(location: str, depth: int | None = None) -> None:

@@ -88,6 +88,8 @@ def test_datasets_feel_native(tmp_path, stored):
 
 def test_a_stored_sweep_equals_the_lazy_one_and_opens_in_plain_xarray(tmp_path):
     points = case("lyapunov").problem.parameters.sample(50)
+    days = np.datetime64("2020-01-01", "ns") + np.arange(50) * np.timedelta64(1, "D")
+    points = points.assign_coords(day=("sample", days), odd=("sample", np.arange(50) % 2 == 1))
     stored = od.sweep(model("lyapunov"), points, OUTPUTS, tmp_path / "r")
     xr.testing.assert_identical(stored, od.sweep(model("lyapunov"), points, OUTPUTS))
     with warnings.catch_warnings(action="error"):

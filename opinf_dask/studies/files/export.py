@@ -6,17 +6,16 @@ import itertools
 import json
 import math
 import os
-import uuid
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from opinf_dask.errors import InputError, MissingExtraError, StoreError
+from opinf_dask.errors import InputError, MissingExtraError
+from opinf_dask.snapshots.filesystems import drafting
 
 MAX_COLUMNS = 100_000
 MAX_NETCDF3_BYTES = 2**31 - 2**20
@@ -54,37 +53,19 @@ def export(
     if os.path.lexists(target) and not overwrite:
         raise _exists(target)
     dataset = _plain(dataset)
-    with _atomically(target, overwrite) as draft:
+    with drafting(target) as draft:
         if suffix == ".nc":
             _write_netcdf(dataset, draft)
         else:
             _write_table(dataset, draft, _DELIMITERS[suffix])
+        # Another run may have finished during a long export.
+        if os.path.lexists(target) and not overwrite:
+            raise _exists(target)
     return target
 
 
 def _exists(target: Path) -> InputError:
     return InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
-
-
-@contextmanager
-def _atomically(target: Path, overwrite: bool) -> Iterator[Path]:
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        # Another run may have finished during a long export.
-        if os.path.lexists(target) and not overwrite:
-            raise _exists(target)
-        draft.replace(target)
-    except OSError as error:
-        raise StoreError(
-            f"Could not write {target} ({error}). Check the folder and its free space."
-        ) from error
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()
 
 
 def _plain(dataset: xr.Dataset) -> xr.Dataset:
