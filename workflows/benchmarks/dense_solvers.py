@@ -40,11 +40,12 @@ def timed(solve: Solver, residual: Residual, repeats: int) -> tuple[float, float
 def compare(
     case: str, ours: Solver, peers: list[tuple[str, Solver, float | None]], residual: Residual
 ) -> Iterator[Row]:
-    seconds, our_residual = timed(ours, residual, repeats=3)
     for name, solve, target in peers:
         if name == "Slycot" and not find_spec("slycot"):
             continue
-        peer, their_residual = timed(solve, residual, repeats=1)
+        # Timed anew beside each peer, since a shared machine's speed drifts within a minute.
+        seconds, our_residual = timed(ours, residual, repeats=3)
+        peer, their_residual = timed(solve, residual, repeats=3 if name == "Slycot" else 1)
         note = f"residual {our_residual:.0e}, peer's {their_residual:.0e}"
         yield Row(case, seconds, name, peer, target, note)
 

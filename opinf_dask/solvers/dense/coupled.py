@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.linalg import blas, lapack
 
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.kernels import (
@@ -158,16 +158,12 @@ def _gmres(
     target = C[upper] / unit
     length = SHORTEST_CYCLE
     longest = int(np.clip(KRYLOV_BYTES // target.nbytes, SHORTEST_CYCLE, LONGEST_CYCLE))
-    operator = LinearOperator((target.size,) * 2, step, dtype=np.float64)
     X, residual, start = np.zeros(C.shape), target, norm(target)
     for _ in range(MAX_CYCLES):
         before = norm(residual)
         if before <= tolerance * start:
             break
-        update, _ = gmres(
-            operator, residual, rtol=0, atol=tolerance * start, restart=length, maxiter=1
-        )
-        X += precondition(unpack(update))
+        X += precondition(unpack(_cycle(step, residual, length, tolerance * start)))
         residual = target - apply(X)[upper]
         progress = norm(residual) / before
         at_rounding_level = norm(residual) < EPS * size * norm(X)
@@ -179,3 +175,35 @@ def _gmres(
         raise Unreliable(f"GMRES stalls at a relative residual of {norm(residual) / start:.0e}")
     X *= unit
     return X
+
+
+def _cycle(apply: Operator, b: Array, length: int, goal: float) -> Array:
+    """At most `length` steps of GMRES from zero, until the residual's norm is below `goal`.
+
+    SciPy's GMRES runs on NumPy's BLAS, whose threads fight those of `apply` for the cores.
+    """
+    length = min(length, len(b))
+    V, R = np.empty((len(b), length + 1), order="F"), np.zeros((length, length))
+    side, rotations = np.zeros(length + 1), list[tuple[float, float]]()
+    side[0] = norm(b)
+    V[:, 0] = b / side[0]
+    for k in range(length):
+        w, basis, column = apply(V[:, k]), V[:, : k + 1], np.zeros(k + 1)
+        size = norm(w)
+        for _ in range(2):  # classical Gram-Schmidt is accurate if it is done twice
+            weights = blas.dgemv(1.0, basis, w, trans=1)
+            w, column = w - blas.dgemv(1.0, basis, weights), column + weights
+        for j, (c, s) in enumerate(rotations):
+            column[j : j + 2] = c * column[j] + s * column[j + 1], c * column[j + 1] - s * column[j]
+        rest = norm(w)
+        c, s, column[k] = lapack.dlartg(column[k], rest)
+        if not abs(column[k]) > EPS * size:  # the operator is singular on this space
+            break
+        rotations.append((c, s))
+        R[: k + 1, k], side[k : k + 2] = column, (c * side[k], -s * side[k])
+        if abs(side[k + 1]) <= goal or rest <= EPS * size:
+            break
+        V[:, k + 1] = w / rest
+    if not (k := len(rotations)):
+        return np.zeros(len(b))
+    return blas.dgemv(1.0, V[:, :k], scipy.linalg.solve_triangular(R[:k, :k], side[:k]))
