@@ -8,7 +8,6 @@ tolerance is missed.
 
 import argparse
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +24,6 @@ class Trial:
     """One training run, measured at unseen points."""
 
     model: od.Model
-    seconds: float
     error: np.ndarray
     estimate: np.ndarray
 
@@ -60,11 +58,9 @@ def unseen(problem, count: int = 100) -> od.Snapshots:
 
 def trial(problem, tol: float, seed: int, test: od.Snapshots) -> Trial:
     """Train, and validate."""
-    start = time.perf_counter()
     model = od.train(problem, tol, seed=seed)
-    seconds = time.perf_counter() - start
     found = od.validate(model, test)
-    return Trial(model, seconds, found.error.values, found.error_estimate.values)
+    return Trial(model, found.error.values, found.error_estimate.values)
 
 
 def random_needs(
@@ -108,7 +104,7 @@ def main() -> int:
     options = parser.parse_args()
     chosen = {name: cases()[name] for name in options.names or cases()}
     header = ["problem", "n", "tol", "largest error", "estimate ≥ error", "median estimate / error"]
-    header += ["rank", "solves", "random needs", "seconds"]
+    header += ["rank", "solves", "random needs"]
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     missed = False
     for name, (build, tol) in chosen.items():
@@ -131,7 +127,6 @@ def main() -> int:
             span([t.model.rank for t in trials]),
             span([t.solves for t in trials]),
             random,
-            span([t.seconds for t in trials]),
         ]
         print("| " + " | ".join(cells) + " |", flush=True)
     print("\n| problem | rank | imported: error / projection error |\n|---|---|---|")
