@@ -23,9 +23,9 @@ from opinf_dask.problems.display import Described
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.stores import StoreLike
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

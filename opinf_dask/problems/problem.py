@@ -21,6 +21,7 @@ from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.problems.terms import Term
 from opinf_dask.problems.user_solver import UserSolver
 from opinf_dask.solvers.result import Array, Matrix, Solved
+from opinf_dask.solvers.threads import serial_blas
 
 SolverChoice = str | Callable[..., Any]
 
@@ -184,7 +185,9 @@ class Problem(Described, ABC):
         if self.layout == "dense":
             return self._solve_dense(row)
         try:
-            return self._solve_low_rank(row)
+            # Sparse LU is serial, and thin products lose more by waking threads than they gain.
+            with serial_blas():
+                return self._solve_low_rank(row)
         except SolverError as error:
             if self.solver != "auto":
                 raise

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import sys
-import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,14 +11,13 @@ from typing import Any
 
 import dask
 import dask.threaded
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
 from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 from opinf_dask.errors import ClusterError
 from opinf_dask.problems.memory import memory_limit
+from opinf_dask.solvers.threads import serial_blas
 
 
 def active_client() -> Any:
@@ -64,39 +61,6 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     """`dask.compute`, for graphs that `share` large objects."""
     with large_graph():
         return dask.compute(*collections)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any task is inside, where Dask's threads fill the cores."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = self._controller.limit(limits=1)
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()
-
-
-def serial_blas() -> contextlib.AbstractContextManager[None]:
-    """One BLAS thread for the duration, restored when the last thread leaves."""
-    return _serial_blas
 
 
 def run_tasks(

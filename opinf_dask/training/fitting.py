@@ -18,10 +18,10 @@ from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.problems.checks import instance, one_of
 from opinf_dask.problems.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
-from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.threads import serial_blas
 from opinf_dask.training.preparation import largest_rank, prepare, usable_rank, with_basis
 
 # A projection is "clearly better" at this fraction of Operator Inference's held-out error.

@@ -19,9 +19,9 @@ from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.problems.coefficients import nonzero
 from opinf_dask.problems.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

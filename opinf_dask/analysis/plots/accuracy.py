@@ -28,8 +28,9 @@ from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.problems.checks import instance, one_of, positive_integer
 from opinf_dask.problems.coefficients import nonzero
-from opinf_dask.snapshots.execution import compute, serial_blas
+from opinf_dask.snapshots.execution import compute
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.threads import serial_blas
 from opinf_dask.training.validation import validate
 
 if TYPE_CHECKING:

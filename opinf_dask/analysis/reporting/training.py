@@ -34,8 +34,8 @@ from opinf_dask.models.diagnostics import blind_spots
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import OUTSIDE
 from opinf_dask.problems.points import as_table
-from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.threads import serial_blas
 
 _METHODS = {
     "opinf": "Operator Inference",

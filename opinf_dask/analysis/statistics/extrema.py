@@ -22,8 +22,8 @@ from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import OUTSIDE, Surrogate
 from opinf_dask.problems.checks import one_of, positive_integer
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.execution import serial_blas
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.threads import serial_blas
 
 _CORNER_BITS, _SHORTLIST, _STARTS = 14, 2048, 8
 # In the unit cube: the distance between starts, and the step of a difference quotient.

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from opinf_dask.analysis.blocks import block_points
-from opinf_dask.snapshots.execution import run_tasks, serial_blas
+from opinf_dask.snapshots.execution import run_tasks
 from opinf_dask.snapshots.progress import track
+from opinf_dask.solvers.threads import serial_blas
 
 # Small enough for a block's arrays to stay in a core's cache.
 _MOST_POINTS = 2**15

@@ -13,8 +13,9 @@ import numpy as np
 from opinf_dask.analysis.evaluators import Span, WholeMatrix
 from opinf_dask.analysis.outputs import Matrix
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.execution import compute, serial_blas, share, token
+from opinf_dask.snapshots.execution import compute, share, token
 from opinf_dask.solvers.result import Array
+from opinf_dask.solvers.threads import serial_blas
 
 _TILE, _EAGER_BYTES = 1024, 2**28
 
