@@ -11,10 +11,12 @@ from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import dask
 import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError, MissingExtraError
+from opinf_dask.snapshots.execution import active_client
 from opinf_dask.snapshots.filesystems import drafting
 
 MAX_COLUMNS = 100_000
@@ -197,17 +199,29 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     if engine == "scipy":
         if dataset.nbytes > MAX_NETCDF3_BYTES:
             raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
-        # SciPy assembles the file in memory, and cannot be written to by workers.
+    # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
+    if engine == "scipy" or (active_client() and _is_persisted(dataset)):
         dataset = dataset.compute()
     lazy = any(variable.chunks for variable in dataset.variables.values())
+    # HDF5 allows one writing process, and workers need not see this folder.
+    with dask.config.set(scheduler="threads"):
+        if (pending := _begin_netcdf(dataset, path, engine, lazy)) is not None:
+            pending.compute()
+
+
+def _is_persisted(dataset: xr.Dataset) -> bool:
+    from distributed import futures_of
+
+    return bool(futures_of([v.data for v in dataset.variables.values() if v.chunks]))
+
+
+def _begin_netcdf(dataset: xr.Dataset, path: Path, engine: Any, lazy: bool) -> Any:
     try:
         with warnings.catch_warnings():
             # Zarr's arrays name their byte order, which netCDF4 warns of even if it is native.
             warnings.filterwarnings("ignore", "endian-ness of dtype", UserWarning)
-            # Deferring data that is in memory leaves the file open, under a lock of the cluster.
-            pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)
+            # Deferring data that is in memory leaves the file open.
+            return dataset.to_netcdf(path, engine=engine, compute=not lazy)
     except (ValueError, TypeError, RuntimeError) as error:
         remedy = _INSTALL if engine == "scipy" else "Rename or drop that part, or export to .csv."
         raise InputError(f"netCDF cannot hold this dataset ({error}). {remedy}") from error
-    if pending is not None:
-        pending.compute()
