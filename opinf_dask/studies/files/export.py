@@ -196,9 +196,8 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         holder.attrs = {str(key): _attribute(value) for key, value in holder.attrs.items()}
     engine = _netcdf_engine()
     require_netcdf_names([*dataset.variables, *dataset.dims])
-    if engine == "scipy":
-        if dataset.nbytes > MAX_NETCDF3_BYTES:
-            raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
+    if engine == "scipy" and dataset.nbytes > MAX_NETCDF3_BYTES:
+        raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
     # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
     if engine == "scipy" or (active_client() and _is_persisted(dataset)):
         dataset = dataset.compute()
