@@ -125,6 +125,9 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     dropped = asyncio.create_task(lifeline.read())
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, dropped.cancel)
     await asyncio.wait([working, dropped], return_when=asyncio.FIRST_COMPLETED)
+    # A late SIGTERM would otherwise find the loop half closed, or cut the clean-up short.
+    asyncio.get_running_loop().remove_signal_handler(signal.SIGTERM)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     lifeline.abort()
 
     cause = "its workers have ended" if working.done() else "it was told to, or lost the scheduler"
