@@ -145,6 +145,8 @@ def _logging_to(path: Path) -> Iterator[None]:
     """Send this process's cluster logs to a file instead of the terminal."""
     handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
+    # Dask logs a traceback, as information, for a message that was on its way to a stopped worker.
+    handler.addFilter(lambda r: r.name != "distributed.batched" or r.levelno > logging.INFO)
     loggers = [logging.getLogger(name) for name in ("distributed", "opinf_dask.clusters")]
     before = [(logger.handlers, logger.propagate, logger.level) for logger in loggers]
     for logger in loggers:
