@@ -60,7 +60,6 @@ def report(tmp_path):
     def write(**given):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            warnings.filterwarnings("ignore", "'.*' .*deprecated")  # Matplotlib 3.9's pyparsing
             return Page(write_report(tmp_path / "out" / "report.html", **{"title": "T"} | given))
 
     return write
