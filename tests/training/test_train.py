@@ -77,7 +77,9 @@ def counted(calls, stop=None):
 
 
 @pytest.mark.parametrize("stop", [3, 9, -2])
-def test_an_interrupted_run_ends_as_the_uninterrupted_one(tmp_path, stop):
+def test_an_interrupted_run_ends_as_the_uninterrupted_one(tmp_path, monkeypatch, stop):
+    # Left to itself, a process moves to the compiled kernels, whose last bits differ.
+    monkeypatch.setenv("OPINF_DASK_KERNEL", "numpy")
     whole, calls = [], []
     expected = od.train(counted(whole), 1e-4)
     with pytest.raises(Interrupt):
