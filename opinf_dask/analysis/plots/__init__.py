@@ -1,1 +1,0 @@
-"""The plots. Matplotlib is imported only when one is drawn."""
