@@ -16,6 +16,10 @@ class SolverError(OpInfError):
     """An equation has no unique solution, or a solver could not reach it."""
 
 
+class UnstableError(SolverError):
+    """A Gramian or a covariance does not exist, because the system is not stable."""
+
+
 class StoreError(OpInfError):
     """A store is unfinished, damaged, in use, or cannot be written."""
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import positive_integer
+from opinf_dask.common.display import Described
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import positive_integer
-from opinf_dask.problems.display import Described
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.solvers.result import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

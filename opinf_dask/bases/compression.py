@@ -7,9 +7,9 @@ import numpy as np
 
 from opinf_dask.bases.directions import weighted
 from opinf_dask.bases.tsqr import r_factor
+from opinf_dask.common.arrays import Array
 from opinf_dask.snapshots.encoded import Encoded
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
 
 #: The frame is cut this far below the error that is aimed at.
 MARGIN = 1e-3

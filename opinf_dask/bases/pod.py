@@ -16,10 +16,10 @@ from opinf_dask.bases.directions import (
     weighted,
 )
 from opinf_dask.bases.tsqr import lift, r_factor
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import one_of
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
 
 _BLOCK_ENTRIES = 4_000_000
 

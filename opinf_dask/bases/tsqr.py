@@ -5,12 +5,12 @@ from typing import Any
 import dask
 import numpy as np
 
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
-from opinf_dask.problems.coefficients import nonzero
-from opinf_dask.snapshots.execution import compute, share
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.solvers.tall import orthonormalized, triangle
-from opinf_dask.solvers.threads import serial_blas
 
 _FAN_IN = 8
 

@@ -14,8 +14,8 @@ from opinf_dask._version import __version__
 from opinf_dask.errors import InputError, OpInfError, StoreError
 
 if TYPE_CHECKING:
+    from opinf_dask.cli.terminal import Terminal
     from opinf_dask.studies.record import Record
-    from opinf_dask.studies.terminal import Terminal
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -72,8 +72,8 @@ def _options(
 @contextlib.contextmanager
 def _command() -> Iterator[Terminal]:
     """Turn expected errors and stop signals into one message and an exit status."""
+    from opinf_dask.cli.terminal import Terminal
     from opinf_dask.clusters.signals import cleanup_stack
-    from opinf_dask.studies.terminal import Terminal
 
     terminal = Terminal()
     try:
@@ -127,7 +127,7 @@ def init(
 def check(study: Study, overrides: Overrides = None) -> None:
     """Validate a study, time one solve, and estimate the costs."""
     with _command() as terminal:
-        from opinf_dask.studies.costs import describe_study, estimate_costs
+        from opinf_dask.cli.costs import describe_study, estimate_costs
         from opinf_dask.studies.plan import StudyFile
         from opinf_dask.studies.running import prepare
 
@@ -165,12 +165,12 @@ def submit(
     import shlex
 
     with _command() as terminal:
+        from opinf_dask.cli.status import is_queued
         from opinf_dask.clusters import batch
         from opinf_dask.studies.folder import Folder
         from opinf_dask.studies.plan import StudyFile
         from opinf_dask.studies.running import admit, prepare
         from opinf_dask.studies.session import Session
-        from opinf_dask.studies.status import is_queued
 
         file, folder = StudyFile.read(study, overrides or ()), Folder.at(_out(study, out))
         settings, path = file.study.cluster, str(file.document.path.absolute())
@@ -202,8 +202,8 @@ def submit(
 def status(directory: Directory) -> None:
     """Show the stage, counts, failures and time left of a run."""
     with _command() as terminal:
+        from opinf_dask.cli.status import report_status
         from opinf_dask.studies.folder import Folder
-        from opinf_dask.studies.status import report_status
 
         title, facts = report_status(Folder.at(directory))
         terminal.facts(facts, title)

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
-from opinf_dask.analysis.blocks import Layout, block_count, block_points
-from opinf_dask.analysis.outputs import Eigenvalues
+from opinf_dask.cli.terminal import Terminal, duration
+from opinf_dask.clusters.progress import listen
 from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.common.checks import readable_bytes
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import readable_bytes
+from opinf_dask.outputs.kinds import Eigenvalues
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.progress import listen
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
-from opinf_dask.studies.equations import Imported
 from opinf_dask.studies.plan import StudyFile, Training
-from opinf_dask.studies.point_tables import point_count
 from opinf_dask.studies.questions import Questions
-from opinf_dask.studies.terminal import Terminal, duration
+from opinf_dask.studies.spec.equations import Imported
+from opinf_dask.studies.spec.point_tables import point_count
+from opinf_dask.sweeps.blocks import Layout, block_count, block_points
 from opinf_dask.training.adaptive import DEFAULT_BUDGET
 
 # Unknown before training: the number of modes, and the size of their shared eigenproblem.

@@ -2,11 +2,11 @@
 
 import time
 
+from opinf_dask.cli.terminal import describe, duration
 from opinf_dask.clusters.queues import queued_jobs
 from opinf_dask.errors import ClusterError, InputError
 from opinf_dask.studies.folder import Folder
 from opinf_dask.studies.record import Record
-from opinf_dask.studies.terminal import describe, duration
 
 _RESUME = "Run the study again to resume."
 

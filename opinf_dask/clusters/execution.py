@@ -15,9 +15,9 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
+from opinf_dask.common.memory import memory_limit
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import ClusterError
-from opinf_dask.problems.memory import memory_limit
-from opinf_dask.solvers.threads import serial_blas
 
 
 def active_client() -> Any:

@@ -17,7 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.checks import Matrix, check_size, describe_shape
+from opinf_dask.files.checks import Matrix, check_size, describe_shape
 
 _MAX_LISTED = 200
 _STEP = re.compile(r"\.\s*(\w+)\s*|([({])\s*([0-9]{1,18}(?:\s*,\s*[0-9]{1,18})*)\s*[)}]\s*")

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.numerals import read_numbers, read_plain, split_fields
-from opinf_dask.studies.files.text import read_text
+from opinf_dask.files.numerals import read_numbers, read_plain, split_fields
+from opinf_dask.files.text import read_text
 
 # Spreadsheets write failed cells as #N/A or #DIV/0!, and their rows must not pass for comments.
 _COMMENT = re.compile(r"%|#(?![A-Z/0]++[!?]|N/A|NV\b|#++\s*+(?:[,;]|[-\d]))")

@@ -15,9 +15,9 @@ import dask
 import numpy as np
 import xarray as xr
 
+from opinf_dask.clusters.execution import active_client
 from opinf_dask.errors import InputError, MissingExtraError
-from opinf_dask.snapshots.execution import active_client
-from opinf_dask.snapshots.filesystems import drafting
+from opinf_dask.storage.filesystems import drafting
 
 MAX_COLUMNS = 100_000
 MAX_NETCDF3_BYTES = 2**31 - 2**20

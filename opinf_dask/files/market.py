@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.studies.files.checks import Matrix, as_real, check_size
-from opinf_dask.studies.files.numerals import read_numbers, read_plain, split_fields
-from opinf_dask.studies.files.text import MAX_TEXT_BYTES, detect_encoding, read_start, read_text
+from opinf_dask.files.checks import Matrix, as_real, check_size
+from opinf_dask.files.numerals import read_numbers, read_plain, split_fields
+from opinf_dask.files.text import MAX_TEXT_BYTES, detect_encoding, read_start, read_text
 
 BANNER = re.compile(r"[\s\ufeff]*+%%? ?MatrixMarket", re.IGNORECASE)
 

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from opinf_dask.studies.files.checks import Matrix, as_csr, as_real, check_size, from_columns
-from opinf_dask.studies.files.contents import Items, Node, Numbers, Opaque, Struct
+from opinf_dask.files.checks import Matrix, as_csr, as_real, check_size, from_columns
+from opinf_dask.files.contents import Items, Node, Numbers, Opaque, Struct
 
 _DTYPES = {
     1: "i1",

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from opinf_dask.errors import InputError, require
-from opinf_dask.studies.files.checks import (
+from opinf_dask.files.checks import (
     MAX_COMPRESSION,
     Matrix,
     as_real,
     check_size,
     from_columns,
 )
-from opinf_dask.studies.files.contents import Items, Node, Numbers, Opaque, Struct
+from opinf_dask.files.contents import Items, Node, Numbers, Opaque, Struct
 
 _NUMERIC = {"double", "single", "logical", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.checks import Matrix, check_size, describe_shape
-from opinf_dask.studies.files.contents import select
-from opinf_dask.studies.files.delimited import read_delimited
-from opinf_dask.studies.files.market import BANNER, from_triplets, read_market
-from opinf_dask.studies.files.matlab import is_version4, open_version4, open_version5
-from opinf_dask.studies.files.matlab_hdf5 import open_version73
-from opinf_dask.studies.files.numerals import check_marks
-from opinf_dask.studies.files.numpy_files import open_npz, read_npy
-from opinf_dask.studies.files.text import as_path, detect_encoding, locate, read_start, reading
+from opinf_dask.files.checks import Matrix, check_size, describe_shape
+from opinf_dask.files.contents import select
+from opinf_dask.files.delimited import read_delimited
+from opinf_dask.files.market import BANNER, from_triplets, read_market
+from opinf_dask.files.matlab import is_version4, open_version4, open_version5
+from opinf_dask.files.matlab_hdf5 import open_version73
+from opinf_dask.files.numerals import check_marks
+from opinf_dask.files.numpy_files import open_npz, read_npy
+from opinf_dask.files.text import as_path, detect_encoding, locate, read_start, reading
 
 _SUFFIX = re.compile(r"\.(?:mat|npz|npy|mtx|gz|csv|tsv|txt|dat)\s*$", re.IGNORECASE)
 

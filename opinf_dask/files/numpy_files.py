@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from numpy.lib import format as npy
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.checks import MAX_COMPRESSION, Matrix, as_csr, as_real, check_size
-from opinf_dask.studies.files.contents import Node, Numbers, Opaque, Struct
+from opinf_dask.files.checks import MAX_COMPRESSION, Matrix, as_csr, as_real, check_size
+from opinf_dask.files.contents import Node, Numbers, Opaque, Struct
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

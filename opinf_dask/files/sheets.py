@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.expressions import normalize_name
-from opinf_dask.studies.files.numerals import is_number
+from opinf_dask.files.numerals import is_number
+from opinf_dask.parameters.expressions import normalize_name
 
 _SAMPLE_ROWS = 200
 _ONE_COLUMN = "\0"  # a delimiter that no text contains

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.expressions import normalize_name
-from opinf_dask.studies.files.numerals import check_marks, is_number, read_numbers
-from opinf_dask.studies.files.sheets import Row, Sheet, column_key, read_sheet
-from opinf_dask.studies.files.text import locate, read_text
+from opinf_dask.files.numerals import check_marks, is_number, read_numbers
+from opinf_dask.files.sheets import Row, Sheet, column_key, read_sheet
+from opinf_dask.files.text import locate, read_text
+from opinf_dask.parameters.expressions import normalize_name
 
 
 def read_points(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models.kernels import NOT_CONVERGED
 from opinf_dask.models.kernels.quadratic import hessians
-from opinf_dask.solvers.result import Array
 
 _BATCH_ENTRIES = 200_000
 _MOST_STEPS = 40

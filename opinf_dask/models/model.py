@@ -11,21 +11,21 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.bases.basis import Basis
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.display import Described
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import OpInfWarning, SolverError
-from opinf_dask.models.cross_validation import CrossValidation, Fit
-from opinf_dask.models.data import TrainingData
-from opinf_dask.models.diagnostics import rank_diagnostics
-from opinf_dask.models.estimate import shrink_factor
-from opinf_dask.models.inference import WEIGHTS
+from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit
+from opinf_dask.models.fitting.data import TrainingData
+from opinf_dask.models.fitting.diagnostics import rank_diagnostics
+from opinf_dask.models.fitting.estimate import shrink_factor
+from opinf_dask.models.fitting.inference import WEIGHTS
 from opinf_dask.models.surrogate import OUTSIDE, SINGULAR, Surrogate
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.display import Described
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.stores import StoreLike
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
+from opinf_dask.storage.stores import StoreLike
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models import gauss_newton, kernels
 from opinf_dask.models.kernels.quadratic import hessians
-from opinf_dask.problems.coefficients import evaluate
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.coefficients import evaluate
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.terms import feature_count
-from opinf_dask.solvers.result import Array
 
 
 class Theta(NamedTuple):

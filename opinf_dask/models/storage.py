@@ -15,20 +15,20 @@ import xarray as xr
 
 from opinf_dask.bases.basis import Basis
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.models.data import TrainingData
-from opinf_dask.models.estimate import Estimator
-from opinf_dask.models.inference import WEIGHTS
+from opinf_dask.models.fitting.data import TrainingData
+from opinf_dask.models.fitting.estimate import Estimator
+from opinf_dask.models.fitting.inference import WEIGHTS
 from opinf_dask.models.model import Lineage, Model, Selection
 from opinf_dask.models.operators import Operators
 from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.parameters.functions import describe_functions, recognise_functions
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
-from opinf_dask.problems.functions import describe_functions, recognise_functions
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.structure import Structure
-from opinf_dask.snapshots import stores
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.filesystems import is_url
-from opinf_dask.snapshots.matrix_io import read_matrices, write_matrices
+from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import is_url
+from opinf_dask.storage.matrix_io import read_matrices, write_matrices
 
 FORMAT = stores.Format("model", 1)
 

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models import kernels
-from opinf_dask.models.cross_validation import PROJECTIONS, CrossValidation, Fit
-from opinf_dask.models.data import TrainingData
-from opinf_dask.models.diagnostics import blind_spots
-from opinf_dask.models.estimate import Estimator, calibrate, relative_residual
+from opinf_dask.models.fitting.cross_validation import PROJECTIONS, CrossValidation, Fit
+from opinf_dask.models.fitting.data import TrainingData
+from opinf_dask.models.fitting.diagnostics import blind_spots
+from opinf_dask.models.fitting.estimate import Estimator, calibrate, relative_residual
 from opinf_dask.models.operators import Operators, Theta
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
-from opinf_dask.solvers.result import Array
 
 OUTSIDE, NOT_CONVERGED, SINGULAR, NOT_COMPUTED = 1, kernels.NOT_CONVERGED, kernels.SINGULAR, 8
 #: The bits of a point that has no values.

@@ -1,6 +1,6 @@
 """What a sweep or a statistic reports, as in ``outputs={"trace": outputs.Trace()}``."""
 
-from opinf_dask.analysis.outputs import (
+from opinf_dask.outputs.kinds import (
     Custom,
     Eigenvalues,
     Entry,

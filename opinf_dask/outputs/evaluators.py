@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models.model import Model
+from opinf_dask.parameters.coefficients import Coefficient, evaluate
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.coefficients import Coefficient, evaluate
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, pack
-from opinf_dask.solvers.result import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,17 +13,17 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.analysis import evaluators
-from opinf_dask.analysis.evaluators import Evaluator, LinearMap, Span
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import positive_integer, readable_bytes
+from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.outputs import evaluators
+from opinf_dask.outputs.evaluators import Evaluator, LinearMap, Span
+from opinf_dask.parameters.coefficients import Coefficient, factors_of
 from opinf_dask.problems.affine import Affine, as_matrix, dense
-from opinf_dask.problems.checks import positive_integer, readable_bytes
-from opinf_dask.problems.coefficients import Coefficient, factors_of
 from opinf_dask.problems.feedback import inverse_weight, read_inputs
-from opinf_dask.problems.memory import memory_limit
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.terms import identity, unordered_pairs
-from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
 
 _ONE = Coefficient()

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import suggestion
-from opinf_dask.problems.expressions import normalize_name, parse
-from opinf_dask.problems.intervals import find_singularity
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.expressions import normalize_name, parse
+from opinf_dask.parameters.intervals import find_singularity
+from opinf_dask.parameters.parameters import Parameters
 
 Values = Mapping[str, Any]
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.syntax import FUNCTIONS, Tree, normalize_name, read_tree, write_tree
+from opinf_dask.parameters.syntax import FUNCTIONS, Tree, normalize_name, read_tree, write_tree
 
 __all__ = ["Expression", "compile_tree", "names_in", "normalize_name", "parse"]
 

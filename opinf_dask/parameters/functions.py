@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.problems.coefficients import Coefficient, Factor, evaluate, factors_of
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.coefficients import Coefficient, Factor, evaluate, factors_of
+from opinf_dask.parameters.parameters import Parameters
 
 
 def _values(factor: Factor, parameters: Parameters, table: Array) -> Array:

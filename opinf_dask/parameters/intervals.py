@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from opinf_dask.problems.expressions import Evaluator, Expression, compile_tree, names_in
-from opinf_dask.problems.syntax import FUNCTIONS, Tree
+from opinf_dask.parameters.expressions import Evaluator, Expression, compile_tree, names_in
+from opinf_dask.parameters.syntax import FUNCTIONS, Tree
 
 Interval: TypeAlias = tuple[float, float]
 Box: TypeAlias = Mapping[str, Interval]

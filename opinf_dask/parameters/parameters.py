@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import positive_integer, suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import positive_integer, suggestion
-from opinf_dask.problems.expressions import normalize_name
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.expressions import normalize_name
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.parameters import Parameters
 
 
 def _variable(name: str, values: Any, dimension: str) -> xr.Variable:

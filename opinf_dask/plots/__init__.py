@@ -1,10 +1,10 @@
 """Plots of models and results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from opinf_dask.analysis.plots.accuracy import error_by_point, error_by_rank
-from opinf_dask.analysis.plots.images import matrix, mode
-from opinf_dask.analysis.plots.responses import response_curve, response_map
-from opinf_dask.analysis.plots.statistics import histogram, sobol_indices
-from opinf_dask.analysis.plots.training import (
+from opinf_dask.plots.accuracy import error_by_point, error_by_rank
+from opinf_dask.plots.images import matrix, mode
+from opinf_dask.plots.responses import response_curve, response_map
+from opinf_dask.plots.statistics import histogram, sobol_indices
+from opinf_dask.plots.training import (
     history,
     regularization,
     singular_values,

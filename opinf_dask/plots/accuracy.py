@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots.axes import (
+from opinf_dask.clusters.execution import compute
+from opinf_dask.common.checks import instance, one_of, positive_integer
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.cross_validation import METHODS, WORST, CrossValidation
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.plots.axes import (
     GREY,
     axes,
     axis_label,
@@ -21,16 +29,8 @@ from opinf_dask.analysis.plots.axes import (
     positive,
     whole_ticks,
 )
-from opinf_dask.analysis.plots.training import MODEL_SOURCES
-from opinf_dask.errors import InputError
-from opinf_dask.models.cross_validation import METHODS, WORST, CrossValidation
-from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import instance, one_of, positive_integer
-from opinf_dask.problems.coefficients import nonzero
-from opinf_dask.snapshots.execution import compute
+from opinf_dask.plots.training import MODEL_SOURCES
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.threads import serial_blas
 from opinf_dask.training.validation import validate
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError, require
-from opinf_dask.problems.checks import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

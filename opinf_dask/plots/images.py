@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opinf_dask.analysis.plots.axes import GREY, axes, subtitle, whole_ticks
-from opinf_dask.analysis.plots.training import basis_of
 from opinf_dask.bases.basis import Basis
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
+from opinf_dask.plots.axes import GREY, axes, subtitle, whole_ticks
+from opinf_dask.plots.training import basis_of
 from opinf_dask.problems.solution import Solution
-from opinf_dask.solvers.result import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

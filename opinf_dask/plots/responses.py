@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots import thinning
-from opinf_dask.analysis.plots.axes import (
+from opinf_dask.common.checks import one_of
+from opinf_dask.errors import InputError
+from opinf_dask.models.surrogate import FAILED, OUTSIDE
+from opinf_dask.plots import thinning
+from opinf_dask.plots.axes import (
     AMBER,
     RED,
     axes,
@@ -24,9 +27,6 @@ from opinf_dask.analysis.plots.axes import (
     positive,
     subtitle,
 )
-from opinf_dask.errors import InputError
-from opinf_dask.models.surrogate import FAILED, OUTSIDE
-from opinf_dask.problems.checks import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

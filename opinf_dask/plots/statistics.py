@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots.axes import (
+from opinf_dask.common.checks import one_of
+from opinf_dask.errors import InputError
+from opinf_dask.plots.axes import (
     GREY,
     axes,
     axis_label,
@@ -17,8 +19,6 @@ from opinf_dask.analysis.plots.axes import (
     nearest,
     subtitle,
 )
-from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

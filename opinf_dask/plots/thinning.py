@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.blocks import Field, solve_block
+from opinf_dask.clusters.execution import compute
 from opinf_dask.errors import InputError
 from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.expressions import normalize_name
-from opinf_dask.snapshots.execution import compute
+from opinf_dask.parameters.expressions import normalize_name
+from opinf_dask.sweeps.blocks import Field, solve_block
 
 # What is read of one variable: about a second from a local disk.
 _GRID_BYTES, _SCATTERED_BYTES, _CHUNKS = 2**30, 2**27, 1024

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opinf_dask.analysis.plots.axes import (
+from opinf_dask.bases.basis import Basis
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance, one_of
+from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.inference import WEIGHTS
+from opinf_dask.models.model import Model
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.points import as_table
+from opinf_dask.plots.axes import (
     FAILED_MARK,
     GREY,
     RED,
@@ -22,15 +30,7 @@ from opinf_dask.analysis.plots.axes import (
     whole_ticks,
     wrapped,
 )
-from opinf_dask.bases.basis import Basis
-from opinf_dask.errors import InputError
-from opinf_dask.models.inference import WEIGHTS
-from opinf_dask.models.model import Model
-from opinf_dask.problems.checks import instance, one_of
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.problems.points import as_table
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

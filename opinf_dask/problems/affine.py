@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError
-from opinf_dask.problems.coefficients import Coefficient, evaluate
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Array, Matrix
+from opinf_dask.parameters.coefficients import Coefficient, evaluate
+from opinf_dask.parameters.parameters import Parameters
 
 
 def as_matrix(given: Any, name: str, *, vector: str = "row") -> Matrix:

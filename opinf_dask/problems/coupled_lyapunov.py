@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.problems.affine import Affine, dense, transposed
 from opinf_dask.problems.problem import Problem, SolverChoice
@@ -13,7 +14,7 @@ from opinf_dask.problems.single import declared, square
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.terms import Term, identity
 from opinf_dask.solvers.dense import solve_coupled_lyapunov
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 
 def per_equation(given: Any, name: str, count: int | None = None) -> list[Any]:

@@ -2,10 +2,11 @@
 
 from functools import cached_property
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.problems.single import GramianEquation
 from opinf_dask.problems.terms import Term, unordered_pairs
 from opinf_dask.solvers import dense, low_rank
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 
 class DiscreteLyapunov(GramianEquation):

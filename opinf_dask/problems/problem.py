@@ -10,18 +10,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.checks import one_of, readable_bytes
+from opinf_dask.common.display import Described
+from opinf_dask.common.memory import memory_limit
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, SolverError
+from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense, hash_matrices, nonzeros
-from opinf_dask.problems.checks import one_of, readable_bytes
-from opinf_dask.problems.coefficients import Coefficient, evaluate, factors_of
-from opinf_dask.problems.display import Described
-from opinf_dask.problems.memory import memory_limit
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.problems.terms import Term
 from opinf_dask.problems.user_solver import UserSolver
-from opinf_dask.solvers.result import Array, Matrix, Solved
-from opinf_dask.solvers.threads import serial_blas
+from opinf_dask.solvers.result import Solved
 
 SolverChoice = str | Callable[..., Any]
 

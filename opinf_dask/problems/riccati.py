@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError, SolverError
+from opinf_dask.parameters.coefficients import Coefficient, Factor, evaluate
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.coefficients import Coefficient, Factor, evaluate
 from opinf_dask.problems.feedback import inverse_weight, read_inputs
 from opinf_dask.problems.problem import SolverChoice
 from opinf_dask.problems.single import SingleEquation
@@ -17,7 +18,7 @@ from opinf_dask.problems.solution import definiteness
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.terms import Term, unordered_pairs
 from opinf_dask.solvers import dense, low_rank
-from opinf_dask.solvers.result import Array, Matrix, Solved
+from opinf_dask.solvers.result import Solved
 
 
 class Riccati(SingleEquation):

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self
 
 import scipy.sparse as sparse
 
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.problems.affine import Affine, transposed
-from opinf_dask.problems.coefficients import Coefficient
 from opinf_dask.problems.problem import Problem, SolverChoice
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.terms import Term, identity
-from opinf_dask.solvers.result import Array, Matrix
 
 
 def square(given: Any, name: str, known: list[str]) -> Affine:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import readable_bytes
+from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.problems.checks import readable_bytes
-from opinf_dask.problems.memory import memory_limit
-from opinf_dask.solvers.result import Array
 
 if TYPE_CHECKING:
     import xarray as xr

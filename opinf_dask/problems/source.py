@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense, transposed
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.terms import Term, identity, unordered_pairs
-from opinf_dask.solvers.result import Array, Matrix
 
 _WIDEST = 512
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.coefficients import Coefficient, Factor
+from opinf_dask.parameters.coefficients import Coefficient, Factor
 
 DEGREES = ("constant", "linear", "quadratic")
 

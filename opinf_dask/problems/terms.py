@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sparse
 
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.problems.affine import dense
-from opinf_dask.problems.coefficients import Coefficient
-from opinf_dask.solvers.result import Array, Matrix
 
 T = TypeVar("T")
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError, SolverError
 from opinf_dask.problems.affine import dense
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.terms import Term, residual_norms
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 # Loose enough for an iterative solver, and far below the order 1 that a wrong sign gives.
 _LARGEST_RESIDUAL = 1e-5

@@ -11,8 +11,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots import thinning
-from opinf_dask.snapshots.execution import large_graph
+from opinf_dask.clusters.execution import large_graph
+from opinf_dask.plots import thinning
 
 _SAMPLE, _MOST_ESTIMATES = 2**16, 2**27
 

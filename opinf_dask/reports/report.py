@@ -11,14 +11,14 @@ from pathlib import Path
 import xarray as xr
 
 from opinf_dask._version import __version__
-from opinf_dask.analysis.reporting import statistics as studies
-from opinf_dask.analysis.reporting import sweeps, training
-from opinf_dask.analysis.reporting.content import Alert, Section, Table, duration
+from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError, require
 from opinf_dask.models.model import Model
-from opinf_dask.problems.checks import instance
-from opinf_dask.snapshots.filesystems import drafting
+from opinf_dask.reports import statistics as studies
+from opinf_dask.reports import sweeps, training
+from opinf_dask.reports.content import Alert, Section, Table, duration
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.storage.filesystems import drafting
 
 
 def write_report(
@@ -71,7 +71,7 @@ def write_report(
     notes = [notes] if isinstance(notes, str) else notes
     alerts += [Alert("Warning", note, severe=False) for note in dict.fromkeys(map(str, notes))]
 
-    template = resources.files("opinf_dask.analysis.reporting").joinpath("page.html")
+    template = resources.files("opinf_dask.reports").joinpath("page.html")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

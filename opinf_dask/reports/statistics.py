@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots.axes import describe
-from opinf_dask.analysis.plots.statistics import histogram, outputs_with, sobol_indices
-from opinf_dask.analysis.reporting.content import (
+from opinf_dask.errors import InputError
+from opinf_dask.models.model import Model
+from opinf_dask.plots.axes import describe
+from opinf_dask.plots.statistics import histogram, outputs_with, sobol_indices
+from opinf_dask.reports.content import (
     Alert,
     Section,
     Table,
@@ -23,8 +25,6 @@ from opinf_dask.analysis.reporting.content import (
     picture,
     share,
 )
-from opinf_dask.errors import InputError
-from opinf_dask.models.model import Model
 
 _MOST_COMPONENTS, _MOST_PICTURES = 4, 4
 # As in `sobol`: an error above this share of the standard deviation puts the indices in doubt.

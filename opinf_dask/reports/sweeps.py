@@ -7,17 +7,19 @@ from typing import Any
 
 import xarray as xr
 
-from opinf_dask.analysis.plots import thinning
-from opinf_dask.analysis.plots.axes import describe
-from opinf_dask.analysis.plots.responses import (
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import FAILED, NOT_COMPUTED, NOT_CONVERGED, OUTSIDE, SINGULAR
+from opinf_dask.plots import thinning
+from opinf_dask.plots.axes import describe
+from opinf_dask.plots.responses import (
     points_shown,
     response_curve,
     response_map,
     subsample,
     varying,
 )
-from opinf_dask.analysis.reporting.census import Census, census
-from opinf_dask.analysis.reporting.content import (
+from opinf_dask.reports.census import Census, census
+from opinf_dask.reports.content import (
     Alert,
     Picture,
     Section,
@@ -31,8 +33,6 @@ from opinf_dask.analysis.reporting.content import (
     picture,
     share,
 )
-from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import FAILED, NOT_COMPUTED, NOT_CONVERGED, OUTSIDE, SINGULAR
 
 _CAUSES = {SINGULAR: "singular", NOT_CONVERGED: "not converged", NOT_COMPUTED: "not computed"}
 _MOST_OUTPUTS, _MOST_ROWS = 5, 12

@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.plots import images
-from opinf_dask.analysis.plots import training as plots
-from opinf_dask.analysis.plots.accuracy import (
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.models.fitting.cross_validation import WORST
+from opinf_dask.models.fitting.diagnostics import blind_spots
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import OUTSIDE
+from opinf_dask.parameters.points import as_table
+from opinf_dask.plots import images
+from opinf_dask.plots import training as plots
+from opinf_dask.plots.accuracy import (
     PROJECTION,
     Curves,
     HeldOut,
@@ -18,7 +24,7 @@ from opinf_dask.analysis.plots.accuracy import (
     error_by_point,
     usual_ranks,
 )
-from opinf_dask.analysis.reporting.content import (
+from opinf_dask.reports.content import (
     Alert,
     Section,
     Table,
@@ -29,13 +35,7 @@ from opinf_dask.analysis.reporting.content import (
     picture,
     share,
 )
-from opinf_dask.models.cross_validation import WORST
-from opinf_dask.models.diagnostics import blind_spots
-from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import OUTSIDE
-from opinf_dask.problems.points import as_table
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.threads import serial_blas
 
 _METHODS = {
     "opinf": "Operator Inference",

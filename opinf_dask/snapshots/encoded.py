@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from opinf_dask.clusters.execution import compute, large_graph, token
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.execution import compute, large_graph, token
 from opinf_dask.snapshots.shelf import Record, Shelf
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.problems.solution import Solution
-from opinf_dask.solvers.result import Array
 
 _ROOT_TWO = math.sqrt(2)
 

@@ -11,14 +11,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from opinf_dask.clusters.execution import run_tasks
+from opinf_dask.clusters.progress import track
 from opinf_dask.errors import OpInfError, OpInfWarning, SolverError, StoreError
 from opinf_dask.problems.solution import Solution
-from opinf_dask.snapshots.execution import run_tasks
-from opinf_dask.snapshots.progress import track
 from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.snapshots.stores import StoreLike, locate
+from opinf_dask.storage.stores import StoreLike, locate
 
 _CRASH = (
     "The worker died each time it ran this point. Likely causes are too little memory, a walltime "

@@ -9,11 +9,11 @@ from typing import Any
 import dask
 import numpy as np
 
-from opinf_dask.snapshots.execution import compute, share
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.snapshots.shelf import Record, Shelf
-from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import orthonormalized, triangle
-from opinf_dask.solvers.threads import serial_blas
 
 _ROWS = 16384
 

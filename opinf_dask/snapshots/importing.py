@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 from dask.task_spec import DataNode, TaskRef
 
+from opinf_dask.clusters.execution import compute, run_tasks
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError
+from opinf_dask.parameters.coefficients import evaluate, factors_of
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.points import as_points, as_table
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.checks import instance
-from opinf_dask.problems.coefficients import evaluate, factors_of
 from opinf_dask.problems.coupled_lyapunov import per_equation
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.problems.points import as_points, as_table
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.user_solver import read_solution
-from opinf_dask.snapshots.execution import compute, run_tasks
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.snapshots.stores import StoreLike
-from opinf_dask.solvers.result import Array
+from opinf_dask.storage.stores import StoreLike
 
 
 def _load(shape: tuple[int, ...], item: Any) -> Solution:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from opinf_dask.parameters.coefficients import Coefficient, Factor
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems import coupled_lyapunov, discrete_lyapunov, lyapunov, riccati
 from opinf_dask.problems.affine import Affine, hash_matrices
-from opinf_dask.problems.coefficients import Coefficient, Factor
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.structure import Structure

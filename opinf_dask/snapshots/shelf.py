@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.stores import DamageError, create_array, reading, writing
-from opinf_dask.solvers.result import Array
+from opinf_dask.storage.stores import DamageError, create_array, reading, writing
 
 PENDING, SOLVED, FAILED = 0, 1, 2
 REPAIR = "Run solve_snapshots, import_snapshots, train or the study again to repair it."

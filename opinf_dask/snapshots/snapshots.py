@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.display import Described
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.problems.display import Described
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoded import Encoded, encode_snapshots
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.frame import Frame, build_frame
 from opinf_dask.snapshots.shelf import FAILED, PENDING, REPAIR, SOLVED, Record
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.snapshots.stores import StoreLike, locate
+from opinf_dask.storage.stores import StoreLike, locate
 
 
 class Snapshots(Described):

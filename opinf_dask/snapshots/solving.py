@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from opinf_dask.clusters.execution import worker_memory
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.problems.checks import instance
-from opinf_dask.problems.coefficients import evaluate
-from opinf_dask.problems.points import as_table
+from opinf_dask.parameters.coefficients import evaluate
+from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.execution import worker_memory
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch, report_failures
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import PENDING, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.snapshots.stores import StoreLike
-from opinf_dask.solvers.result import Array
+from opinf_dask.storage.stores import StoreLike
 
 
 def solve_snapshots(

@@ -10,17 +10,21 @@ from typing import Any
 import numpy as np
 import zarr
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError, StoreError
+from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.functions import (
+    describe_functions,
+    is_same_function,
+    recognise_functions,
+)
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import hash_matrices
-from opinf_dask.problems.coefficients import factors_of
-from opinf_dask.problems.functions import describe_functions, is_same_function, recognise_functions
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.snapshots import backup, stores
-from opinf_dask.snapshots.filesystems import remove_drafts
-from opinf_dask.snapshots.matrix_io import read_matrices, write_matrices
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf
-from opinf_dask.solvers.result import Array
+from opinf_dask.storage import backup, stores
+from opinf_dask.storage.filesystems import remove_drafts
+from opinf_dask.storage.matrix_io import read_matrices, write_matrices
 
 FORMAT = stores.Format("snapshots", 1)
 

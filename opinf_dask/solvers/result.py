@@ -1,14 +1,8 @@
 """What every solver takes and returns."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
-
-#: A float64 array. NumPy's own annotations lose the precision too often to demand it.
-Array: TypeAlias = NDArray[Any]
-#: A float64 NumPy matrix or SciPy sparse array. The two share no static type.
-Matrix: TypeAlias = Any
+from opinf_dask.common.arrays import Array
 
 
 @dataclass(frozen=True)

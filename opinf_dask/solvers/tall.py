@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dgeqrt
 
-from opinf_dask.solvers.result import Array
+from opinf_dask.common.arrays import Array
 
 # Householder QR runs several times faster on row blocks that stay in the cache.
 _CACHE_ENTRIES = 100_000

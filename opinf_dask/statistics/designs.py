@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.solvers.result import Array
+from opinf_dask.common.arrays import Array
 
 METHODS = ("sobol", "lhs", "random")
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.analysis.binding import exact_value
-from opinf_dask.analysis.outputs import Output
+from opinf_dask.clusters.execution import run_tasks, worker_memory
+from opinf_dask.clusters.progress import track
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError, SolverError
 from opinf_dask.models.model import Lineage, Model
-from opinf_dask.problems.checks import instance
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.outputs.kinds import Output
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.execution import run_tasks, worker_memory
-from opinf_dask.snapshots.progress import track
-from opinf_dask.solvers.result import Array
+from opinf_dask.sweeps.binding import exact_value
 
 
 @dataclass(frozen=True, eq=False)

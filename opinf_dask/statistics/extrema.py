@@ -9,21 +9,21 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from opinf_dask.analysis.evaluators import Evaluator
-from opinf_dask.analysis.statistics import study
-from opinf_dask.analysis.statistics.designs import Design
-from opinf_dask.analysis.statistics.exact import FullOrder
-from opinf_dask.analysis.statistics.folding import Job
-from opinf_dask.analysis.statistics.sampling import checked_seed
-from opinf_dask.analysis.statistics.summaries import Greatest, Shortlist
-from opinf_dask.analysis.sweep import provenance
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import one_of, positive_integer
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import OUTSIDE, Surrogate
-from opinf_dask.problems.checks import one_of, positive_integer
+from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.problems.problem import Problem
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
+from opinf_dask.statistics import study
+from opinf_dask.statistics.designs import Design
+from opinf_dask.statistics.exact import FullOrder
+from opinf_dask.statistics.folding import Job
+from opinf_dask.statistics.sampling import checked_seed
+from opinf_dask.statistics.summaries import Greatest, Shortlist
+from opinf_dask.sweeps.sweep import provenance
 
 _CORNER_BITS, _SHORTLIST, _STARTS = 14, 2048, 8
 # In the unit cube: the distance between starts, and the step of a difference quotient.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.analysis.blocks import block_points
-from opinf_dask.snapshots.execution import run_tasks
-from opinf_dask.snapshots.progress import track
-from opinf_dask.solvers.threads import serial_blas
+from opinf_dask.clusters.execution import run_tasks
+from opinf_dask.clusters.progress import track
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.sweeps.blocks import block_points
 
 # Small enough for a block's arrays to stay in a core's cache.
 _MOST_POINTS = 2**15

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from opinf_dask.analysis.statistics.designs import EDGE
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import suggestion
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.statistics.designs import EDGE
 
 
 @dataclass(frozen=True, eq=False)

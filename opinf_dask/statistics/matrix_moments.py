@@ -10,12 +10,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from opinf_dask.analysis.evaluators import Span, WholeMatrix
-from opinf_dask.analysis.outputs import Matrix
+from opinf_dask.clusters.execution import compute, share, token
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.outputs.evaluators import Span, WholeMatrix
+from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.execution import compute, share, token
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 
 _TILE, _EAGER_BYTES = 1024, 2**28
 

@@ -12,19 +12,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.binding import named_outputs
-from opinf_dask.analysis.evaluators import Evaluator, WholeMatrix
-from opinf_dask.analysis.outputs import Matrix
-from opinf_dask.analysis.statistics import study
-from opinf_dask.analysis.statistics.folding import Job, fold
-from opinf_dask.analysis.statistics.inputs import Inputs
-from opinf_dask.analysis.statistics.matrix_moments import (
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import fraction
+from opinf_dask.errors import InputError
+from opinf_dask.models.model import Model
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.outputs.evaluators import Evaluator, WholeMatrix
+from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.statistics import study
+from opinf_dask.statistics.folding import Job, fold
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.statistics.matrix_moments import (
     MatrixOfAnySize,
     matrix_statistics,
     square_root,
 )
-from opinf_dask.analysis.statistics.sampling import Sampler
-from opinf_dask.analysis.statistics.summaries import (
+from opinf_dask.statistics.sampling import Sampler
+from opinf_dask.statistics.summaries import (
     BINS,
     Greatest,
     Moments,
@@ -35,12 +39,8 @@ from opinf_dask.analysis.statistics.summaries import (
     sketch_size,
     standard_error,
 )
-from opinf_dask.analysis.sweep import provenance
-from opinf_dask.errors import InputError
-from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import fraction
-from opinf_dask.solvers.result import Array
+from opinf_dask.sweeps.binding import named_outputs
+from opinf_dask.sweeps.sweep import provenance
 
 # An output of more entries gets no quantiles, which take 300 kB for each.
 _WIDEST = 1024

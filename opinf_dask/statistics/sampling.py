@@ -12,13 +12,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.blocks import Layout, block_points
-from opinf_dask.analysis.statistics.designs import METHODS, Design
-from opinf_dask.analysis.statistics.inputs import Inputs
+from opinf_dask.clusters.execution import share, token
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import one_of, positive_integer
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import one_of, positive_integer
-from opinf_dask.snapshots.execution import share, token
-from opinf_dask.solvers.result import Array
+from opinf_dask.statistics.designs import METHODS, Design
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.sweeps.blocks import Layout, block_points
 
 #: The scatter between this many independent designs gives a study's sampling error.
 REPLICATES = 32

@@ -11,18 +11,18 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from opinf_dask.analysis.evaluators import Evaluator
-from opinf_dask.analysis.statistics import study
-from opinf_dask.analysis.statistics.folding import Job
-from opinf_dask.analysis.statistics.inputs import Inputs
-from opinf_dask.analysis.statistics.sampling import REPLICATES, Sampler
-from opinf_dask.analysis.sweep import provenance
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import fraction, readable_bytes
+from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import fraction, readable_bytes
-from opinf_dask.problems.memory import memory_limit
-from opinf_dask.solvers.result import Array
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.statistics import study
+from opinf_dask.statistics.folding import Job
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.statistics.sampling import REPLICATES, Sampler
+from opinf_dask.sweeps.sweep import provenance
 
 # An estimated error above this share of an output's standard deviation is warned of.
 _DOUBTFUL = 0.1

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.binding import bind_outputs, named_outputs
-from opinf_dask.analysis.blocks import solve_cost
-from opinf_dask.analysis.evaluators import Evaluator
-from opinf_dask.analysis.outputs import Output
-from opinf_dask.analysis.statistics.sampling import Sampler
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import FAILED, OUTSIDE, State, Surrogate
-from opinf_dask.problems.checks import instance
-from opinf_dask.solvers.result import Array
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.outputs.kinds import Output
+from opinf_dask.statistics.sampling import Sampler
+from opinf_dask.sweeps.binding import bind_outputs, named_outputs
+from opinf_dask.sweeps.blocks import solve_cost
 
 _OWN_NAMES = ("failed", "outside", "outside_probability")
 # Less probability than this outside the domain is reported, but warned of only if a point is there.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.solvers.result import Array
+from opinf_dask.common.arrays import Array
 
 _COARSE, _FINE, _REACH = 128, 96, 4.0
 BINS = 64

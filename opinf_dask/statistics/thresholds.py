@@ -12,20 +12,20 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from opinf_dask.analysis.evaluators import Evaluator
-from opinf_dask.analysis.statistics import study
-from opinf_dask.analysis.statistics.exact import FullOrder
-from opinf_dask.analysis.statistics.folding import Job
-from opinf_dask.analysis.statistics.inputs import Inputs
-from opinf_dask.analysis.statistics.sampling import REPLICATES, Sampler
-from opinf_dask.analysis.statistics.summaries import Shortlist, standard_error
-from opinf_dask.analysis.sweep import provenance
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import fraction, positive_integer
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import fraction, positive_integer
+from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.problems.problem import Problem
-from opinf_dask.solvers.result import Array
+from opinf_dask.statistics import study
+from opinf_dask.statistics.exact import FullOrder
+from opinf_dask.statistics.folding import Job
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.statistics.sampling import REPLICATES, Sampler
+from opinf_dask.statistics.summaries import Shortlist, standard_error
+from opinf_dask.sweeps.sweep import provenance
 
 # The verdicts on a sample. The last three are undecided.
 _BELOW, _ABOVE, _JUST_BELOW, _JUST_ABOVE, _NO_VALUE = _VERDICTS = range(5)

@@ -16,8 +16,8 @@ import numpy as np
 import zarr
 
 from opinf_dask.errors import OpInfWarning
-from opinf_dask.snapshots import stores
-from opinf_dask.snapshots.filesystems import filesystem, replace_file
+from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import filesystem, replace_file
 
 _GROUP, _ARRAY = "backup", "metadata"
 # A store from someone else must not make us write outside it.

@@ -6,9 +6,9 @@ from typing import Any
 import scipy.sparse as sparse
 import zarr
 
+from opinf_dask.parameters.coefficients import Coefficient, Factor
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.coefficients import Coefficient, Factor
-from opinf_dask.snapshots.stores import write_array
+from opinf_dask.storage.stores import write_array
 
 
 def write_matrices(root: zarr.Group, matrices: Mapping[str, Affine]) -> None:

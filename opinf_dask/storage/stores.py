@@ -19,7 +19,7 @@ from zarr.codecs import Crc32cCodec
 
 from opinf_dask._version import __version__
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.snapshots.filesystems import filesystem, is_url, remove_drafts, zarr_store
+from opinf_dask.storage.filesystems import filesystem, is_url, remove_drafts, zarr_store
 
 StoreLike = str | os.PathLike[str]
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import StoreError
-from opinf_dask.snapshots import stores
+from opinf_dask.storage import stores
 
 FORMAT = stores.Format("statistics", 1)
 

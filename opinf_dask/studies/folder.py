@@ -16,8 +16,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.snapshots import stores
-from opinf_dask.snapshots.filesystems import filesystem, is_url, make_parent, replace_file
+from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import filesystem, is_url, make_parent, replace_file
 from opinf_dask.studies.record import Record
 
 SNAPSHOTS, MODEL, RESULTS, REPORT = "snapshots.zarr", "model.zarr", "results.zarr", "report.html"

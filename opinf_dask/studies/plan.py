@@ -10,14 +10,14 @@ from typing import Any
 import xarray as xr
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.coefficients import factors_of
-from opinf_dask.problems.parameters import Parameter, Parameters
-from opinf_dask.problems.points import as_table
+from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.parameters import Parameter, Parameters
+from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.studies.document import Document
-from opinf_dask.studies.equations import Builder, Imported
-from opinf_dask.studies.point_tables import point_count, require_ranges
-from opinf_dask.studies.schema import Study, read_study
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.equations import Builder, Imported
+from opinf_dask.studies.spec.point_tables import point_count, require_ranges
+from opinf_dask.studies.spec.schema import Study, read_study
 
 _ADAPTIVE_KEYS = ("tol", "max_snapshots", "batch_size")
 _FIT_KEYS = ("rank", "energy", "basis", "normalize")

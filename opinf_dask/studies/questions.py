@@ -8,23 +8,23 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from opinf_dask.analysis.outputs import Norm, Trace
-from opinf_dask.analysis.statistics.inputs import Inputs
-from opinf_dask.analysis.statistics.sampling import draw
 from opinf_dask.errors import OpInfWarning
+from opinf_dask.files.export import MAX_COLUMNS, require_netcdf_names
+from opinf_dask.outputs.kinds import Norm, Trace
+from opinf_dask.parameters.coefficients import Factor, factors_of
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.points import grid
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.coefficients import Factor, factors_of
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.problems.points import grid
 from opinf_dask.problems.problem import Problem
-from opinf_dask.studies.analyses import Analysis, Setting
-from opinf_dask.studies.distributions import Uncertainty
-from opinf_dask.studies.document import Keys
-from opinf_dask.studies.files.export import MAX_COLUMNS, require_netcdf_names
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.statistics.sampling import draw
 from opinf_dask.studies.folder import RESULTS
-from opinf_dask.studies.output_tables import output_sizes
 from opinf_dask.studies.plan import StudyFile
-from opinf_dask.studies.point_tables import Axis
+from opinf_dask.studies.spec.analyses import Analysis, Setting
+from opinf_dask.studies.spec.distributions import Uncertainty
+from opinf_dask.studies.spec.document import Keys
+from opinf_dask.studies.spec.output_tables import output_sizes
+from opinf_dask.studies.spec.point_tables import Axis
 
 # Without points of its own, a sweep has this many along each axis, or else samples.
 _DEFAULT_AXES, _DEFAULT_SAMPLES = {1: 1001, 2: 101}, 4096

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from opinf_dask.analysis.results import open_results
 from opinf_dask.errors import StoreError, require
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
@@ -12,6 +11,7 @@ from opinf_dask.snapshots.snapshots import open_snapshots
 from opinf_dask.studies.datasets import load_dataset
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
 from opinf_dask.studies.record import Record
+from opinf_dask.sweeps.results import open_results
 
 _STAGES = {MODEL: "training", RESULTS: "sweep"}
 # The report finds these by itself, as it does a tolerance that validation refutes.
@@ -22,7 +22,7 @@ def write_folder_report(folder: Folder, record: Record, model: Model, functions:
     """Write the report from the stores that are finished, and name those that are not."""
     for module in ("matplotlib", "jinja2"):
         require(module, "plot", "The report")
-    from opinf_dask.analysis.report import write_report
+    from opinf_dask.reports.report import write_report
 
     current = {name: product for name, product in record.products.items() if product.current}
     said = dict.fromkeys(text for product in current.values() for text in product.warnings)

@@ -13,34 +13,34 @@ from typing import Any
 from dask.base import tokenize
 from distributed import KilledWorker
 
-from opinf_dask.analysis.sweep import provenance, sweep
+from opinf_dask.cli.terminal import Terminal, duration
+from opinf_dask.clusters.execution import compute
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.start import start
 from opinf_dask.errors import ClusterError, InputError, MissingExtraError
+from opinf_dask.files.export import export
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
-from opinf_dask.problems.points import as_table
-from opinf_dask.snapshots.execution import compute
-from opinf_dask.snapshots.filesystems import is_url
+from opinf_dask.parameters.points import as_table
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.storage.filesystems import is_url
 from opinf_dask.studies import summary
 from opinf_dask.studies.datasets import save_dataset
-from opinf_dask.studies.equations import Imported
-from opinf_dask.studies.files.export import export
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
-from opinf_dask.studies.output_tables import is_function
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
 from opinf_dask.studies.reporting import write_folder_report
 from opinf_dask.studies.session import Session
-from opinf_dask.studies.terminal import Terminal, duration
+from opinf_dask.studies.spec.equations import Imported
+from opinf_dask.studies.spec.output_tables import is_function
 from opinf_dask.studies.training import (
     kept_dataset,
     make_model,
     make_validation,
     require_same_problem,
 )
+from opinf_dask.sweeps.sweep import provenance, sweep
 
 
 def prepare(file: StudyFile) -> tuple[Training, Questions]:

@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from opinf_dask.analysis import results
+from opinf_dask.cli.terminal import Terminal, plain
+from opinf_dask.clusters.progress import Event, listen
 from opinf_dask.errors import InputError, OpInfError, StoreError
 from opinf_dask.models import storage
-from opinf_dask.snapshots import stores
-from opinf_dask.snapshots.filesystems import remove_drafts
-from opinf_dask.snapshots.progress import Event, listen
+from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import remove_drafts
 from opinf_dask.studies import datasets
 from opinf_dask.studies.folder import MODEL, RESULTS, Folder
 from opinf_dask.studies.record import Product, Progress, Record
-from opinf_dask.studies.terminal import Terminal, plain
+from opinf_dask.sweeps import results
 
 _FORMATS = {MODEL: storage.FORMAT, RESULTS: results.FORMAT}
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import xarray as xr
 
+from opinf_dask.cli.terminal import Terminal
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import FAILED, OUTSIDE
-from opinf_dask.studies.terminal import Terminal
 
 
 def of_model(model: Model, validation: xr.Dataset | None) -> dict[str, str]:

@@ -11,18 +11,18 @@ import xarray as xr
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
-from opinf_dask.problems.points import as_table
+from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots import backup, stores
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
 from opinf_dask.snapshots.store import FORMAT, SnapshotStore
+from opinf_dask.storage import backup, stores
 from opinf_dask.studies.datasets import load_dataset, save_dataset
 from opinf_dask.studies.folder import MODEL, SNAPSHOTS, VALIDATION, VALIDATION_SNAPSHOTS
 from opinf_dask.studies.plan import Training
-from opinf_dask.studies.schema import TrainingTable
 from opinf_dask.studies.session import Session
+from opinf_dask.studies.spec.schema import TrainingTable
 from opinf_dask.training.adaptive import train
 from opinf_dask.training.fitting import fit
 from opinf_dask.training.validation import validate

@@ -1,1 +1,1 @@
-"""Sweeps, outputs, statistics, sensitivity, plots and the report."""
+"""Mapping outputs over points."""

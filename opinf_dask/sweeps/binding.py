@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from opinf_dask.analysis.evaluators import Evaluator, Span
-from opinf_dask.analysis.outputs import Custom, Output
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
-from opinf_dask.problems.parameters import RESERVED
+from opinf_dask.outputs.evaluators import Evaluator, Span
+from opinf_dask.outputs.kinds import Custom, Output
+from opinf_dask.parameters.parameters import RESERVED
 from opinf_dask.problems.solution import Solution
-from opinf_dask.solvers.result import Array
 
 
 def named_outputs(outputs: Any) -> dict[str, Output]:

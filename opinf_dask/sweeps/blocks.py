@@ -11,12 +11,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from opinf_dask.analysis.evaluators import Evaluator
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.surrogate import STATUS_ATTRS, State, Surrogate
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.problems.points import as_points, parameter_variables
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.points import as_points, parameter_variables
 
 # A block takes tens of milliseconds, which hides Dask's cost per task, and tens of megabytes.
 _BLOCK_NUMBERS, _LEAST_COST = 2**22, 16

@@ -17,7 +17,16 @@ import xarray as xr
 import zarr
 from dask.task_spec import TaskRef
 
-from opinf_dask.analysis.blocks import (
+from opinf_dask.clusters.execution import compute, run_tasks, token
+from opinf_dask.clusters.progress import track
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError, OpInfWarning, StoreError
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import model_hash
+from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
+from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import remove_drafts
+from opinf_dask.sweeps.blocks import (
     Field,
     Layout,
     block_points,
@@ -25,15 +34,6 @@ from opinf_dask.analysis.blocks import (
     solve_block,
     solve_cost,
 )
-from opinf_dask.errors import InputError, OpInfWarning, StoreError
-from opinf_dask.models.model import Model
-from opinf_dask.models.storage import model_hash
-from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
-from opinf_dask.snapshots import stores
-from opinf_dask.snapshots.execution import compute, run_tasks, token
-from opinf_dask.snapshots.filesystems import remove_drafts
-from opinf_dask.snapshots.progress import track
-from opinf_dask.solvers.result import Array
 
 FORMAT = stores.Format("results", 1)
 

@@ -9,8 +9,14 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask._version import __version__
-from opinf_dask.analysis.binding import bind_outputs
-from opinf_dask.analysis.blocks import (
+from opinf_dask.clusters.execution import share, token
+from opinf_dask.common.checks import instance
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import model_hash
+from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.storage.stores import StoreLike
+from opinf_dask.sweeps.binding import bind_outputs
+from opinf_dask.sweeps.blocks import (
     Block,
     Field,
     Layout,
@@ -20,13 +26,7 @@ from opinf_dask.analysis.blocks import (
     solve_block,
     solve_cost,
 )
-from opinf_dask.analysis.results import write_results
-from opinf_dask.models.model import Model
-from opinf_dask.models.storage import model_hash
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import instance
-from opinf_dask.snapshots.execution import share, token
-from opinf_dask.snapshots.stores import StoreLike
+from opinf_dask.sweeps.results import write_results
 
 
 def sweep(

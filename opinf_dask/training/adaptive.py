@@ -9,9 +9,10 @@ from numbers import Integral
 import numpy as np
 
 from opinf_dask.bases.compression import FINEST_CUT
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import fraction, instance, positive_integer
 from opinf_dask.errors import InputError, OpInfWarning, SolverError
 from opinf_dask.models.model import Model
-from opinf_dask.problems.checks import fraction, instance, positive_integer
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.filling import describe_failures, locate_or_scratch
 from opinf_dask.snapshots.frame import Frame, build_frame
@@ -20,8 +21,7 @@ from opinf_dask.snapshots.shelf import FAILED, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import open_for_solving, solve_samples
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.snapshots.stores import StoreLike
-from opinf_dask.solvers.result import Array
+from opinf_dask.storage.stores import StoreLike
 from opinf_dask.training import stopping
 from opinf_dask.training.candidates import candidates, first_points, with_landmarks, worst_apart
 from opinf_dask.training.fitting import check_method

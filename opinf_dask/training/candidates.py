@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models.surrogate import State, Surrogate, spread
-from opinf_dask.problems.coefficients import Coefficient, evaluate, factors_of
-from opinf_dask.problems.parameters import Parameters, unit_sample
-from opinf_dask.solvers.result import Array
+from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
+from opinf_dask.parameters.parameters import Parameters, unit_sample
 
 _CANDIDATES = 4096
 # A dip in ‖X‖ is followed to this share of the usual norm. Further down rounding takes over.

@@ -10,18 +10,18 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.bases.compression import Compressed, compress
 from opinf_dask.bases.directions import KINDS, check_size, directions, rank_for_energy, weighted
 from opinf_dask.bases.pod import chosen_rank
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance, one_of
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.models.cross_validation import METHODS, PROJECTIONS, CrossValidation, Fit
-from opinf_dask.models.diagnostics import blind_spots
+from opinf_dask.models.fitting.cross_validation import METHODS, PROJECTIONS, CrossValidation, Fit
+from opinf_dask.models.fitting.diagnostics import blind_spots
 from opinf_dask.models.model import Model, Selection
 from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.checks import instance, one_of
-from opinf_dask.problems.coefficients import nonzero
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 from opinf_dask.training.preparation import largest_rank, prepare, usable_rank, with_basis
 
 # A projection is "clearly better" at this fraction of Operator Inference's held-out error.

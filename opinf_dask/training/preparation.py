@@ -11,17 +11,17 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.bases.compression import Compressed
 from opinf_dask.bases.directions import completed, numerical_rank, weighted
 from opinf_dask.bases.tsqr import lift, r_factor
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
-from opinf_dask.models.data import TrainingData, richer_rank
+from opinf_dask.models.fitting.data import TrainingData, richer_rank
+from opinf_dask.models.fitting.projection import Expansion
 from opinf_dask.models.model import Lineage, Model, Selection
-from opinf_dask.models.projection import Expansion
 from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.problems.coefficients import nonzero
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ import numpy as np
 
 from opinf_dask.bases.compression import MARGIN, compress_at
 from opinf_dask.bases.directions import weighted
-from opinf_dask.models.cross_validation import CrossValidation, Fit
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit
 from opinf_dask.models.model import Model, Selection
 from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 from opinf_dask.training.candidates import Survey, find_pole, scrutinize, survey
 from opinf_dask.training.preparation import Prepared, largest_rank, prepare, usable_rank
 

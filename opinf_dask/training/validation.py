@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.bases.basis import Basis
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.checks import instance
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import STATUS_ATTRS
-from opinf_dask.problems.checks import instance
-from opinf_dask.snapshots.execution import compute, share
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.solvers.result import Array
-from opinf_dask.solvers.threads import serial_blas
 
 
 def _measure(basis: Basis, shelf: Shelf, index: int, record: Record, x: Array) -> Any:

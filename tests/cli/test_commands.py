@@ -178,7 +178,7 @@ def test_a_tolerance_that_validation_refutes_is_not_met(run, monkeypatch):
     monkeypatch.delitem(sys.modules, "jinja2")
     pytest.importorskip("jinja2")
     given = {}
-    monkeypatch.setattr("opinf_dask.analysis.report.write_report", lambda _, **k: given.update(k))
+    monkeypatch.setattr("opinf_dask.reports.report.write_report", lambda _, **k: given.update(k))
     invoke("report", "out")
     assert given["validation"] is not None
     assert given["notes"] == []

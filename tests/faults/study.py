@@ -16,7 +16,7 @@ import xarray as xr
 import zarr
 
 import opinf_dask as od
-from opinf_dask.studies.cli import app
+from opinf_dask.cli.commands import app
 from tests.clusters.support import alive, eventually
 from tests.faults import tripwire
 from tests.studies.commands import PROBLEM, invoke, write

@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import opinf_dask as od
-from opinf_dask.snapshots import backup
+from opinf_dask.storage import backup
 from tests.support import cut_short, flip_a_bit, remove
 
 READERS = {

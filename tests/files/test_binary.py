@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.matrices import read_array, read_matrix
+from opinf_dask.files.matrices import read_array, read_matrix
 
 A = np.array([[1.5, 0, -3], [4, 5e-300, 0]])
 STACK = np.arange(24.0).reshape(2, 3, 4)

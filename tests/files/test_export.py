@@ -10,9 +10,9 @@ from distributed import Client
 from xarray.backends.file_manager import FILE_CACHE
 
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.studies.files import export as module
-from opinf_dask.studies.files.export import export
-from opinf_dask.studies.files.tables import read_points
+from opinf_dask.files import export as module
+from opinf_dask.files.export import export
+from opinf_dask.files.tables import read_points
 
 
 @pytest.fixture

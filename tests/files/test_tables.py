@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.tables import read_points, read_table
+from opinf_dask.files.tables import read_points, read_table
 
 CLEAN = "mu,k\n0.5,1200\n-1.25,0.003\n"
 POINTS = {"mu": [0.5, -1.25], "k": [1200, 0.003]}

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.studies.files.matrices import split_source
-from opinf_dask.studies.files.text import read_text
+from opinf_dask.files.matrices import split_source
+from opinf_dask.files.text import read_text
 
 TEXT = 'name = "Wärme µ"\nvalue = 1\n'
 

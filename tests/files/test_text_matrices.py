@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.studies.files.matrices import read_matrix
+from opinf_dask.files.matrices import read_matrix
 
 A = [[1500, -0.25], [0, 3.7]]
 GENERAL = "%%MatrixMarket matrix coordinate real general\n"

@@ -12,10 +12,10 @@ import scipy.linalg
 import xarray as xr
 
 import opinf_dask as od
-from opinf_dask.analysis import results
 from opinf_dask.models import storage
 from opinf_dask.snapshots import store
 from opinf_dask.studies import datasets
+from opinf_dask.sweeps import results
 from tests.formats.make import MU, B, riccati
 from tests.studies.commands import A0, A1, M, assert_traces, exact, invoke, no_plots  # noqa: F401
 

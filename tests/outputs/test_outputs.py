@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import opinf_dask as od
 from opinf_dask import outputs
-from opinf_dask.analysis.binding import bind_outputs, exact_value, named_outputs
+from opinf_dask.sweeps.binding import bind_outputs, exact_value, named_outputs
 from tests.support import LAYOUTS, case, label, model, relative
 
 POINT = {"a": 1.3, "b": 0.4}

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opinf_dask.problems.expressions import parse
-from opinf_dask.problems.intervals import enclose, find_singularity
+from opinf_dask.parameters.expressions import parse
+from opinf_dask.parameters.intervals import enclose, find_singularity
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import scipy.linalg
 
 import opinf_dask as od
 from opinf_dask import plots
-from tests.analysis import plotted
-from tests.analysis.plotted import drawn, exact, legend, line, model, snapshots, stack
+from tests.plots import plotted
+from tests.plots.plotted import drawn, exact, legend, line, model, snapshots, stack
 from workflows import paper_problems
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import opinf_dask as od
 from opinf_dask import plots
-from tests.analysis.plotted import drawn, line
+from tests.plots.plotted import drawn, line
 
 UNIFORM = {"a": stats.uniform(1, 1), "b": stats.uniform(1, 1)}
 FIRST = {"x": od.outputs.Entry(0, 0, units="$", long_name="$1")}

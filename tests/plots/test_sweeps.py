@@ -9,8 +9,8 @@ from scipy import stats
 
 import opinf_dask as od
 from opinf_dask import plots
-from opinf_dask.analysis.plots import thinning
-from tests.analysis.plotted import drawn, exact, legend, line, model
+from opinf_dask.plots import thinning
+from tests.plots.plotted import drawn, exact, legend, line, model
 
 OUTSIDE = "outside the trained domain"
 TRACE = {"trace": od.outputs.Trace(units="$", long_name="cost in $^")}

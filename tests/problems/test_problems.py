@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import opinf_dask as od
-from opinf_dask.problems.coefficients import Coefficient, evaluate, independent
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.coefficients import Coefficient, evaluate, independent
+from opinf_dask.parameters.parameters import Parameters
 from tests.support import LAYOUTS, case, label, relative
 
 A = np.array([[-2.0, 1.0, 0.0], [0.0, -3.0, 2.0], [-1.0, 0.0, -1.0]])

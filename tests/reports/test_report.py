@@ -12,9 +12,9 @@ from matplotlib.image import imread
 from scipy import stats
 
 import opinf_dask as od
-from opinf_dask.analysis.report import write_report
-from tests.analysis import plotted
-from tests.analysis.plotted import exact, model, snapshots
+from opinf_dask.reports.report import write_report
+from tests.plots import plotted
+from tests.plots.plotted import exact, model, snapshots
 from workflows import convection_diffusion, paper_problems
 
 pytestmark = pytest.mark.filterwarnings("ignore::opinf_dask.OpInfWarning")
@@ -225,7 +225,7 @@ def test_a_failure_keeps_the_earlier_report(tmp_path):
 def test_pyplot_is_not_imported(tmp_path):
     model(2).save(tmp_path / "model.zarr")
     code = (
-        "import sys, opinf_dask as od; from opinf_dask.analysis.report import write_report\n"
+        "import sys, opinf_dask as od; from opinf_dask.reports.report import write_report\n"
         "write_report('r.html', title='', model=od.load_model('model.zarr'))\n"
         "assert 'matplotlib.pyplot' not in sys.modules"
     )

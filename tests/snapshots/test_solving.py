@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import opinf_dask as od
 from opinf_dask.snapshots.encoding import Encoding, pack, unpack
-from opinf_dask.snapshots.stores import exclusive
+from opinf_dask.storage.stores import exclusive
 from tests.support import DAMAGES, LAYOUTS, case, contents, label, relative, snapshots
 
 A = np.array([[-2.0, 1.0, 0.0], [0.0, -3.0, 2.0], [-1.0, 0.0, -1.0]])

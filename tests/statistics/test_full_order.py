@@ -10,7 +10,7 @@ from scipy import stats
 
 import opinf_dask as od
 from opinf_dask import outputs
-from opinf_dask.analysis.statistics import matrix_moments
+from opinf_dask.statistics import matrix_moments
 
 RANGES = {"k": (0.5, 2.0), "v": (0.0, 3.0)}
 INPUTS = {"k": stats.uniform(0.5, 1.5), "v": stats.beta(2, 3, scale=3)}

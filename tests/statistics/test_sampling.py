@@ -9,9 +9,9 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import opinf_dask as od
-from opinf_dask.analysis.statistics.designs import METHODS, Design
-from opinf_dask.analysis.statistics.inputs import Inputs
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.statistics.designs import METHODS, Design
+from opinf_dask.statistics.inputs import Inputs
 
 U = stats.uniform()
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opinf_dask.analysis.statistics.folding import fold
-from opinf_dask.analysis.statistics.summaries import Moments, Shortlist, Sketch, sketch_size
+from opinf_dask.statistics.folding import fold
+from opinf_dask.statistics.summaries import Moments, Shortlist, Sketch, sketch_size
 
 LEVELS = (1e-4, 0.05, 0.5, 0.95, 0.9999)
 SHAPES = {

@@ -11,7 +11,7 @@ import scipy.linalg
 from typer.testing import CliRunner
 
 import opinf_dask as od
-from opinf_dask.studies.cli import app
+from opinf_dask.cli.commands import app
 
 A0 = np.array([[-3.0, 1.0, 0.0], [0.0, -2.0, 0.5], [0.25, 0.0, -4.0]])
 A1 = np.array([[-1.0, 0.0, 0.5], [0.0, -2.0, 0.0], [0.0, 1.0, -1.0]])
@@ -62,7 +62,7 @@ def invoke(*arguments, status=0):
 
 def spawn(*arguments, prelude="", **options):
     """Start a command as a process of its own."""
-    code = f"{prelude}\nfrom opinf_dask.studies.cli import main\nmain()"
+    code = f"{prelude}\nfrom opinf_dask.cli.commands import main\nmain()"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)],
         stdout=subprocess.PIPE,

@@ -360,7 +360,7 @@ def test_doubts_are_raised_before_training(tmp_path, monkeypatch):
     wide = "[distributions]\nmu = { name = 'uniform', loc = 0.5, scale = 2 }\n[propagate]"
     with pytest.warns(od.OpInfWarning, match="25% of the distribution of mu"):
         read(tmp_path, PROBLEM + wide)
-    monkeypatch.setattr("opinf_dask.studies.files.export._netcdf_engine", lambda: "scipy")
+    monkeypatch.setattr("opinf_dask.files.export._netcdf_engine", lambda: "scipy")
     with pytest.raises(od.OpInfError, match="ASCII only"):
         read(tmp_path, f"{STUDY.replace('mu', 'μ')}export = 'a.nc'")
 

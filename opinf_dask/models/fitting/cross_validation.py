@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from opinf_dask.bases.directions import completed, weighted
-from opinf_dask.models import inference, kernels
-from opinf_dask.models.data import TrainingData
+from opinf_dask.common.arrays import Array
+from opinf_dask.models import kernels
+from opinf_dask.models.fitting import inference
+from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.operators import Operators, Theta
-from opinf_dask.solvers.result import Array
 
 METHODS = ("opinf", "opinf-plain", "galerkin", "least-squares")
 #: The methods that project the matrices, and learn nothing from the points.

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models.operators import Operators, Theta
-from opinf_dask.problems.parameters import Parameters
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
-from opinf_dask.solvers.result import Array
 
 
 @dataclass(frozen=True, eq=False)

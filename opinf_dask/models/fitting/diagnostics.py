@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.models import inference
-from opinf_dask.models.data import TrainingData
+from opinf_dask.common.arrays import Array
+from opinf_dask.models.fitting import inference
+from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.operators import Theta
-from opinf_dask.problems.coefficients import nonzero
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
-from opinf_dask.solvers.result import Array
 
 
 def _relations(values: Array) -> Array:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.models import kernels
-from opinf_dask.models.cross_validation import CrossValidation, Fit
-from opinf_dask.models.data import richer_rank
+from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit
+from opinf_dask.models.fitting.data import richer_rank
+from opinf_dask.models.fitting.projection import thinned
 from opinf_dask.models.operators import Operators, Theta, leading_features
-from opinf_dask.models.projection import thinned
-from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
 
 _DISTANCE_FACTOR = 1.25

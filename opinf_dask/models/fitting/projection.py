@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.operators import Operators
+from opinf_dask.parameters.coefficients import independent
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import dense
-from opinf_dask.problems.coefficients import independent
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.terms import Term, feature_count, outer_key, restrict, with_outers
 from opinf_dask.snapshots.origin import Origin
-from opinf_dask.solvers.result import Array
 from opinf_dask.solvers.tall import triangle
-from opinf_dask.solvers.threads import serial_blas
 
 _BLOCK_ENTRIES = 2_000_000
 # Fixed, so that the rounding does not depend on the machine.

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.kernels import (
     EPS,
@@ -19,7 +20,7 @@ from opinf_dask.solvers.dense.kernels import (
 )
 from opinf_dask.solvers.dense.pencil import Form, forms
 from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 #: Cycles start short and grow while GMRES is slow, until their basis takes this many bytes.
 KRYLOV_BYTES = 2**28

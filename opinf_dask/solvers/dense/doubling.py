@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.hamiltonian import central_modulus
 from opinf_dask.solvers.dense.kernels import (
     EPS,
@@ -25,7 +26,6 @@ from opinf_dask.solvers.dense.kernels import (
     thin_factor,
 )
 from opinf_dask.solvers.dense.refinement import Unreliable
-from opinf_dask.solvers.result import Array
 
 #: Enough for closed-loop eigenvalues that span the sixteen decades of double precision.
 MAX_STEPS = 34

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.kernels import LU, norm, product, real_schur, symmetric_part
 from opinf_dask.solvers.dense.refinement import Unreliable
-from opinf_dask.solvers.result import Array
 
 ON_THE_AXIS = "the Hamiltonian matrix has eigenvalues on the imaginary axis"
 

@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from opinf_dask.solvers.result import Array
+from opinf_dask.common.arrays import Array
 
 EPS = float(np.finfo(np.float64).eps)
 PANEL = 128

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import smith
 from opinf_dask.solvers.dense.kernels import (
@@ -18,7 +19,7 @@ from opinf_dask.solvers.dense.kernels import (
 )
 from opinf_dask.solvers.dense.pencil import Form, factor_mass, forms
 from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 #: Below this relative gap, the operator's smallest eigenvalue may be a zero blurred by rounding.
 SUSPICIOUS_GAP = 1e-11

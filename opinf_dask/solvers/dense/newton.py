@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.kernels import (
     EPS,
     LU,
@@ -25,7 +26,6 @@ from opinf_dask.solvers.dense.refinement import (
     require_certain,
     require_small_residual,
 )
-from opinf_dask.solvers.result import Array
 
 MARGINAL = "the closed loop has an eigenvalue within rounding of the imaginary axis"
 

@@ -8,10 +8,10 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import triangular
 from opinf_dask.solvers.dense.kernels import EPS, LU, add_to_diagonal, congruence, norm, real_schur
-from opinf_dask.solvers.result import Array
 
 
 @dataclass(frozen=True)

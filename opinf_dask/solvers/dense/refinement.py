@@ -10,9 +10,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.kernels import binary_scale, norm
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 Operator: TypeAlias = Callable[[Array], Array]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.doubling import doubling_solution
 from opinf_dask.solvers.dense.hamiltonian import schur_solution
@@ -9,7 +10,7 @@ from opinf_dask.solvers.dense.kernels import EPS, binary_scale, norm, symmetric_
 from opinf_dask.solvers.dense.newton import Equation, newton_solution
 from opinf_dask.solvers.dense.pencil import factor_mass
 from opinf_dask.solvers.dense.refinement import Unreliable, relative, rescaled
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 
 @np.errstate(all="ignore")

@@ -8,6 +8,7 @@ so that its residual measures the error. The solvers here return None in every o
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.kernels import (
     EPS,
     add_to_diagonal,
@@ -21,7 +22,7 @@ from opinf_dask.solvers.dense.kernels import (
     thin_factor,
 )
 from opinf_dask.solvers.dense.refinement import relative
-from opinf_dask.solvers.result import Array, Solved
+from opinf_dask.solvers.result import Solved
 
 #: The Schur form is cheaper below this order, and beyond this many terms.
 MIN_ORDER, MAX_TERMS = 64, 128

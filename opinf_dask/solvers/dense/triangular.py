@@ -8,8 +8,8 @@ right-hand side with the solution.
 import numpy as np
 from scipy.linalg import lapack
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.kernels import product, symmetric_part
-from opinf_dask.solvers.result import Array
 
 LEAF = 48
 

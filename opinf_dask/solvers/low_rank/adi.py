@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.factors import EPS, eigenpairs
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 from opinf_dask.solvers.low_rank.shifts import Projector, plan
-from opinf_dask.solvers.result import Array
 
 MAX_RANK = 2048
 MAX_STEPS = 1000

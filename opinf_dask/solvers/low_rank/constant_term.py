@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.solvers.low_rank.factors import EPS, TallQR
-from opinf_dask.solvers.result import Array, Matrix
 
 OVERSAMPLING = 8
 #: Eigenvalues below this share of the Frobenius norm are taken for rounding.

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import (
     MAX_RANK,
@@ -15,7 +16,7 @@ from opinf_dask.solvers.low_rank.factors import EPS, frobenius_norm, independent
 from opinf_dask.solvers.low_rank.pencil import Pencil
 from opinf_dask.solvers.low_rank.solution import compress
 from opinf_dask.solvers.low_rank.stability import is_dissipative, is_stable
-from opinf_dask.solvers.result import Array, Matrix, Solved
+from opinf_dask.solvers.result import Solved
 
 ADI, RADI = "low-rank ADI", "low-rank RADI"
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh, lapack, svd
 
-from opinf_dask.solvers.result import Array
+from opinf_dask.common.arrays import Array
 
 EPS = float(np.finfo(np.float64).eps)
 

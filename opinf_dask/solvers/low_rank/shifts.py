@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import schur
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.low_rank.factors import TallQR, column_norms, side_by_side
 from opinf_dask.solvers.low_rank.pencil import Pencil
-from opinf_dask.solvers.result import Array
 
 Complex = NDArray[np.complex128]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import pinv
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import Iterate
 from opinf_dask.solvers.low_rank.factors import (
@@ -15,7 +16,6 @@ from opinf_dask.solvers.low_rank.factors import (
     graded_eigenpairs,
 )
 from opinf_dask.solvers.low_rank.pencil import Pencil
-from opinf_dask.solvers.result import Array, Matrix
 
 #: The share of ‖X‖ that compression may cut off.
 TRUNCATION = 1e-13

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.low_rank.adi import damp
 from opinf_dask.solvers.low_rank.factors import EPS
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
-from opinf_dask.solvers.result import Array, Matrix
 
 
 def is_dissipative(pencil: Pencil) -> bool:

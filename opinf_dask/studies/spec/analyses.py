@@ -14,20 +14,29 @@ from typing import Annotated, Any, ClassVar
 import xarray as xr
 from pydantic import BeforeValidator, Field
 
-from opinf_dask.analysis.outputs import Output
-from opinf_dask.analysis.statistics.extrema import extremum
-from opinf_dask.analysis.statistics.propagation import propagate
-from opinf_dask.analysis.statistics.sampling import REPLICATES
-from opinf_dask.analysis.statistics.sensitivity import sobol
-from opinf_dask.analysis.statistics.thresholds import exceedance
+from opinf_dask.common.checks import one_of, readable_bytes
+from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
-from opinf_dask.problems.checks import one_of, readable_bytes
-from opinf_dask.problems.memory import memory_limit
+from opinf_dask.outputs.kinds import Output
 from opinf_dask.problems.problem import Problem
-from opinf_dask.studies.distributions import Uncertainty
-from opinf_dask.studies.point_tables import Sampling
-from opinf_dask.studies.values import Count, Exports, Fraction, Number, Table, Whole, choice, listed
+from opinf_dask.statistics.extrema import extremum
+from opinf_dask.statistics.propagation import propagate
+from opinf_dask.statistics.sampling import REPLICATES
+from opinf_dask.statistics.sensitivity import sobol
+from opinf_dask.statistics.thresholds import exceedance
+from opinf_dask.studies.spec.distributions import Uncertainty
+from opinf_dask.studies.spec.point_tables import Sampling
+from opinf_dask.studies.spec.values import (
+    Count,
+    Exports,
+    Fraction,
+    Number,
+    Table,
+    Whole,
+    choice,
+    listed,
+)
 
 # About how many statistics a dataset holds of each entry of an output.
 _STATISTICS = 20

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 from scipy import stats
 
-from opinf_dask.analysis.statistics.inputs import Inputs
+from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import suggestion
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.studies.document import Document
-from opinf_dask.studies.point_tables import require_ranges
-from opinf_dask.studies.values import refuse_unknown
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.statistics.inputs import Inputs
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.point_tables import require_ranges
+from opinf_dask.studies.spec.values import refuse_unknown
 
 _FAMILIES = {
     name: family

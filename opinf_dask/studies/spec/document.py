@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from opinf_dask.errors import InputError
-from opinf_dask.studies.files.text import locate, read_text
+from opinf_dask.files.text import locate, read_text
 
 Keys = tuple[str | int, ...]
 

@@ -14,26 +14,26 @@ from typing import Annotated, Any, Self
 import xarray as xr
 from pydantic import BeforeValidator, Field, model_validator
 
+from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import suggestion
-from opinf_dask.problems.coefficients import factors_of
+from opinf_dask.files.matrices import read_matrix
+from opinf_dask.files.tables import read_table
+from opinf_dask.files.text import locate
+from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
 from opinf_dask.problems.discrete_lyapunov import DiscreteLyapunov
 from opinf_dask.problems.lyapunov import Lyapunov
-from opinf_dask.problems.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.riccati import Riccati
 from opinf_dask.problems.structure import Structure
+from opinf_dask.snapshots.import_sources import import_snapshots, solution_items
 from opinf_dask.snapshots.importing import solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.studies.document import Document
-from opinf_dask.studies.files.matrices import read_matrix
-from opinf_dask.studies.files.tables import read_table
-from opinf_dask.studies.files.text import locate
-from opinf_dask.studies.importing import import_snapshots, solution_items
-from opinf_dask.studies.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
-from opinf_dask.studies.user_code import UserCode
-from opinf_dask.studies.values import Expression, File, Function, Solver, Table, choice, listed
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
+from opinf_dask.studies.spec.user_code import UserCode
+from opinf_dask.studies.spec.values import Expression, File, Function, Solver, Table, choice, listed
 
 _MATRICES = ("A", "E", "M", "Q", "B", "C", "R", "G", "coupling")
 # Each equation's class, the matrices that it needs, and those that it may have.

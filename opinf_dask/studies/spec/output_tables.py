@@ -7,17 +7,17 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from opinf_dask.analysis import outputs
-from opinf_dask.analysis.binding import named_outputs
-from opinf_dask.analysis.evaluators import Span
 from opinf_dask.errors import InputError
+from opinf_dask.outputs import kinds as outputs
+from opinf_dask.outputs.evaluators import Span
+from opinf_dask.parameters.parameters import RESERVED, Parameters
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.parameters import RESERVED, Parameters
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.studies.document import Document
-from opinf_dask.studies.equations import Builder
-from opinf_dask.studies.sources import Source, Terms
-from opinf_dask.studies.values import Count, Function, Label, Table, choice, listed
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.equations import Builder
+from opinf_dask.studies.spec.sources import Source, Terms
+from opinf_dask.studies.spec.values import Count, Function, Label, Table, choice, listed
+from opinf_dask.sweeps.binding import named_outputs
 
 _KINDS = (
     *("Trace", "Quadratic", "Entry", "Norm", "Matrix"),

@@ -8,12 +8,12 @@ import xarray as xr
 from pydantic import Field, model_validator
 
 from opinf_dask.errors import InputError
-from opinf_dask.problems.parameters import Parameter, Parameters
-from opinf_dask.problems.points import grid
-from opinf_dask.studies.document import Document
-from opinf_dask.studies.files.tables import read_points
-from opinf_dask.studies.sources import TEXT_OPTIONS, Size, TextFile
-from opinf_dask.studies.values import Count, Number, Range, Table, Whole, choice
+from opinf_dask.files.tables import read_points
+from opinf_dask.parameters.parameters import Parameter, Parameters
+from opinf_dask.parameters.points import grid
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.sources import TEXT_OPTIONS, Size, TextFile
+from opinf_dask.studies.spec.values import Count, Number, Range, Table, Whole, choice
 
 Sampling = Annotated[str, choice("sobol", "lhs", "random")]
 

@@ -18,13 +18,18 @@ from pydantic import (
 
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.errors import InputError
-from opinf_dask.studies.analyses import ExceedanceTable, ExtremumTable, PropagateTable, SobolTable
-from opinf_dask.studies.distributions import Distribution
-from opinf_dask.studies.document import Document, Typed, read_document
-from opinf_dask.studies.equations import ImportTable, ProblemTable
-from opinf_dask.studies.output_tables import OutputTable
-from opinf_dask.studies.point_tables import PointsTable, Sampling
-from opinf_dask.studies.values import (
+from opinf_dask.studies.spec.analyses import (
+    ExceedanceTable,
+    ExtremumTable,
+    PropagateTable,
+    SobolTable,
+)
+from opinf_dask.studies.spec.distributions import Distribution
+from opinf_dask.studies.spec.document import Document, Typed, read_document
+from opinf_dask.studies.spec.equations import ImportTable, ProblemTable
+from opinf_dask.studies.spec.output_tables import OutputTable
+from opinf_dask.studies.spec.point_tables import PointsTable, Sampling
+from opinf_dask.studies.spec.values import (
     Count,
     Exports,
     Fraction,

@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse as sparse
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from opinf_dask.common.arrays import Matrix
 from opinf_dask.errors import InputError
+from opinf_dask.files.checks import MAX_DIMENSION
+from opinf_dask.files.matrices import read_matrix, split_source
+from opinf_dask.parameters.coefficients import Factor
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import as_matrix
-from opinf_dask.problems.coefficients import Factor
-from opinf_dask.problems.parameters import Parameters
-from opinf_dask.solvers.result import Matrix
-from opinf_dask.studies.document import Document, Keys
-from opinf_dask.studies.files.checks import MAX_DIMENSION
-from opinf_dask.studies.files.matrices import read_matrix, split_source
-from opinf_dask.studies.values import Count, File, Number, Table, Whole, choice
+from opinf_dask.studies.spec.document import Document, Keys
+from opinf_dask.studies.spec.values import Count, File, Number, Table, Whole, choice
 
 _ORIGINS = ("file", "values", "entries", "identity", "stack")
 TEXT_OPTIONS = ("encoding", "delimiter", "decimal")

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import suggestion
-from opinf_dask.studies.files.text import locate
+from opinf_dask.files.text import locate
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
+from opinf_dask.common.checks import fraction, one_of, positive_integer
 from opinf_dask.errors import InputError
-from opinf_dask.problems.checks import fraction, one_of, positive_integer
-from opinf_dask.studies.document import Typed
+from opinf_dask.studies.spec.document import Typed
 
 # TOML has read "data\new\table.csv" with a line break and a tab, which no path or label means.
 _UNESCAPED = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})

@@ -1,0 +1,1 @@
+"""What every package needs: array types, argument checks, display, memory and thread limits."""

@@ -1,0 +1,1 @@
+"""Making reduced equations from snapshots, and judging them by cross-validation."""

@@ -1,0 +1,1 @@
+"""Parameters, sets of points and coefficient expressions."""

@@ -1,0 +1,1 @@
+"""Zarr groups, file systems and locks."""
