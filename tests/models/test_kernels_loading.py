@@ -16,6 +16,7 @@ from opinf_dask.models import kernels
 PRELUDE = """
 import sys
 import numpy as np
+from opinf_dask.common import compiling
 from opinf_dask.models import kernels
 
 def distances(count):
@@ -89,7 +90,7 @@ def test_without_a_compiler_numpy_takes_over_unless_numba_is_forced(obstacle, re
     script = f"""
 import os
 {obstacle}
-kernels.dispatch.PATIENCE_SECONDS = 0
+compiling.PATIENCE_SECONDS = 0
 solves(100)
 os.environ["OPINF_DASK_KERNEL"] = "numba"
 try:
@@ -120,7 +121,8 @@ list(ThreadPoolExecutor(4).map(distances, [100] * 4))
 
     for entry in (install / "cache").rglob("*.nbc"):
         entry.write_bytes(b"damaged")
-    assert "data loaded" not in finish(launch())
+    assert "data saved" in finish(launch())
+    assert "data loaded" in finish(launch())
 
 
 def test_kernels_compile_where_nothing_is_writable(install):

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opinf_dask.errors import InputError
+from opinf_dask.models.kernels import batched
 from opinf_dask.models.kernels.dispatch import select
 from opinf_dask.models.kernels.quadratic import products
 from opinf_dask.models.kernels.rules import NOT_CONVERGED, SINGULAR, Array, Solution
@@ -48,7 +49,7 @@ def solve_linear(c: Array, L: Array, t0: Array, t1: Array) -> Solution:
     """
     (n0, r), n1, N = c.shape, len(L), t0.shape[-1]
     _expect((L.shape, t0.shape, t1.shape), ((n1, r, r), (n0, N), (n1, N)), "L, t0, t1")
-    return select("solve_linear", N, 3000 + 100 * r * r, r)(c, L, t0, t1)
+    return select(batched.solve_linear, N, 3000 + 100 * r * r, r)(c, L, t0, t1)
 
 
 def solve_quadratic(
@@ -90,7 +91,7 @@ def solve_quadratic(
         ((n1, r, r), (n2, r, r * (r + 1) // 2), (n0, N), (n1, N), (n2, N), (N, r)),
         "L, H, t0, t1, t2, start",
     )
-    solve = select("solve_quadratic", N, 15000 + 500 * r * r, r)
+    solve = select(batched.solve_quadratic, N, 15000 + 500 * r * r, r)
     return solve(c, L, H, t0, t1, t2, start, rtol, max_steps, orientation)
 
 
@@ -107,14 +108,14 @@ def feature_norms(F: Array, t0: Array, t1: Array, t2: Array, x: Array) -> Array:
         ((len(F), features), (n0, N), (n1, N), (n2, N)),
         "F, t0, t1, t2",
     )
-    return select("feature_norms", N, 50 * features + F.size / 2)(F, t0, t1, t2, x)
+    return select(batched.feature_norms, N, 50 * features + F.size / 2)(F, t0, t1, t2, x)
 
 
 def relative_distance(x: Array, y: Array) -> Array:
     """``‖y - x‖ / ‖y‖`` row by row, with `x` padded by zeros, and 0 where both vanish."""
     N, R = y.shape
     _expect((x.shape,), ((N, min(x.shape[-1], R)),), "x")
-    return select("relative_distance", N, 50 * R)(x, y)
+    return select(batched.relative_distance, N, 50 * R)(x, y)
 
 
 def nearest(points: Array, anchors: Array) -> NDArray[np.intp]:
@@ -124,7 +125,7 @@ def nearest(points: Array, anchors: Array) -> NDArray[np.intp]:
     """
     d, N = points.shape
     _expect((anchors.shape,), ((max(len(anchors), 1), d),), "anchors")
-    return select("nearest", N, 20 * anchors.size)(points, anchors)
+    return select(batched.nearest, N, 20 * anchors.size)(points, anchors)
 
 
 def _expect(shapes: tuple[object, ...], expected: tuple[object, ...], names: str) -> None:

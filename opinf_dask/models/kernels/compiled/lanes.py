@@ -6,21 +6,30 @@ in pieces. A loop vectorizer would not do: it keeps no block of a matrix in regi
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from opinf_dask.models.kernels.compiled.building import TARGET, intrinsic
+from opinf_dask.common.compiling import target
+from opinf_dask.models.kernels.compiled.building import intrinsic
 
 # These types exist only in compiled code.
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
+# One of Numba's types, as an intrinsic is given for each argument.
+Kind: TypeAlias = Any
+# An operation's operands, what emits its instructions, and what an intrinsic returns.
+Values: TypeAlias = Sequence[ir.Value]
+Emitter: TypeAlias = Callable[..., ir.Value]
+Definition: TypeAlias = tuple[Signature, Emitter]
 
-WIDTH = 8 if "+avx512f" in TARGET else 4
+WIDTH = 8 if "+avx512f" in target() else 4
 
 
 class _VectorType(types.Type):
@@ -31,7 +40,7 @@ class _VectorType(types.Type):
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
+    def __init__(self, manager: object, kind: _VectorType) -> None:
         super().__init__(manager, kind, kind.vector)
 
 
@@ -43,16 +52,18 @@ LANE_INDEX = ir.IntType(32)
 FUSED = ("contract",)
 
 
-def emit_spread(builder: Any, scalar: Any) -> Any:
+def emit_spread(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     """Emit the vector with `scalar` in every lane."""
     first = builder.insert_element(LANES.vector(ir.Undefined), scalar, LANE_INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(LANE_INDEX, WIDTH)(None))
 
 
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _lowering(emit: Emitter) -> Emitter:
     """Generate code by ``emit(builder, *operands)``, with plain numbers spread over the lanes."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> ir.Value:
         operands = [
             value
             if isinstance(kind, _VectorType)
@@ -64,13 +75,13 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lower
 
 
-def _unary(function: Any, operand: Any, emit: Callable[..., Any]) -> None:
+def _unary(function: object, operand: Kind, emit: Emitter) -> None:
     type_callable(function)(lambda _: lambda a: a if a == operand else None)
     lower_builtin(function, operand)(_lowering(emit))
 
 
-def _binary(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
-    def infer(a: Any, b: Any) -> Any:
+def _binary(function: object, operand: Kind, result: Kind, emit: Emitter) -> None:
+    def infer(a: Kind, b: Kind) -> Kind:
         other = b if a == operand else a if b == operand else None
         return result if other == operand or isinstance(other, types.Number) else None
 
@@ -79,8 +90,8 @@ def _binary(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) 
         lower_builtin(function, *kinds)(_lowering(emit))
 
 
-def _llvm(name: str, result: Any = LANES.vector) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any) -> Any:
+def _llvm(name: str, result: ir.Type = LANES.vector) -> Emitter:
+    def emit(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
         kind = ir.FunctionType(result, [a.type])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, [a])
@@ -106,25 +117,25 @@ _unary(abs, LANES, _llvm("fabs"))
 
 
 @intrinsic
-def spread(typing: Any, number: Any) -> Any:
+def spread(typing: object, number: Kind) -> Definition:
     """`number` in every lane."""
     return LANES(number), _lowering(lambda builder, a: a)
 
 
 @intrinsic
-def sqrt(typing: Any, a: Lanes) -> Any:
+def sqrt(typing: object, a: Kind) -> Definition:
     """The square root of each lane."""
     return LANES(a), _lowering(_llvm("sqrt"))
 
 
 @intrinsic
-def where(typing: Any, mask: Mask, a: Lanes, b: Lanes) -> Any:
+def where(typing: object, mask: Kind, a: Kind, b: Kind) -> Definition:
     """`a` in the lanes of `mask`, and `b` in the others."""
     return LANES(mask, a, b), _lowering(lambda builder, *operands: builder.select(*operands))
 
 
 @intrinsic
-def larger(typing: Any, a: Lanes, b: Lanes) -> Any:
+def larger(typing: object, a: Kind, b: Kind) -> Definition:
     """The larger of `a` and `b` in each lane, and `b` if either is NaN."""
     return LANES(a, b), _lowering(
         lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
@@ -132,7 +143,7 @@ def larger(typing: Any, a: Lanes, b: Lanes) -> Any:
 
 
 @intrinsic
-def smaller(typing: Any, a: Lanes, b: Lanes) -> Any:
+def smaller(typing: object, a: Kind, b: Kind) -> Definition:
     """The smaller of `a` and `b` in each lane, and `b` if either is NaN."""
     return LANES(a, b), _lowering(
         lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
@@ -140,7 +151,7 @@ def smaller(typing: Any, a: Lanes, b: Lanes) -> Any:
 
 
 @intrinsic
-def any_lane(typing: Any, mask: Mask) -> Any:
+def any_lane(typing: object, mask: Kind) -> Definition:
     """Whether `mask` is set in some lane."""
     bits = ir.IntType(WIDTH)
     return types.boolean(mask), _lowering(
@@ -149,6 +160,6 @@ def any_lane(typing: Any, mask: Mask) -> Any:
 
 
 @intrinsic
-def largest_lane(typing: Any, a: Lanes) -> Any:
+def largest_lane(typing: object, a: Kind) -> Definition:
     """The largest number in any lane."""
     return types.float64(a), _lowering(_llvm("vector.reduce.fmax", ir.DoubleType()))

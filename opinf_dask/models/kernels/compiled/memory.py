@@ -8,15 +8,27 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 
 from opinf_dask.models.kernels.compiled.building import intrinsic
-from opinf_dask.models.kernels.compiled.lanes import FUSED, LANE_INDEX, LANES, WIDTH, emit_spread
+from opinf_dask.models.kernels.compiled.lanes import (
+    FUSED,
+    LANE_INDEX,
+    LANES,
+    WIDTH,
+    Definition,
+    Kind,
+    Values,
+    emit_spread,
+)
 from opinf_dask.models.kernels.rules import Array
 
 # The address of consecutive Lanes: p[i] reads or writes one, and p + i is its address.
 Pointer: TypeAlias = Any
 POINTER = types.CPointer(LANES)
+Index: TypeAlias = int | ir.Value
 
 # Rows of a shared matrix that are applied at once: enough sums to hide the latency of each.
 BAND = 8
@@ -38,27 +50,33 @@ def banded(matrix: Array) -> Array:
 
 
 @type_callable(operator.add)
-def _infer_offset(typing: Any) -> Callable[..., Any]:
+def _infer_offset(typing: object) -> Callable[..., Kind]:
     return lambda p, i: p if p == POINTER and isinstance(i, types.Integer) else None
 
 
 @lower_builtin(operator.add, POINTER, types.Integer)
-def _lower_offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _lower_offset(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+) -> ir.Value:
     return builder.gep(values[0], [values[1]])
 
 
 @intrinsic
-def pointer(typing: Any, room: Any) -> Any:
+def pointer(typing: object, room: Kind) -> Definition:
     """The address of the first Lanes in a `workspace`."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> ir.Value:
         data = context.make_array(room)(context, builder, values[0]).data
         return builder.bitcast(data, context.get_value_type(POINTER))
 
     return POINTER(room), lower
 
 
-def _addresses(context: Any, builder: Any, kind: Any, values: Any) -> Iterator[Any]:
+def _addresses(
+    context: BaseContext, builder: ir.IRBuilder, kind: Kind, values: Values
+) -> Iterator[ir.Value]:
     """Emit the address of ``array[first + lane, column]``, repeating the last row at the end."""
     array = context.make_array(kind)(context, builder, values[0])
     first, column = values[1:3]
@@ -71,10 +89,12 @@ def _addresses(context: Any, builder: Any, kind: Any, values: Any) -> Iterator[A
 
 
 @intrinsic
-def gather(typing: Any, array: Any, first: Any, column: Any) -> Any:
+def gather(typing: object, array: Kind, first: Kind, column: Kind) -> Definition:
     """``array[first : first + WIDTH, column]``. Lanes past the end repeat the last row."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> ir.Value:
         vector = LANES.vector(ir.Undefined)
         for lane, address in enumerate(_addresses(context, builder, array, values)):
             vector = builder.insert_element(vector, builder.load(address), LANE_INDEX(lane))
@@ -84,10 +104,12 @@ def gather(typing: Any, array: Any, first: Any, column: Any) -> Any:
 
 
 @intrinsic
-def scatter(typing: Any, array: Any, first: Any, column: Any, lanes: Any) -> Any:
+def scatter(typing: object, array: Kind, first: Kind, column: Kind, lanes: Kind) -> Definition:
     """The inverse of `gather`, converting to the type of `array`."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> None:
         for lane, address in enumerate(_addresses(context, builder, array, values)):
             number = builder.extract_element(values[3], LANE_INDEX(lane))
             builder.store(context.cast(builder, number, types.float64, array.dtype), address)
@@ -95,7 +117,9 @@ def scatter(typing: Any, array: Any, first: Any, column: Any, lanes: Any) -> Any
     return types.void(array, types.intp, types.intp, LANES), lower
 
 
-def _at(builder: Any, address: Any, row: Any, stride: Any, column: Any) -> Any:
+def _at(
+    builder: ir.IRBuilder, address: ir.Value, row: Index, stride: Index, column: Index
+) -> ir.Value:
     """Emit ``address + row * stride + column``, for constants or run-time values."""
     row, stride, column = (
         cgutils.intp_t(index) if isinstance(index, int) else index
@@ -105,10 +129,14 @@ def _at(builder: Any, address: Any, row: Any, stride: Any, column: Any) -> Any:
 
 
 @intrinsic
-def apply_band(typing: Any, out: Any, matrix: Any, band: Any, skip: Any, vector: Any) -> Any:
+def apply_band(
+    typing: object, out: Kind, matrix: Kind, band: Kind, skip: Kind, vector: Kind
+) -> Definition:
     """``out[:BAND] = matrix[band, skip:].T @ vector[skip:]``, for a `banded` matrix."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> None:
         out, packed, band, skip, vector = values
         array = context.make_array(matrix)(context, builder, packed)
         columns = builder.extract_value(array.shape, 1)
@@ -126,7 +154,7 @@ def apply_band(typing: Any, out: Any, matrix: Any, band: Any, skip: Any, vector:
     return types.void(POINTER, matrix, types.intp, types.intp, POINTER), lower
 
 
-def tile_update(rows: int, columns: int) -> Any:
+def tile_update(rows: int, columns: int) -> Callable[..., None]:
     """The operation ``C -= A @ B`` on a `rows` × `columns` tile ``C``, kept in registers.
 
     It is called as ``update(C, A, B, depth, a_stride, stride)``. ``A`` has `depth` columns and
@@ -134,7 +162,9 @@ def tile_update(rows: int, columns: int) -> Any:
     """
     cells = [(i, j) for i in range(rows) for j in range(columns)]
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> None:
         C, A, B, depth, a_stride, stride = values
         tile = {
             (i, j): cgutils.alloca_once_value(builder, builder.load(_at(builder, C, i, stride, j)))
@@ -150,7 +180,9 @@ def tile_update(rows: int, columns: int) -> Any:
             builder.store(builder.load(cell), _at(builder, C, i, stride, j))
 
     @intrinsic
-    def update(typing: Any, C: Any, A: Any, B: Any, depth: Any, a_stride: Any, stride: Any) -> Any:
+    def update(
+        typing: object, C: Kind, A: Kind, B: Kind, depth: Kind, a_stride: Kind, stride: Kind
+    ) -> Definition:
         return types.void(POINTER, POINTER, POINTER, types.intp, types.intp, types.intp), lower
 
     return update
