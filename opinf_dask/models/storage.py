@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
-import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,7 +25,6 @@ from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.structure import Structure
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import is_url
 from opinf_dask.storage.matrix_io import read_matrices, write_matrices
 
 FORMAT = stores.Format("model", 1)
@@ -146,31 +143,8 @@ def save_model(model: Model, store: stores.StoreLike, overwrite: bool) -> None:
                 f"{location} holds another model. It is left untouched; choose another path, "
                 "or pass overwrite=True."
             )
-        if not is_url(location):
-            _write_local(model, os.path.realpath(location), replacing=root is not None)
-            return
-        if root is not None:
-            stores.clear(location)
-        _write(model, location)
-
-
-def _write_local(model: Model, target: str, replacing: bool) -> None:
-    """An old model stays until the new one is whole."""
-    fresh, stale = f"{target}.new.partial", f"{target}.old.partial"
-    for leftover in (fresh, stale):
-        shutil.rmtree(leftover, ignore_errors=True)
-    if not replacing:
-        _write(model, target)
-        return
-    try:
-        _write(model, fresh)
-        os.rename(target, stale)
-        os.rename(fresh, target)
-    finally:
-        if not os.path.exists(target):
-            os.rename(stale, target)
-        for leftover in (fresh, stale):
-            shutil.rmtree(leftover, ignore_errors=True)
+        with stores.replacing(location) as target:
+            _write(model, target)
 
 
 def load_model(store: stores.StoreLike, *, coefficients: Any = None) -> Model:

@@ -13,11 +13,12 @@ from typing import Any
 
 from opinf_dask.clusters.execution import run_tasks
 from opinf_dask.clusters.progress import track
-from opinf_dask.errors import OpInfError, OpInfWarning, SolverError, StoreError
+from opinf_dask.errors import OpInfError, OpInfWarning, SolverError
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
+from opinf_dask.storage.filesystems import await_workers
 from opinf_dask.storage.stores import StoreLike, locate
 
 _CRASH = (
@@ -116,11 +117,11 @@ def fill(
         job = _Job(shelf, produce)
         run_tasks(_snapshot, job, tasks, finished, inputs=inputs, crashed=crashed, threads=threads)
     store.widen()
-    if any(record.status == PENDING for record in shelf.records(indices[-64:])):
-        raise StoreError(
-            f"What the workers wrote does not appear in {store.location}. "
-            "Choose a store that they share with this process."
-        )
+    await_workers(
+        store.location,
+        store.sample_arrays,
+        lambda: all(record.status != PENDING for record in shelf.records(indices[-64:])),
+    )
 
 
 def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) -> None:

@@ -157,9 +157,14 @@ class SnapshotStore:
         dims, chunks = ("sample", "parameter"), (1024, table.shape[1])
         stores.create_array(self.root, name, dims, table.shape, chunks)[...] = table
 
-    def _sample_arrays(self) -> list[Any]:
+    @property
+    def sample_arrays(self) -> list[str]:
+        """The names of the arrays that have a row for each sample."""
         data = ["vectors"] if self.attrs["layout"] == "dense" else ["eigenvectors", "eigenvalues"]
-        return [self.root[name] for name in ("record", "note", *data)]
+        return ["record", "note", *data]
+
+    def _sample_arrays(self) -> list[Any]:
+        return [self.root[name] for name in self.sample_arrays]
 
     def widen(self) -> None:
         """Make the stored shape of the factors cover the highest rank."""

@@ -17,6 +17,8 @@ import zarr
 
 from opinf_dask.errors import OpInfWarning
 from opinf_dask.storage import stores
+from opinf_dask.storage.claims import confirm
+from opinf_dask.storage.fenced import zarr_store
 from opinf_dask.storage.filesystems import filesystem, replace_file
 
 _GROUP, _ARRAY = "backup", "metadata"
@@ -26,6 +28,7 @@ _INSIDE = re.compile(r"(\w+/)*zarr\.json")
 
 def discard(location: str) -> None:
     """Remove the copy, since the metadata is about to change."""
+    confirm(location)
     system, path = filesystem(location)
     with contextlib.suppress(FileNotFoundError, NotADirectoryError):
         system.rm_file(f"{path}/{_GROUP}/{_ARRAY}/c.0")
@@ -68,7 +71,9 @@ def restore(location: str) -> None:
 def _read(location: str) -> dict[str, str]:
     """The copy by file name. Empty if there is none, or if it is damaged itself."""
     try:
-        array: Any = zarr.open_array(f"{location}/{_GROUP}/{_ARRAY}", mode="r")
+        array: Any = zarr.open_array(
+            zarr_store(location, False), path=f"{_GROUP}/{_ARRAY}", mode="r"
+        )
         texts = json.loads(array[...][0])
         return {name: text for name, text in texts.items() if _INSIDE.fullmatch(name)}
     except (OSError, *stores.UNREADABLE):

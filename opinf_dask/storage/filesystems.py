@@ -1,23 +1,30 @@
-"""The file systems behind paths and URLs, and writes that a kill cannot cut short."""
+"""The file systems behind paths and URLs, and writes that a kill cannot cut short.
+
+fsspec's ``rm``, ``mv`` and ``copy`` read ``[``, ``*`` and ``?`` as patterns. Nothing here does.
+"""
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import os
 import re
+import time
+import unicodedata
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import fsspec
-from zarr.storage import FsspecStore
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
 
 from opinf_dask.errors import InputError, MissingExtraError, StoreError
 
 # How Zarr names a file until it is whole. Ours are named likewise.
 _DRAFT = re.compile(r".*\.[0-9a-f]{32}\.partial")
+#: The seconds between looks for another node's files. NFS caches their absence for a minute.
+PATIENCE = (0.1, 0.4, 1.5, *[3.0] * 21)
 
 
 def is_url(location: str) -> bool:
@@ -25,7 +32,7 @@ def is_url(location: str) -> bool:
     return "://" in location
 
 
-def filesystem(location: str) -> tuple[Any, str]:
+def filesystem(location: str) -> tuple[AbstractFileSystem, str]:
     """The fsspec file system of a location, and the path within it."""
     if not is_url(location):
         return fsspec.filesystem("file"), location
@@ -37,18 +44,45 @@ def filesystem(location: str) -> tuple[Any, str]:
         raise InputError(f"{location} is not a URL that fsspec knows: {error}") from error
 
 
-def make_parent(system: Any, path: str) -> None:
+def make_parent(system: AbstractFileSystem, path: str) -> None:
     """Make the folder of a file. Object stores, which are the asynchronous ones, have none."""
     if not system.async_impl:
         system.makedirs(path.rpartition("/")[0], exist_ok=True)
 
 
-def replace_file(system: Any, path: str, data: bytes) -> None:
+def listing(system: AbstractFileSystem, path: str) -> list[str]:
+    """The names in a folder, if it is there. Listing also makes NFS drop what it has cached."""
+    system.invalidate_cache()
+    try:
+        found = system.ls(path, detail=False)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [name.rstrip("/").rpartition("/")[2] for name in found]
+
+
+def remove(system: AbstractFileSystem, path: str) -> None:
+    """Remove a file, or a folder with all in it, if it is there."""
+    system.invalidate_cache()
+    with contextlib.suppress(FileNotFoundError):
+        if isinstance(system, LocalFileSystem):
+            if system.exists(path):
+                system.rm(path, recursive=True)
+            return
+        with ThreadPoolExecutor(16 if system.async_impl else 1) as pool:
+            inside = [n for n in system.find(path) if f"{n}/".startswith(f"{path}/")]
+            list(pool.map(system.rm_file, inside))
+        if not system.async_impl and system.isdir(path):
+            for folder in sorted({path, *system.find(path, withdirs=True)}, reverse=True):
+                system.rmdir(folder)
+
+
+def replace_file(system: AbstractFileSystem, path: str, data: bytes | memoryview) -> None:
     """Write a file in one step."""
-    if system.async_impl:
+    make_parent(system, path)
+    # An object appears whole. The inherited `mv` is a copy, which gains nothing.
+    if system.async_impl or type(system).mv is AbstractFileSystem.mv:
         system.pipe_file(path, data)
         return
-    make_parent(system, path)
     draft = f"{path}.{uuid.uuid4().hex}.partial"
     try:
         system.pipe_file(draft, data)
@@ -87,17 +121,57 @@ def remove_drafts(location: str, depth: int | None = None) -> None:
                 system.rm_file(name)
 
 
-class _FolderStore(FsspecStore):
-    """Zarr's own makes no folders and writes in place, which suits only an object store."""
+def require_distinct(location: str, names: Iterable[str]) -> None:
+    """Refuse names that would be one file in this folder, as k and K are on macOS and Windows."""
+    system, path = filesystem(location)
+    alike: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        others = alike.setdefault(unicodedata.normalize("NFD", name).casefold(), [])
+        for other in others:
+            suffix = f".{uuid.uuid4().hex}.partial"
+            first, second = (f"{path}/{n.replace('/', '-')}{suffix}" for n in (other, name))
+            make_parent(system, first)
+            system.pipe_file(first, b"")
+            try:
+                same = system.exists(second)
+            finally:
+                system.rm_file(first)
+            if same:
+                raise InputError(
+                    f"{other!r} and {name!r} would be one file in {location}, whose file system "
+                    "does not tell them apart. Rename one of them, or choose another disk."
+                )
+        others.append(name)
 
-    async def set(self, key: str, value: Any, byte_range: tuple[int, int] | None = None) -> None:
-        self._check_writable()
-        path = f"{self.path}/{key}"
-        await asyncio.to_thread(replace_file, self.fs.sync_fs, path, value.to_bytes())
+
+def await_workers(location: str, folders: Iterable[str], seen: Callable[[], bool]) -> None:
+    """Wait until what the workers wrote to some folders of a store is `seen` by this process."""
+    system, path = filesystem(location)
+    paths = [f"{path}/{folder}" for folder in folders]
+    for pause in (0.0, *PATIENCE):
+        time.sleep(pause)
+        for folder in paths if pause else ():
+            listing(system, folder)
+        if seen():
+            return
+    raise unshared(location)
 
 
-def zarr_store(location: str) -> Any:
-    """What Zarr is to open for writing to a location."""
-    if is_url(location) and not filesystem(location)[0].async_impl:
-        return _FolderStore.from_url(location)
-    return location
+def unshared(location: str) -> StoreError:
+    """The error for a store that is not the same for the workers as for this process."""
+    return StoreError(
+        f"What the workers wrote does not appear in {location}. "
+        "Choose a store that they share with this process."
+    )
+
+
+@contextlib.contextmanager
+def writing(location: str) -> Iterator[None]:
+    """Report a full disk or a refused write."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Writing to {location} failed: {error}. What was finished is kept. "
+            "Free space or fix the permissions, then run again to resume."
+        ) from error

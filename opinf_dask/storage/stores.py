@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import itertools
 import os
-import sys
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +18,11 @@ from zarr.codecs import Crc32cCodec
 
 from opinf_dask._version import __version__
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.storage.filesystems import filesystem, is_url, remove_drafts, zarr_store
+from opinf_dask.storage.claims import INNER_CLAIM, confirm
+from opinf_dask.storage.claims import exclusive as exclusive
+from opinf_dask.storage.fenced import zarr_store
+from opinf_dask.storage.filesystems import filesystem, is_url, listing, remove, remove_drafts
+from opinf_dask.storage.filesystems import writing as writing
 
 StoreLike = str | os.PathLike[str]
 
@@ -49,7 +52,7 @@ def _holds_files(location: str) -> bool:
 
 
 def _open_root(location: str, write: bool) -> zarr.Group:
-    store = zarr_store(location) if write else location
+    store = zarr_store(location, write)
     return zarr.open_group(store, mode="r+" if write else "r", use_consolidated=False)
 
 
@@ -58,9 +61,10 @@ def clear(location: str) -> None:
     with writing(location):
         _open_root(location, write=True).attrs["complete"] = False
         system, path = filesystem(location)
-        system.invalidate_cache()
-        for name in sorted(system.ls(path, detail=False), key=lambda n: n.endswith("zarr.json")):
-            system.rm(name, recursive=True)
+        for name in sorted(listing(system, path), key=lambda name: name == "zarr.json"):
+            if name != INNER_CLAIM:
+                confirm(location)
+                remove(system, f"{path}/{name}")
 
 
 @dataclass(frozen=True)
@@ -176,17 +180,20 @@ def read_written(location: str, array: Any, key: Any = ...) -> Any:
     if (np.isnan(values) if fill != fill else values == fill).any():
         system, path = filesystem(location)
         system.invalidate_cache()
-        key = [] if key is ... else list(key if isinstance(key, tuple) else [key])
+        parts = [] if key is ... else list(key if isinstance(key, tuple) else [key])
         spans = []
-        for part, size, chunk in itertools.zip_longest(key, array.shape, array.chunks):
+        for part, size, chunk in itertools.zip_longest(parts, array.shape, array.chunks):
             touched = range(size)[slice(None) if part is None else part]
             ends = (
                 sorted((touched[0], touched[-1])) if isinstance(touched, range) else [touched] * 2
             )
             spans.append(range(ends[0] // chunk, ends[1] // chunk + 1))
         for index in itertools.product(*spans):
-            if not system.exists(f"{path}/{array.path}/{array.metadata.encode_chunk_key(index)}"):
-                raise ValueError("a chunk is missing")
+            chunk = array.metadata.encode_chunk_key(index)
+            if not system.exists(f"{path}/{array.path}/{chunk}"):
+                if chunk not in listing(system, f"{path}/{array.path}"):
+                    raise ValueError("a chunk is missing")
+                values = np.asarray(array[key])  # NFS had cached its absence
     return values
 
 
@@ -224,18 +231,6 @@ def reading(what: str, remedy: str) -> Iterator[None]:
         ) from error
 
 
-@contextlib.contextmanager
-def writing(location: str) -> Iterator[None]:
-    """Report a full disk or a refused write."""
-    try:
-        yield
-    except OSError as error:
-        raise StoreError(
-            f"Writing to {location} failed: {error}. What was finished is kept. "
-            "Free space or fix the permissions, then run again to resume."
-        ) from error
-
-
 def publish(root: zarr.Group, **attrs: Any) -> list[str]:
     """Update the root's attributes, and the copy of all metadata that xarray looks for.
 
@@ -251,28 +246,31 @@ def publish(root: zarr.Group, **attrs: Any) -> list[str]:
 
 
 @contextlib.contextmanager
-def exclusive(location: str) -> Iterator[None]:
-    """Refuse a second writer to a local store.
-
-    The lock belongs to the operating system, so it ends with its process. URLs, Windows and file
-    systems that cannot lock a folder go unlocked.
-    """
-    if is_url(location) or sys.platform == "win32" or Path(location).is_file():
-        yield
+def replacing(location: str) -> Iterator[str]:
+    """Where to write a claimed store afresh. On a disk, the old one stays until the block ends."""
+    if is_url(location):
+        if _holds_files(location):
+            clear(location)
+        yield location
         return
-    import fcntl
+    target = os.path.realpath(location)
+    fresh, stale = f"{target}.new.partial", f"{target}.old.partial"
 
-    with writing(location):
-        os.makedirs(location, exist_ok=True)
-        handle = os.open(location, os.O_RDONLY)
+    def tidy() -> None:
+        confirm(location)
+        if not os.path.exists(target):
+            os.rename(stale, target)
+        for leftover in (fresh, stale):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    tidy()
+    if not _holds_files(target):
+        yield target
+        return
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise StoreError(
-                    f"Another run is writing to {location}. Wait for it, or choose another path."
-                ) from None
-        yield
+        yield fresh
+        confirm(location)
+        os.rename(target, stale)
+        os.rename(fresh, target)
     finally:
-        os.close(handle)
+        tidy()

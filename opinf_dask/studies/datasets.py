@@ -9,6 +9,7 @@ import xarray as xr
 
 from opinf_dask.errors import StoreError
 from opinf_dask.storage import stores
+from opinf_dask.storage.filesystems import require_distinct
 
 FORMAT = stores.Format("statistics", 1)
 
@@ -32,6 +33,7 @@ def save_dataset(dataset: xr.Dataset, location: str, content_hash: str) -> None:
     """Write a dataset, in place of any that is there."""
     variables = {str(name): variable for name, variable in dataset.load().variables.items()}
     with stores.writing(location):
+        require_distinct(location, variables)
         if FORMAT.find(location) is not None:
             stores.clear(location)
         root = FORMAT.create(location, content_hash, dataset.attrs | {"complete": 0})

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import filesystem, is_url, make_parent, replace_file
+from opinf_dask.storage.filesystems import filesystem, is_url, make_parent, remove, replace_file
 from opinf_dask.studies.record import Record
 
 SNAPSHOTS, MODEL, RESULTS, REPORT = "snapshots.zarr", "model.zarr", "results.zarr", "report.html"
@@ -63,8 +63,7 @@ class Folder:
         """Remove a file or a store, if it is there."""
         system, path = filesystem(self / name)
         with stores.writing(self.location):
-            if self.has(name):
-                system.rm(path, recursive=True)
+            remove(system, path)
 
     @contextlib.contextmanager
     def file(self, name: str) -> Iterator[Path]:

@@ -25,7 +25,7 @@ from opinf_dask.models.model import Model
 from opinf_dask.models.storage import model_hash
 from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
 from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import remove_drafts
+from opinf_dask.storage.filesystems import await_workers, remove_drafts, require_distinct
 from opinf_dask.sweeps.blocks import (
     Field,
     Layout,
@@ -138,6 +138,8 @@ def write_results(
     columns = layout.arrays(chunks)
     with stores.exclusive(location):
         root = FORMAT.find(location, write=True)
+        coords = _coordinates(layout, found)
+        require_distinct(location, ["zarr.json", *coords, *found])
         identity, probes = _identity(model, layout, found, columns), _probes(model, found)
         if root is not None and not _is_same(root.attrs, identity, probes):
             if not overwrite:
@@ -149,7 +151,6 @@ def write_results(
             root = None
         resuming = root is not None
         with stores.writing(location):
-            coords = _coordinates(layout, found)
             plan = {"variables": list(found), "coordinates": list(coords), "probes": probes}
             attrs = attrs | {"layout": json.dumps(plan), "complete": 0}
             if root is None:
@@ -238,11 +239,8 @@ def _fill(
 
     with track("sweeping", len(tasks), show=progress) as advance:
         run_tasks(_write_block, job, tasks, finished, inputs=inputs)
-    if (np.asarray(job.arrays["status"][tasks[-1][0]]) & NOT_COMPUTED).any():
-        raise StoreError(
-            f"What the workers wrote does not appear in {job.location}. "
-            "Choose a store that they share with this process."
-        )
+    status, last = job.arrays["status"], tasks[-1][0]
+    await_workers(job.location, job.arrays, lambda: not np.any(status[last] & NOT_COMPUTED))
     with stores.writing(job.location):
         stores.publish(root, complete=1)
     if repaired := outcomes.count(REPAIRED):

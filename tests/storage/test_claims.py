@@ -1,0 +1,121 @@
+"""Two writers of one store. Another node is played by a process that gives another host name."""
+
+import contextlib
+import multiprocessing
+import os
+import pickle
+import signal
+import socket
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import xarray as xr
+
+import opinf_dask as od
+from opinf_dask.storage import claims, stores
+from opinf_dask.storage.filesystems import filesystem, listing
+
+FORMAT = stores.Format("test", 1)
+
+
+def test_of_simultaneous_writers_exactly_one_wins(folder):
+    def contend(_):
+        with contextlib.ExitStack() as stack:
+            start.wait()
+            try:
+                stack.enter_context(stores.exclusive(f"{folder}/s.zarr"))
+            except od.StoreError as error:
+                return str(error)
+            finally:
+                start.wait()
+
+    start = threading.Barrier(4, timeout=60)
+    for _ in range(3):
+        with ThreadPoolExecutor(4) as pool:
+            outcomes = list(pool.map(contend, range(4)))
+        assert outcomes.count(None) == 1
+        assert all("Another run" in text for text in outcomes if text)
+    assert listing(*filesystem(folder)) in ([], ["s.zarr"])
+
+
+def _write(location, host, pipe):
+    claims.BEAT = 0.02
+    if host:
+        socket.gethostname = lambda: host
+    try:
+        with stores.exclusive(location):
+            root = FORMAT.create(location, "", {})
+            stores.write_array(root, "x", [], 1.0)
+            stores.publish(root)
+            pipe.send("holding")
+            pipe.recv()
+            root["x"][...] = 3.0
+    except od.StoreError as error:
+        pipe.send(str(error))
+    else:
+        pipe.send("written")
+
+
+@contextlib.contextmanager
+def writer(location, host=None):
+    context = multiprocessing.get_context("forkserver")
+    pipe, theirs = context.Pipe()
+    process = context.Process(target=_write, args=(location, host, theirs))
+    process.start()
+    theirs.close()
+    try:
+        assert pipe.recv() == "holding"
+        yield process, pipe
+    finally:
+        process.kill()
+        process.join()
+
+
+def test_a_killed_writer_of_this_machine_is_not_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(claims, "SILENCE", 3600)
+    location = f"local://{tmp_path}/s.zarr"
+    with writer(location) as (process, _):
+        refused = pytest.raises(od.StoreError, match=f"process {process.pid}")
+        with refused, stores.exclusive(location):
+            pass
+    with warnings.catch_warnings(action="error"):
+        assert xr.open_zarr(tmp_path / "s.zarr", consolidated=False)["x"] == 1
+    with stores.exclusive(location):
+        pass
+    assert os.listdir(tmp_path) == ["s.zarr"]
+
+
+def test_a_suspended_writer_that_was_taken_over_writes_nothing_more(tmp_path, monkeypatch):
+    location = f"local://{tmp_path}/s.zarr"
+    with writer(location, "node7") as (process, pipe):
+        with pytest.raises(od.StoreError, match="on node7"), stores.exclusive(location):
+            pass
+        os.kill(process.pid, signal.SIGSTOP)
+        monkeypatch.setattr(claims, "SILENCE", 0.3)
+        with stores.exclusive(location):
+            FORMAT.find(location, write=True)["x"][...] = 2.0
+        os.kill(process.pid, signal.SIGCONT)
+        pipe.send("go on")
+        assert "taken over" in pipe.recv()
+    assert FORMAT.open(location)["x"][...] == 2
+
+
+def test_an_array_carries_its_claim_to_a_worker(tmp_path):
+    location = str(tmp_path / "s.zarr")
+    with stores.exclusive(location):
+        array = stores.create_array(FORMAT.create(location, "", {}), "x", [], [], [])
+        sent = pickle.loads(pickle.dumps(array))
+        sent[...] = 1.0
+    with pytest.raises(claims.LostClaimError):
+        sent[...] = 2.0
+    assert sent[...] == 1
+
+
+def test_a_bucket_can_be_a_store(bucket):
+    filesystem(bucket)[0].mkdir("whole")
+    with stores.exclusive("s3://whole"):
+        assert FORMAT.find("s3://whole") is None
+        with pytest.raises(od.StoreError, match="Another run"), stores.exclusive("s3://whole"):
+            pass
