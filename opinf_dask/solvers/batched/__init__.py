@@ -1,0 +1,27 @@
+"""Solvers for stacks of small equations, one equation at each of many points.
+
+Each matrix is a stack of shape (points, rows, columns) in any memory order, or 2-D if it is the
+same at all points. Each point is balanced, solved and checked by itself. One that fails is NaN and
+has a nonzero status. It raises nothing, and leaves the others as they would be without it.
+
+Large jobs of small matrices run in compiled code if Numba is installed, and the rest in NumPy.
+Both hand the points that they cannot solve on to slower and surer methods, the dense solvers last.
+"""
+
+from opinf_dask.solvers.batched.batch import Batch
+from opinf_dask.solvers.batched.entries import (
+    solve_coupled_lyapunov,
+    solve_discrete_lyapunov,
+    solve_discrete_riccati,
+    solve_lyapunov,
+    solve_riccati,
+)
+
+__all__ = [
+    "Batch",
+    "solve_coupled_lyapunov",
+    "solve_discrete_lyapunov",
+    "solve_discrete_riccati",
+    "solve_lyapunov",
+    "solve_riccati",
+]

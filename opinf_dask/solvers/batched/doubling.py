@@ -1,0 +1,76 @@
+"""First solutions of Riccati equations, for Newton's method to check and refine."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers import dense
+from opinf_dask.solvers.batched.equations import Equations
+from opinf_dask.solvers.batched.inverses import typical_rate
+from opinf_dask.solvers.batched.rules import DOUBLINGS, NEGLIGIBLE
+from opinf_dask.solvers.batched.stacks import inverse, norms, per_point, symmetric
+
+
+def doubled(equations: Equations, extra_weight: float = 0.0) -> Array:
+    """X by the structure-preserving doubling algorithm, and NaN where it does not converge.
+
+    It needs Q to see every unstable mode. An `extra_weight` on all states sees to that, at the
+    price of an X that is only a stabilizing start.
+    """
+    A, G, Q = _without_cross_term(equations)
+    A, Q, I = equations.over_mass(A), equations.reduced(Q), np.eye(equations.n)
+    if extra_weight:
+        rate = 1.0 if equations.discrete else norms(A)
+        Q = Q + per_point(extra_weight * (norms(Q) + rate**2 / norms(G)), Q) * I
+    if not equations.discrete:
+        A, G, Q = _cayley(A, G, Q)
+    X, points = np.full(Q.shape, np.nan), np.arange(len(Q))
+    for _ in range(DOUBLINGS):
+        size = norms(A)
+        X[points[size <= NEGLIGIBLE]] = Q[size <= NEGLIGIBLE]
+        if not (going := (size > NEGLIGIBLE) & (size < 1e100)).all():
+            points, A, G, Q = points[going], A[going], G[going], Q[going]
+        if not len(points):
+            break
+        W = inverse(G @ Q + I)
+        WA = W @ A
+        A, G, Q = A @ WA, G + A @ (W @ G) @ A.mT, Q + A.mT @ (Q @ WA)
+    return symmetric(X)
+
+
+def _cayley(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """The matrices of the discrete equation that has the continuous one's solution."""
+    I = np.eye(A.shape[-1])
+    # Off the mean by a little, which for a single unstable state may be the eigenvalue itself.
+    shift = per_point(1.1 * typical_rate(np.block([[A, G], [Q, -A.mT]])), A)
+    shifted = A - shift * I
+    back = inverse(shifted)
+    W = inverse(shifted + G @ back.mT @ Q)
+    return I + 2 * shift * W, 2 * shift * W @ G @ back.mT, 2 * shift * W.mT @ Q @ back
+
+
+def _without_cross_term(equations: Equations) -> tuple[Array, Array, Array]:
+    """A, G and Q of the same equations with S = 0."""
+    A, Q, B, R, S = equations.A, equations.Q, equations.B, equations.R, equations.S
+    if equations.G is not None:
+        return A, equations.G, Q
+    assert B is not None
+    assert R is not None
+    weight = inverse(R)
+    if S is not None:
+        A, Q = A - B @ weight @ S.mT, Q - symmetric(S @ weight @ S.mT)
+    return A, symmetric(B @ weight @ B.mT), Q
+
+
+def one_by_one(equations: Equations) -> Array:
+    """X by the dense solvers, and NaN where they find none."""
+    X = np.full(equations.Q.shape, np.nan)
+    A, G, Q = _without_cross_term(equations)
+    for k in range(len(X)):
+        E = None if equations.E is None else equations.E[k]
+        with suppress(SolverError):
+            if not equations.discrete:
+                X[k] = dense.solve_riccati(A[k], G[k], Q[k], E).core
+    return X

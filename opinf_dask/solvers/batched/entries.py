@@ -1,0 +1,141 @@
+"""The batched solver of each equation class."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError
+from opinf_dask.solvers.batched import ladder
+from opinf_dask.solvers.batched.batch import Batch
+from opinf_dask.solvers.batched.equations import Equations
+
+
+def solve_lyapunov(
+    A: Array, Q: Array, E: Array | None = None, *, stable: bool = False, error: bool = True
+) -> Batch:
+    """Solve AᵀXE + EᵀXA + Q = 0 at each point.
+
+    Parameters
+    ----------
+    A, Q, E
+        Q is symmetric, and E is the identity if left out. A point is `SINGULAR` if E or the
+        equation is, or an entry is not finite.
+    stable
+        Whether to flag a point as `UNSTABLE` unless all eigenvalues of (A, E) are stable.
+    error
+        Whether to estimate the error, which takes about a third of the time.
+    """
+    return _solve(_stacked(False, A=A, Q=Q, E=E), stable, error)
+
+
+def solve_discrete_lyapunov(
+    A: Array, Q: Array, E: Array | None = None, *, stable: bool = False, error: bool = True
+) -> Batch:
+    """Solve AᵀXA − EᵀXE + Q = 0 at each point. The arguments are as in `solve_lyapunov`."""
+    return _solve(_stacked(True, A=A, Q=Q, E=E), stable, error)
+
+
+def solve_coupled_lyapunov(
+    A: Sequence[Array],
+    Q: Sequence[Array],
+    coupling: Array,
+    *,
+    stable: bool = False,
+    error: bool = True,
+) -> Batch:
+    """Solve AᵢᵀXᵢ + XᵢAᵢ + Σⱼ πᵢⱼXⱼ + Qᵢ = 0 at each point, given a stack for each Aᵢ and Qᵢ.
+
+    With `stable`, a point is `UNSTABLE` unless its jump system is stable in the mean square.
+    """
+    singles = [_stacked(False, A=a, Q=q) for a, q in zip(A, Q, strict=True)]
+    count = _count([*(single.A for single in singles), coupling])
+    n, s = singles[0].n, len(singles)
+    together = {
+        name: np.stack([_stack(name, single.matrices[name], count, n, n) for single in singles], 1)
+        for name in "AQ"
+    }
+    coupling = _stack("coupling", coupling, count, s, s)
+    return _solve(Equations(together["A"], together["Q"], coupling=coupling), stable, error)
+
+
+def solve_riccati(
+    A: Array,
+    Q: Array,
+    E: Array | None = None,
+    *,
+    B: Array | None = None,
+    R: Array | None = None,
+    S: Array | None = None,
+    G: Array | None = None,
+    error: bool = True,
+) -> Batch:
+    """Find the stabilizing X of AᵀXE + EᵀXA − (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ) + Q = 0 at each point.
+
+    Parameters
+    ----------
+    A, Q, E, error
+        As in `solve_lyapunov`. A point is `NOT_CONVERGED` if it has no stabilizing solution.
+    B, R, S
+        R is the identity and S is zero if left out. A point is `SINGULAR` unless R is positive
+        definite.
+    G
+        In place of those three, the symmetric G of a quadratic term EᵀXGXE.
+    """
+    if (B is None) == (G is None) or (B is None and (R is not None or S is not None)):
+        raise InputError("Give the quadratic term either as B with an optional R and S, or as G.")
+    return _solve(_stacked(False, A=A, Q=Q, E=E, B=B, R=R, S=S, G=G), True, error)
+
+
+def solve_discrete_riccati(
+    A: Array,
+    Q: Array,
+    E: Array | None = None,
+    *,
+    B: Array,
+    R: Array | None = None,
+    S: Array | None = None,
+    error: bool = True,
+) -> Batch:
+    """Find the stabilizing X of AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0.
+
+    A may be singular. The arguments are as in `solve_riccati`.
+    """
+    return _solve(_stacked(True, A=A, Q=Q, E=E, B=B, R=R, S=S), True, error)
+
+
+def _stacked(discrete: bool, **given: Array | None) -> Equations:
+    """Check the shapes, which compiled code does not, and give every matrix an axis of points."""
+    matrices = {name: matrix for name, matrix in given.items() if matrix is not None}
+    n = m = np.shape(matrices["A"])[-1]
+    if "B" in matrices:
+        m = np.shape(matrices["B"])[-1]
+        matrices.setdefault("R", np.eye(m))
+    count, shapes = _count(list(matrices.values())), {"B": (n, m), "S": (n, m), "R": (m, m)}
+    stacks = {
+        name: _stack(name, matrix, count, *shapes.get(name, (n, n)))
+        for name, matrix in matrices.items()
+    }
+    return Equations(**stacks, discrete=discrete)
+
+
+def _count(matrices: list[Array]) -> int:
+    return next(
+        (len(matrix) for matrix in matrices if np.ndim(matrix) == 3 and len(matrix) != 1), 1
+    )
+
+
+def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Array:
+    matrix = np.require(matrix, np.float64, "A")
+    if matrix.shape not in [(*points, rows, columns) for points in ((), (1,), (count,))]:
+        raise InputError(
+            f"{name} has the shape {matrix.shape}, but must have {(count, rows, columns)}, or "
+            f"{(rows, columns)} if it is the same at all points."
+        )
+    return np.broadcast_to(matrix, (count, rows, columns))
+
+
+def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
+    batch = Batch.blank(len(equations), equations.A.shape[1:], error)
+    ladder.solve(equations, batch, stable)
+    return batch

@@ -1,0 +1,217 @@
+"""Ways to invert the Lyapunov operator at many points, each set up once for several solves."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from opinf_dask.common.arrays import Array, Indices, Mask
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers import dense
+from opinf_dask.solvers.batched import stacks
+from opinf_dask.solvers.batched.equations import Equations
+from opinf_dask.solvers.batched.rules import EPS, MAX_CONDITION, NEGLIGIBLE, ROUGH, SQUARINGS
+from opinf_dask.solvers.batched.stacks import diagonals, flat, norms, outer, per_point, symmetric
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """What one method can do and has found out.
+
+    Attributes
+    ----------
+    solve
+        From the constant term to X, which is NaN where the method does not apply. Its second
+        argument says that a few digits will do.
+    stable, unstable
+        The points that are known to be so. Both are false where it is not known.
+    definite
+        The points at which a definite constant term is known to give a definite X.
+    """
+
+    solve: Callable[[Array, bool], Array]
+    stable: Mask
+    unstable: Mask
+    definite: Mask
+
+
+def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
+    """X = Σ TᵀᵏCTᵏ by repeated squaring, if all eigenvalues are stable or none is.
+
+    The powers of T settle stability too: they vanish, or their trace shows an eigenvalue above 1.
+    """
+    T, M, sign = _iteration(equations)
+    n, count = equations.n, len(T)
+    points, powers = np.arange(count), list[tuple[Indices, Array, Array]]()
+    converged, grows = np.zeros(count, bool), np.zeros(count, bool)
+    for _ in range(squarings):
+        size, trace = norms(T), abs(diagonals(T).sum(axis=1))
+        converged[points] = size <= NEGLIGIBLE
+        grows[points] = (trace > 2 * n) & (trace > 1e-3 * size)
+        going = (size > NEGLIGIBLE) & (size < 1e100) & ~grows[points]
+        if not going.all():
+            points, T, size = points[going], T[going], size[going]
+        if not len(points):
+            break
+        powers.append((points, T, size))
+        T = T @ T
+
+    def solve(C: Array, rough: bool) -> Array:
+        X = per_point(sign, C) * (C if M is None else M.mT @ (C @ M))
+        for points, T, size in powers:
+            if rough and not (needed := size > ROUGH).all():
+                points, T = points[needed], T[needed]
+            if len(points) == count:
+                X += T.mT @ (X @ T)
+            elif len(points):
+                X[points] += T.mT @ (X[points] @ T)
+        X[~converged] = np.nan
+        return symmetric(X)
+
+    unstable = (sign < 0) & converged | (sign > 0) & grows
+    return Inverse(solve, converged & (sign > 0), unstable, converged)
+
+
+def _iteration(equations: Equations) -> tuple[Array, Array | None, Array]:
+    """T, M and a sign with X = TᵀXT + sign MᵀCM. The sign is −1 if a point looks unstable."""
+    A, n = equations.A, equations.n
+    E = np.eye(n) if equations.E is None else equations.E
+    F = equations.over_mass(A)
+    if equations.discrete:
+        M = None if equations.E is None else equations.over_mass(np.eye(n))
+        expands = np.linalg.slogdet(F)[1] > 0
+        if expands.any():
+            back, chosen = stacks.inverse(A), per_point(expands, A)
+            F = np.where(chosen, E @ back, F)
+            M = np.where(chosen, back, np.eye(n) if M is None else M)
+        return F, M, np.where(expands, -1.0, 1.0)
+    sign = np.where(diagonals(F).sum(axis=1) > 0, -1.0, 1.0)
+    shift = per_point(sign * typical_rate(F), A)
+    M = stacks.inverse(A - shift * E)
+    T = 2 * shift * (M if equations.E is None else E @ M) + np.eye(n)
+    return T, np.sqrt(2 * abs(shift)) * M, sign
+
+
+def typical_rate(stack: Array) -> Array:
+    """The geometric mean of the eigenvalues' moduli, as the shift of a Cayley transform."""
+    return np.exp(np.linalg.slogdet(stack)[1] / stack.shape[-1])
+
+
+def symmetric_modes(equations: Equations) -> Inverse:
+    """By the eigenvectors of a symmetric A with a positive definite E."""
+    A, n = equations.A, equations.n
+    W = None if equations.E is None else stacks.inverse(stacks.cholesky(equations.E))
+    values, V = _decomposed(np.linalg.eigh, A if W is None else W @ A @ W.mT)
+    V = V if W is None else W.mT @ V
+    return _modal(equations.discrete, values, V, V.mT, 4 * n * EPS * abs(values).max(axis=1))
+
+
+def modes(equations: Equations) -> Inverse:
+    """By the eigenvectors of any pencil that is not close to a defective one."""
+    F = equations.over_mass(equations.A)
+    values, V = _decomposed(np.linalg.eig, F)
+    V = V.astype(complex)  # NumPy's choice of type depends on the other points
+    back = stacks.inverse(V)
+    blur = 4 * EPS * norms(F) * norms(back)
+    right = V if equations.E is None else equations.over_mass(np.eye(equations.n)) @ V
+    return _modal(equations.discrete, values.astype(complex), right, back, blur)
+
+
+def _decomposed(eig: Callable[[Array], tuple[Array, Array]], stack: Array) -> tuple[Array, Array]:
+    def joined(part: Array) -> Array:
+        values, vectors = eig(part)
+        return np.concatenate([values[:, None], vectors], axis=1)
+
+    n = stack.shape[-1]
+    both = stacks.each(joined, stack, np.full((n + 1, n), np.nan))
+    return both[:, 0], both[:, 1:]
+
+
+def _modal(discrete: bool, values: Array, V: Array, back: Array, blur: Array) -> Inverse:
+    """X = backᵀ (VᵀCV / gaps) back, for eigenvalues that are known to within `blur`."""
+    gaps = 1 - outer(values, values) if discrete else -(values[:, None] + values[..., None])
+    reach = 1 + abs(values).max(axis=1) if discrete else 2.0
+    gaps[~(flat(abs(gaps)).min(axis=1) > 100 * reach * blur)] = np.nan
+    margins = _margins(values, discrete)
+    stable = margins.min(axis=1) > blur
+
+    def solve(C: Array, rough: bool) -> Array:
+        return symmetric((back.mT @ (V.mT @ C @ V / gaps) @ back).real)
+
+    return Inverse(solve, stable, margins.min(axis=1) < -blur, stable | (margins < 0).all(axis=1))
+
+
+def _margins(values: Array, discrete: bool) -> Array:
+    return 1 - abs(values) if discrete else -values.real
+
+
+def packed(equations: Equations) -> Inverse:
+    """By Gaussian elimination on all the distinct entries of coupled equations at once."""
+    assert equations.coupling is not None
+    (count, s, n, _), (i, j) = equations.A.shape, np.triu_indices(equations.n)
+    entries = np.arange(len(i))
+    L = np.zeros((count, s, len(i), s, len(i)))
+    L[:, :, entries, :, entries] = equations.coupling
+    for e in range(s):
+        A, block = equations.A[:, e], L[:, e, :, e]
+        for a, b in (i, j), (j, i):
+            block[:, entries[:, None], _positions(n)[b]] += A.mT[:, a]
+    L = L.reshape(count, s * len(i), -1)
+    factors = [lapack.dgetrf(matrix)[:2] for matrix in L]
+
+    def solve(C: Array, rough: bool) -> Array:
+        sides = zip(factors, flat(-C[..., i, j]), strict=True)
+        x = np.array([lapack.dgetrs(*factor, side)[0] for factor, side in sides])
+        x[singular] = np.nan
+        return x.reshape(count, s, -1)[..., _positions(n)]
+
+    sizes = abs(L).sum(axis=1).max(axis=1)
+    rconds = [lapack.dgecon(lu, size)[0] for (lu, _), size in zip(factors, sizes, strict=True)]
+    singular = ~(np.array(rconds) * MAX_CONDITION > 100)
+    return _by_inertia(solve, equations)
+
+
+@cache
+def _positions(n: int) -> Indices:
+    """Where each entry of a symmetric matrix lies in its packed upper triangle."""
+    positions, (i, j) = np.empty((n, n), np.intp), np.triu_indices(n)
+    positions[i, j] = positions[j, i] = np.arange(len(i))
+    return positions
+
+
+def _by_inertia(solve: Callable[[Array, bool], Array], equations: Equations) -> Inverse:
+    """Coupled equations are stable if the identity as their constant term gives a definite X."""
+    assert equations.coupling is not None
+    P = solve(np.broadcast_to(np.eye(equations.n), equations.A.shape), True)
+    solved = stacks.finite(P)
+    lowest = np.linalg.eigvalsh(np.where(per_point(solved, P), P, 0.0))[..., 0].min(axis=1)
+    # With a negative rate between two equations, definite terms need not give a definite X.
+    rates = flat(equations.coupling * (1 - np.eye(P.shape[1]))).min(axis=1) >= 0
+    return Inverse(solve, lowest > 0, solved & (lowest <= 0), (lowest > 0) & rates)
+
+
+def one_by_one(equations: Equations) -> Inverse:
+    """By the dense solvers. A point on the border of stability, to rounding, counts as unstable."""
+    A, E, coupling = equations.A, equations.E, equations.coupling
+    single = dense.solve_discrete_lyapunov if equations.discrete else dense.solve_lyapunov
+
+    def solve(C: Array, rough: bool) -> Array:
+        X = np.full(C.shape, np.nan)
+        for k in np.flatnonzero(stacks.finite(C) & stacks.finite(A)):
+            with suppress(SolverError):
+                if coupling is None:
+                    X[k] = single(A[k], C[k], None if E is None else E[k]).core
+                else:
+                    X[k] = dense.solve_coupled_lyapunov(A[k], C[k], coupling[k]).core
+        return X
+
+    if coupling is not None:
+        found = _by_inertia(solve, equations)
+        return Inverse(solve, found.stable, ~found.stable, found.definite)
+    values = stacks.eigenvalues(equations.over_mass(A))
+    margins = _margins(values, equations.discrete)
+    stable = margins.min(axis=1) > 2 * EPS * abs(values).max(axis=1)
+    return Inverse(solve, stable, ~stable, stable | (margins < 0).all(axis=1))

@@ -1,0 +1,79 @@
+"""Refining solutions until their residuals are rounding, and estimating the error that is left."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.solvers.batched.equations import Equations, Linear, dominant
+from opinf_dask.solvers.batched.inverses import Inverse
+from opinf_dask.solvers.batched.rules import ACCEPTED, REFINEMENTS, ROUNDINGS, SETTLED
+from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, outer, per_point
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Solutions with their residuals, and the `dominant` diagonals of those and of rounding."""
+
+    X: Array
+    residual: Array
+    left: Array
+    rounding: Array
+
+    @classmethod
+    def of(cls, linear: Linear, X: Array) -> "Checked":
+        """Put X into the equations."""
+        residual, scales = linear.residual(X), linear.scales(X)
+        return cls(X, residual, dominant(residual, scales), linear.rounding(X, scales))
+
+    @property
+    def unsettled(self) -> Mask:
+        """Where some state's row of the residual is above its own rounding."""
+        return flat(self.left > SETTLED * self.rounding).any(axis=1)
+
+    @property
+    def accepted(self) -> Mask:
+        """Where the residual as a whole is near rounding."""
+        return finite(self.left) & (
+            flat(self.left).sum(axis=1) <= ACCEPTED * flat(self.rounding).sum(axis=1)
+        )
+
+
+def refined(equations: Equations, checked: Checked, inverse: Inverse) -> Checked:
+    """Correct each X by its residual, while that is above rounding."""
+    for _ in range(REFINEMENTS):
+        if not (unsettled := checked.unsettled).any():
+            break
+        step = inverse.solve(checked.residual, True)
+        X = np.where(per_point(unsettled & finite(step), step), checked.X + step, checked.X)
+        checked = Checked.of(equations.linearized(X), X)
+    return checked
+
+
+def estimated_error(checked: Checked, inverse: Inverse) -> Array:
+    """Each entry's error, to first order.
+
+    The error solves the linear equation with the true residual as its constant term, which lies
+    between −D and D for a known diagonal D. If the solution H for D is definite, the error lies
+    between −H and H, so its entries are below √(HᵢᵢHⱼⱼ). Elsewhere terms may cancel in H, and
+    constant terms of the size of D with random signs stand in for the residual.
+    """
+    D = checked.left + ROUNDINGS * checked.rounding
+    error = _envelope(inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
+    if (mixed := ~inverse.definite & finite(error)).any():
+        for signs in _probes(error.shape[1:]):
+            H = inverse.solve(signs * outer(np.sqrt(D), np.sqrt(D)), True)
+            error[mixed] = np.maximum(error, np.maximum(abs(H), _envelope(H)))[mixed]
+    return error
+
+
+def _envelope(H: Array) -> Array:
+    roots = np.sqrt(abs(diagonals(H)))
+    return outer(roots, roots)
+
+
+@cache
+def _probes(shape: tuple[int, ...]) -> Array:
+    noise = np.random.default_rng(0).standard_normal((2, *shape))
+    return noise + noise.mT

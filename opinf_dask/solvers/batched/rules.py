@@ -1,0 +1,31 @@
+"""The limits that the NumPy and compiled solvers share."""
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-290
+
+#: A matrix with a larger condition number, once balanced, is singular.
+MAX_CONDITION = 1 / (8 * EPS)
+#: Balancing stops when each state's row and column are within this factor of each other.
+IMBALANCE = 8.0
+BALANCING_STEPS = 40
+
+#: A residual of this many roundings of its terms is left as it is, and a larger one refined.
+SETTLED = 2.0
+REFINEMENTS = 3
+#: A solution whose residual stays above this many roundings goes to the next method.
+ACCEPTED = 16.0
+#: The error estimate adds this to the residual: every term rounded once, in the worst direction.
+ROUNDINGS = 0.5
+#: A Newton step below this relative size leaves the closed loop, and its stability, as it was.
+SMALL_STEP = 1e-7
+
+#: Squarings in Smith's series. They reach a stability margin of 1e-11, relative to the matrix.
+SQUARINGS = 40
+#: Doubling also creeps up to a root that is only marginally stable, but takes more steps than this.
+DOUBLINGS = 22
+#: The norm of a power of the iteration matrix at which the rest of a series is below rounding.
+NEGLIGIBLE = 0.5 * EPS**0.5
+#: The same for a correction or an error estimate, which need few digits.
+ROUGH = 0.03

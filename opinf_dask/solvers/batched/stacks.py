@@ -1,0 +1,93 @@
+"""Linear algebra on stacks of matrices, in which a bad point gives NaN and raises nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.solvers.batched.rules import MAX_CONDITION
+
+
+def each(function: Callable[[Array], Array], stack: Array, failed: Array) -> Array:
+    """Apply one of NumPy's stacked routines, with `failed` as the result wherever it raises."""
+    try:
+        return function(stack)
+    except np.linalg.LinAlgError:
+        if len(stack) == 1:
+            return failed[None].copy()
+    return np.concatenate([each(function, half, failed) for half in np.array_split(stack, 2)])
+
+
+def inverse(stack: Array) -> Array:
+    """The inverse of each matrix."""
+    return each(np.linalg.inv, stack, np.full(stack.shape[1:], np.nan))
+
+
+def cholesky(stack: Array) -> Array:
+    """The lower triangular factor of each matrix that is positive definite."""
+    return each(np.linalg.cholesky, stack, np.full(stack.shape[1:], np.nan))
+
+
+def eigenvalues(stack: Array) -> Array:
+    """The eigenvalues of each matrix."""
+    return each(np.linalg.eigvals, stack, np.full(stack.shape[1:-1], np.nan))
+
+
+def regular(stack: Array) -> Mask:
+    """Whether each matrix is invertible to working precision."""
+    return norms(stack) * norms(inverse(stack)) < MAX_CONDITION * stack.shape[-1] ** 0.5
+
+
+def flat(stack: Array) -> Array:
+    """The entries of each point in a row."""
+    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+
+
+def norms(stack: Array) -> Array:
+    """The Frobenius norm at each point."""
+    rows = flat(stack)
+    return np.sqrt(np.vecdot(rows, rows).real)
+
+
+def safe_norms(stack: Array) -> Array:
+    """`norms`, for entries whose squares may leave the range of floats."""
+    lengths = norms(stack)
+    if (extreme := ~((lengths > 1e-140) & (lengths < 1e140))).any():
+        lengths[extreme] = np.hypot.reduce(flat(stack[extreme]), axis=1)
+    return lengths
+
+
+def finite(stack: Array) -> Mask:
+    """Whether all entries are finite at each point."""
+    return np.isfinite(flat(stack)).all(axis=1)
+
+
+def diagonals(stack: Array) -> Array:
+    """The diagonal of each matrix."""
+    return stack.diagonal(axis1=-2, axis2=-1)
+
+
+def symmetric(stack: Array) -> Array:
+    """The symmetric part of each matrix."""
+    return 0.5 * (stack + stack.mT)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """The outer product of each pair of vectors."""
+    return left[..., :, None] * right[..., None, :]
+
+
+def times(stack: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (stack @ vectors[..., None])[..., 0]
+
+
+def binary(values: Array) -> Array:
+    """The nearest powers of two, which scale without rounding. 1 for zero, infinity and NaN."""
+    usable = (values > 0) & (values < np.inf)
+    return np.exp2(np.round(np.log2(np.where(usable, values, 1.0))))
+
+
+def per_point(values: Array, stack: Array) -> Array:
+    """One value for each point, shaped to broadcast against `stack`."""
+    return values.reshape(-1, *[1] * (stack.ndim - 1))

@@ -1,0 +1,167 @@
+import numpy as np
+import pytest
+
+from opinf_dask.solvers import batched
+from tests.solvers.batched.cases import (
+    KINDS,
+    at,
+    by_scipy,
+    entry_sizes,
+    exact,
+    in_other_units,
+    random_stack,
+    residual,
+    solve,
+)
+
+extended = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision")
+
+
+@pytest.mark.parametrize("mass", [False, True])
+@pytest.mark.parametrize("n", [1, 2, 4, 7, 13, 50])
+@pytest.mark.parametrize("kind", KINDS)
+def test_agrees_with_scipy(kind, n, mass):
+    matrices = random_stack(kind, n, 2 if n > 20 else 5, mass, cross=mass)
+    batch = solve(kind, matrices)
+    assert not batch.status.any()
+    assert np.array_equal(batch.X, batch.X.mT)
+    for k, X in enumerate(batch.X):
+        expected = by_scipy(kind, **at(matrices, k))
+        assert np.linalg.norm(X - expected) <= 1e-9 * np.linalg.norm(expected)
+    plain = solve(kind, matrices, error=False)
+    assert plain.error is None
+    assert np.array_equal(plain.X, batch.X)
+
+
+@extended
+@pytest.mark.parametrize("mass", [False, True])
+@pytest.mark.parametrize("n", [2, 4, 9])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_entry_is_right_in_any_units_and_its_error_says_so(kind, n, mass):
+    matrices = random_stack(kind, n, 6, mass, cross=not mass, seed=1)
+    scaled, unit = in_other_units(matrices)
+    truth, batch = exact(kind, matrices) * unit, solve(kind, scaled)
+    assert (abs(batch.X - truth) <= batch.error).all()
+    assert np.median(batch.error / entry_sizes(truth)) < 1e-12
+    assert (batch.error <= 1e-9 * entry_sizes(truth)).all()
+
+
+@extended
+@pytest.mark.parametrize("n", [4, 9])
+@pytest.mark.parametrize("margin", [1e-4, 1e-9])
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_the_error_follows_the_conditioning(kind, margin, n):
+    matrices = random_stack(kind, n, 6, margin=margin)
+    truth, batch = exact(kind, matrices), solve(kind, matrices, stable=True)
+    wrong = abs(batch.X - truth)
+    assert (wrong <= batch.error).all()
+    assert np.median(batch.error / wrong) < 1000
+
+
+@extended
+@pytest.mark.parametrize("kind", KINDS)
+def test_residuals_are_no_worse_than_scipys_on_badly_scaled_points(kind):
+    matrices, _ = in_other_units(random_stack(kind, 5, 20, seed=2), bits=8)
+    batch, ratios = solve(kind, matrices), []
+    for k, X in enumerate(batch.X):
+        point = at(matrices, k)
+        ours, theirs = (
+            np.linalg.norm(residual(kind, Y, **point)[0]) for Y in (X, by_scipy(kind, **point))
+        )
+        ratios.append(ours / theirs)
+    assert max(ratios) < 10
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_residual_is_relative_to_q(kind):
+    matrices = random_stack(kind, 4, 30, margin=1e-7)
+    matrices["Q"] *= 2.0**-40
+    batch = solve(kind, matrices)
+    true = [
+        np.linalg.norm(residual(kind, X, **at(matrices, k))[0]) / np.linalg.norm(matrices["Q"][k])
+        for k, X in enumerate(batch.X)
+    ]
+    assert 0.3 < np.median(batch.residual / true) < 5
+
+
+@extended
+@pytest.mark.parametrize("n", [3, 10])
+@pytest.mark.parametrize("shift", [1.0, 5.0], ids=["some unstable", "all unstable"])
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_an_unstable_a_is_accepted(kind, shift, n):
+    matrices = random_stack(kind, n, 6)
+    matrices["A"] += shift * np.eye(n) * 0.9
+    truth, batch = exact(kind, matrices), solve(kind, matrices)
+    assert (abs(batch.X - truth) <= batch.error).all()
+    assert (batch.error.max(axis=(1, 2)) < 1e-9 * abs(truth).max(axis=(1, 2))).all()
+
+
+@pytest.mark.parametrize("mass", [False, True])
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_symmetric_pencils(kind, mass):
+    matrices = random_stack(kind, 40, 2)
+    Q, I = matrices["Q"], np.eye(40)
+    matrices["A"] = -(Q[::-1] + 1e-3 * I) / 6
+    if mass:
+        matrices["E"] = I + Q
+    batch = solve(kind, matrices, stable=True)
+    for k, X in enumerate(batch.X):
+        np.testing.assert_allclose(X, by_scipy(kind, **at(matrices, k)), atol=1e-10 * X.max())
+
+
+def test_riccati_with_g_of_either_sign():
+    matrices = random_stack("lyapunov", 4, margin=2.0)
+    B, R = np.random.default_rng(0).standard_normal((4, 2)), np.diag([1.0, -30.0])
+    batch = batched.solve_riccati(**matrices, G=B @ np.linalg.inv(R) @ B.T)
+    for k, X in enumerate(batch.X):
+        np.testing.assert_allclose(X, by_scipy("riccati", **at(matrices, k), B=B, R=R), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_least_effort_control_has_no_q(kind):
+    matrices = random_stack(kind, 3) | {"Q": np.zeros((3, 3))}
+    matrices["A"] += 1.5 * np.eye(3)
+    batch = solve(kind, matrices)
+    for k, X in enumerate(batch.X):
+        np.testing.assert_allclose(X, by_scipy(kind, **at(matrices, k)), atol=1e-9 * X.max())
+    assert (batch.residual < 1e-14).all()
+
+
+def test_discrete_riccati_with_singular_a():
+    matrices = random_stack("discrete_riccati", 4, cross=True)
+    matrices["A"][0] = np.eye(4, k=1)
+    matrices["A"][1] = 0
+    matrices["A"][2:, :, 0] = 0
+    batch = solve("discrete_riccati", matrices)
+    for k, X in enumerate(batch.X):
+        np.testing.assert_allclose(X, by_scipy("discrete_riccati", **at(matrices, k)), atol=1e-11)
+
+
+@pytest.mark.parametrize(("s", "n"), [(1, 3), (2, 2), (3, 4), (2, 25)])
+def test_coupled_equations(s, n):
+    parts = [random_stack("lyapunov", n, 2, seed=i, margin=1.0) for i in range(s)]
+    A, Q = [part["A"] for part in parts], [parts[0]["Q"][0]] + [part["Q"] for part in parts[1:]]
+    rates = np.random.default_rng(0).uniform(0, 1, (2, s, s))
+    coupling = rates - rates.sum(axis=2)[..., None] * np.eye(s)
+    batch = batched.solve_coupled_lyapunov(A, Q, coupling, stable=True)
+    X = batch.X.astype(np.longdouble)
+    for i in range(s):
+        mixed = np.einsum("pj,pjab->pab", coupling[:, i], X)
+        assert abs(A[i].mT @ X[:, i] + X[:, i] @ A[i] + mixed + Q[i]).max() < 1e-13
+    assert (batch.error > 1e-16 * abs(batch.X)).all()
+    assert (batch.error < 1e-11 * entry_sizes(batch.X)).all()
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_q_of_any_size(size):
+    matrices = random_stack("lyapunov", 3)
+    batch = batched.solve_lyapunov(matrices["A"], size * matrices["Q"])
+    np.testing.assert_allclose(batch.X / size, batched.solve_lyapunov(**matrices).X, atol=1e-13)
+    assert (batch.residual < 1e-14).all()
+
+
+def test_a_state_that_sees_nothing_has_a_small_error():
+    A = np.array([[-1.0, 0, 0, 0], [1, -2, 0, 0], [1, 0, -2, 0], [0, 1, -1, -3]])
+    batch = batched.solve_lyapunov(A.T, np.diag([1.0, 0, 0, 0]), stable=True)
+    assert abs(batch.X[0, 3]).max() < 1e-16
+    assert batch.error.max() < 1e-14
