@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from opinf_dask.common.arrays import Array
+from opinf_dask.errors import UnstableError
 
 
 @dataclass(frozen=True)
@@ -26,3 +27,12 @@ class Solved:
     frame: Array | None
     residual: float
     method: str
+
+
+def unstable(discrete: bool) -> UnstableError:
+    """The error of a solver that was asked for the Gramian of a system that has none."""
+    place = "on or outside the unit circle" if discrete else "on or right of the imaginary axis"
+    return UnstableError(
+        f"The system is not stable, so it has no Gramian: A (with E, if given) has an eigenvalue "
+        f"{place}, to working precision. Keep the parameters away from this point."
+    )

@@ -19,13 +19,13 @@ from opinf_dask.solvers.dense.kernels import (
 )
 from opinf_dask.solvers.dense.pencil import Form, factor_mass, forms
 from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
-from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.result import Solved, unstable
 
 #: Below this relative gap, the operator's smallest eigenvalue may be a zero blurred by rounding.
 SUSPICIOUS_GAP = 1e-11
 
 
-def solve_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solved:
+def solve_lyapunov(A: Array, Q: Array, E: Array | None = None, *, stable: bool = False) -> Solved:
     """Solve AᵀXE + EᵀXA + Q = 0.
 
     A need not be stable: the solution is unique if no two eigenvalues of (A, E) sum to zero.
@@ -40,19 +40,22 @@ def solve_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solved:
     SolverError
         If E or the equation is singular to working precision.
     """
-    if E is None and (solved := smith.solve_continuous(A, Q)):
+    if E is None and (solved := smith.solve_continuous(A, Q, stable)):
         return solved
     return _first_reliable(
         lambda form: solve_in_form(A, Q, E, form),
         A,
         E,
+        False if stable else None,
         "The Lyapunov equation is singular to working precision: {}. No eigenvalue of A (with E, "
         "if given) may lie on the imaginary axis or mirror another across it. Remove undamped and "
         "rigid-body modes, or keep the parameters away from this point.",
     )
 
 
-def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solved:
+def solve_discrete_lyapunov(
+    A: Array, Q: Array, E: Array | None = None, *, stable: bool = False
+) -> Solved:
     """Solve AᵀXA − EᵀXE + Q = 0.
 
     A may be singular or unstable: the solution is unique if no two eigenvalues of (A, E) have the
@@ -69,7 +72,7 @@ def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solve
     SolverError
         If E or the equation is singular to working precision.
     """
-    if E is None and (solved := smith.solve_discrete(A, Q)):
+    if E is None and (solved := smith.solve_discrete(A, Q, stable)):
         return solved
     size = norm(A) * norm(A) + (1.0 if E is None else norm(E) * norm(E))
 
@@ -90,6 +93,7 @@ def solve_discrete_lyapunov(A: Array, Q: Array, E: Array | None = None) -> Solve
         solve,
         A,
         E,
+        True if stable else None,
         "The discrete Lyapunov equation is singular to working precision: {}. No eigenvalue of A "
         "(with E, if given) may lie on the unit circle or be the reciprocal of another. Remove "
         "undamped modes and integrators, or keep the parameters away from this point.",
@@ -117,12 +121,14 @@ def _solve_probed(
 
 
 def _first_reliable(
-    solve: Callable[[Form], Solved], A: Array, E: Array | None, message: str
+    solve: Callable[[Form], Solved], A: Array, E: Array | None, discrete: bool | None, message: str
 ) -> Solved:
     """Try each reduction of (A, E) in turn. If none serves, put the first reason in `message`."""
     reasons = []
     with np.errstate(all="ignore"):
         for form in forms(A, E, factor_mass(E)):
+            if discrete is not None and not form.margin(discrete) > 4 * EPS * norm(form.T):
+                raise unstable(discrete)
             try:
                 return solve(form)
             except Unreliable as reason:

@@ -48,6 +48,10 @@ class Form:
             triangular.stein(self.T, Y)
         return congruence(Y, self.left.T)
 
+    def margin(self, discrete: bool) -> float:
+        """How far the least stable eigenvalue lies on the stable side of the boundary."""
+        return float(margins(self.eigenvalues, discrete).min())
+
     def lyapunov_gap(self, shift: float = 0.0) -> float:
         """The smallest eigenvalue of the Lyapunov operator in modulus, min |λᵢ + λⱼ + shift|."""
         return float(min(abs(self.eigenvalues + (z + shift)).min() for z in self.eigenvalues))
@@ -55,6 +59,11 @@ class Form:
     def stein_gap(self) -> float:
         """The smallest eigenvalue of the Stein operator in modulus, min |λᵢλⱼ − 1|."""
         return float(min(abs(self.eigenvalues * z - 1).min() for z in self.eigenvalues))
+
+
+def margins(eigenvalues: Array, discrete: bool) -> Array:
+    """−Re λ, or 1 − |λ| in discrete time."""
+    return 1 - np.abs(eigenvalues) if discrete else -eigenvalues.real
 
 
 def factor_mass(E: Array | None) -> LU | None:
@@ -95,8 +104,8 @@ def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[
 
 
 def _is_symmetric(A: Array) -> bool:
-    """Whether A is symmetric up to the rounding of its assembly, which refinement makes up for."""
-    return norm(A - A.T) <= 16 * EPS * norm(A)
+    """Whether A is symmetric to the rounding of assembly and scaling, which refinement mends."""
+    return norm(A - A.T) <= 1e-13 * norm(A)
 
 
 def _schur_form(F: Array, mass: LU | None, scales: Array | None = None) -> Form:

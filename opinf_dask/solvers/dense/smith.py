@@ -3,7 +3,8 @@
 When the spectrum of A is compact, and on one side of the stability boundary, a Lyapunov equation
 has this form with a small S. A few matrix products then replace the Schur decomposition. Powers
 of S that die out quickly, without growing first, also show the equation to be well conditioned,
-so that its residual measures the error. The solvers here return None in every other case.
+so that its residual measures the error. The solvers here return None in every other case,
+and for the unstable side if they are asked for a `stable` one.
 """
 
 import numpy as np
@@ -31,12 +32,14 @@ TOLERANCE = 1e-13
 
 
 @np.errstate(all="ignore")
-def solve_continuous(A: Array, Q: Array) -> Solved | None:
+def solve_continuous(A: Array, Q: Array, stable: bool) -> Solved | None:
     """Solve AᵀX + XA + Q = 0 with S = (A − γI)(A + γI)⁻¹, γ the mean eigenvalue."""
     n = len(A)
     shift = float(A.trace()) / n
     # The mean of λ² stays below 4γ² for all but very lopsided spectra.
     if n < MIN_ORDER or not np.einsum("ij,ji", A, A) < 4 * n * shift * shift:
+        return None
+    if stable and shift > 0:
         return None
     W = inverse(add_to_diagonal(A / shift, 1))
     X = _series(add_to_diagonal(-2 * W, 1), Q, W)
@@ -47,12 +50,14 @@ def solve_continuous(A: Array, Q: Array) -> Solved | None:
 
 
 @np.errstate(all="ignore")
-def solve_discrete(A: Array, Q: Array) -> Solved | None:
+def solve_discrete(A: Array, Q: Array, stable: bool) -> Solved | None:
     """Solve AᵀXA − X + Q = 0 with S = A or, if A is unstable, S = A⁻¹."""
     if len(A) < MIN_ORDER:
         return None
     X = _series(A, Q, None)
     if X is None:
+        if stable:
+            return None
         S = inverse(A.copy())
         X = _series(S, Q, S)
         if X is None:

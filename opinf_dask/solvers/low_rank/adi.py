@@ -68,9 +68,12 @@ def iterate(
     _run(pencil, X, X.K, R, signs, side, target, accuracy)
 
 
-def damp(pencil: Pencil, K: Array, R: Array, length: float) -> None:
-    """Shrink R to `length` by steps with shifts on the left, under the fixed feedback K."""
-    _run(pencil, None, K, R, np.ones(R.shape[1]), -1, length**2, np.inf)
+def damp(pencil: Pencil, K: Array, R: Array, length: float, trail: deque[Array]) -> None:
+    """Shrink R to `length` by steps with shifts on the left, under the fixed feedback K.
+
+    The steps' directions are added to `trail`, even if they fail.
+    """
+    _run(pencil, None, K, R, np.ones(R.shape[1]), -1, length**2, np.inf, trail)
 
 
 def _run(
@@ -82,6 +85,7 @@ def _run(
     side: int,
     target: float,
     accuracy: float,
+    trail: deque[Array] | None = None,
 ) -> None:
     """Take steps, updating X and K in place. Without X, the feedback K stays as it is."""
     projector, mixture = Projector(pencil), _mixture(R)
@@ -108,6 +112,8 @@ def _run(
                 V, Y = _step(pencil, shift, R, signs, K, B)
             except (SingularShift, np.linalg.LinAlgError) as cause:
                 raise _diverged() from cause
+            if trail is not None:
+                trail.append(V)
             MV, width = pencil.M @ V, len(signs)
             R = R + MV @ (Y[:, :width] * signs)
             history.append(float(np.linalg.norm(R.T @ R)))

@@ -12,17 +12,23 @@ from opinf_dask.solvers.low_rank.adi import (
     iterate,
     likely_side,
 )
-from opinf_dask.solvers.low_rank.factors import EPS, frobenius_norm, independent_columns
+from opinf_dask.solvers.low_rank.factors import EPS, as_dense, frobenius_norm, independent_columns
 from opinf_dask.solvers.low_rank.pencil import Pencil
 from opinf_dask.solvers.low_rank.solution import compress
-from opinf_dask.solvers.low_rank.stability import is_dissipative, is_stable
-from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.low_rank.stability import certified_stability, damps_out, has_stable_modes
+from opinf_dask.solvers.result import Solved, unstable
 
 ADI, RADI = "low-rank ADI", "low-rank RADI"
 
 
 def solve_lyapunov(
-    A: Matrix, W: Array, signs: Array | None = None, E: Matrix | None = None, *, tol: float = 1e-12
+    A: Matrix,
+    W: Array,
+    signs: Array | None = None,
+    E: Matrix | None = None,
+    *,
+    tol: float = 1e-12,
+    stable: bool = False,
 ) -> Solved:
     """Solve AᵀXE + EᵀXA + W diag(signs) Wᵀ = 0 for a low-rank X.
 
@@ -38,18 +44,28 @@ def solve_lyapunov(
     tol
         Target for the relative residual and the relative error. Where rounding keeps the residual
         of a stiff equation above it, the result reports the residual that it has.
+    stable
+        Whether to require that all of (A, E) is stable, as for a Gramian.
 
     Raises
     ------
+    UnstableError
+        If `stable` is set, and an eigenvalue is on the stability boundary or beyond it.
     SolverError
         If the spectrum is on both sides, the equation is singular, or X is not of low rank.
     """
-    F, M = _transposes(A, E)
-    return _lyapunov(Pencil(F, M), W, signs, tol)
+    pencil = Pencil.of(*_transposes(A, E))
+    return _gramian(pencil, W, signs, tol) if stable else _lyapunov(pencil, W, signs, tol)
 
 
 def solve_discrete_lyapunov(
-    A: Matrix, W: Array, signs: Array | None = None, E: Matrix | None = None, *, tol: float = 1e-12
+    A: Matrix,
+    W: Array,
+    signs: Array | None = None,
+    E: Matrix | None = None,
+    *,
+    tol: float = 1e-12,
+    stable: bool = False,
 ) -> Solved:
     """Solve AᵀXA − EᵀXE + W diag(signs) Wᵀ = 0 for a low-rank X.
 
@@ -57,8 +73,8 @@ def solve_discrete_lyapunov(
     eigenvalues that W excites must be all inside or all outside the unit circle. Otherwise as
     `solve_lyapunov`.
     """
-    F, M = _transposes(A, E)
-    return _lyapunov(Pencil(F - M, (F + M) / 2), W, signs, tol)
+    pencil = Pencil.of(*_transposes(A, E), discrete=True)
+    return _gramian(pencil, W, signs, tol) if stable else _lyapunov(pencil, W, signs, tol)
 
 
 def solve_riccati(
@@ -78,17 +94,17 @@ def solve_riccati(
         fails for a stable loop with hundreds of lightly damped modes, and W = 0 needs a stable A.
     """
     W, signs, scale = _normalized(W, None)
-    pencil = Pencil(*_transposes(A, E), _dense(B) * (scale or 1.0))
+    pencil = Pencil(*_transposes(A, E), as_dense(B) * (scale or 1.0))
     X = Iterate(np.zeros_like(pencil.B))
     # A stable A has only one semidefinite solution, the stabilizing one.
-    proven = is_dissipative(pencil)
+    proven = certified_stability(pencil)
     if not scale:
-        if not (proven or is_stable(pencil, X.K)):
+        if not (proven or damps_out(pencil, X.K)):
             raise _not_stabilized()
         return _zero(pencil.n, RADI)
     try:
         iterate(pencil, X, W, signs, -1, tol / 2, tol)
-        if not (proven or is_stable(pencil, X.K)):
+        if not (proven or damps_out(pencil, X.K)):
             X = _with_unseen_modes(pencil, W, min(tol, 1e-12))
     except Diverged as error:
         raise _not_stabilized() from error
@@ -107,12 +123,28 @@ def _with_unseen_modes(pencil: Pencil, W: Array, tol: float) -> Iterate:
     stronger = X.K.copy()
     iterate(pencil, X, extra, -np.ones(1), -1, tol / 4, tol)
     # An unseen mode on the imaginary axis ends up barely stable; a little further on, it is not.
-    if not (is_stable(pencil, X.K) and is_stable(pencil, X.K + 1e-3 * (X.K - stronger))):
+    if not (damps_out(pencil, X.K) and damps_out(pencil, X.K + 1e-3 * (X.K - stronger))):
         raise _not_stabilized()
     return X
 
 
-def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solved:
+def _gramian(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solved:
+    proven = certified_stability(pencil)
+    if proven is False:
+        raise unstable(pencil.discrete)
+    try:
+        solved = _lyapunov(pencil, W, signs, tol, side=-1)
+    except SolverError:
+        if proven or has_stable_modes(pencil):
+            raise
+        raise unstable(pencil.discrete) from None
+    # After the solve, the test finds most of its factorizations at hand.
+    if not (proven or damps_out(pencil, np.zeros_like(pencil.B)) or has_stable_modes(pencil)):
+        raise unstable(pencil.discrete)
+    return solved
+
+
+def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float, side: int = 0) -> Solved:
     W, signs, scale = _normalized(W, signs)
     if not scale:
         return _zero(pencil.n, ADI)
@@ -122,6 +154,8 @@ def _lyapunov(pencil: Pencil, W: Array, signs: Array | None, tol: float) -> Solv
         iterate(pencil, X, W, signs, side, tol / 2, tol)
         return X
 
+    if side:
+        return _solved(pencil, attempt(side), W, signs, scale, tol, ADI)
     side = likely_side(pencil, W)
     try:
         X = attempt(side)
@@ -136,13 +170,9 @@ def _transposes(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
     return sp.csr_array(A.T), M
 
 
-def _dense(matrix: Matrix) -> Array:
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=np.float64)
-
-
 def _normalized(W: Array, signs: Array | None) -> tuple[Array, Array, float]:
     """W/scale with independent columns, and their signs, such that ‖Q‖ = scale²."""
-    W = _dense(W)
+    W = as_dense(W)
     signs = np.ones(W.shape[1]) if signs is None else np.asarray(signs, dtype=np.float64)
     largest = float(np.abs(W).max(initial=0))
     if not largest:

@@ -3,11 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh, lapack, svd
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+def as_dense(matrix: Matrix) -> Array:
+    """A float64 array, whatever the storage."""
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=np.float64)
 
 
 def side_by_side(blocks: Sequence[Array]) -> Array:
@@ -36,6 +42,14 @@ class TallQR:
 def column_norms(Z: Array) -> Array:
     """The 2-norm of each column."""
     return np.sqrt(np.einsum("ij,ij->j", Z, Z))
+
+
+def orthonormal(V: Array) -> Array:
+    """A basis of the numerical range of V, which is overwritten."""
+    V /= np.maximum(column_norms(V), np.finfo(float).tiny)
+    qr = TallQR(V)
+    U, sigma, _ = np.linalg.svd(qr.R, full_matrices=False)
+    return qr.times(U[:, sigma > 1e-10 * sigma[0]])
 
 
 def frobenius_norm(Z: Array, signs: Array) -> float:

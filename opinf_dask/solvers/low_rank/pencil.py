@@ -2,25 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import Array, Indices, Matrix
 
 CACHE_BYTES = 600 * 2**20
 #: Up to these half-bandwidths LAPACK's band routines beat SuperLU on 2-D meshes.
 CHOLESKY_BANDWIDTH = 96
 LU_BANDWIDTH = 24
 
-Block = NDArray[Any]
 #: Applies the inverse of a matrix, or of its transpose, to a real or complex block.
-Solve = Callable[[Block, bool], Block]
+Solve = Callable[[Array, bool], Array]
 
 
 class SingularShift(Exception):
@@ -31,10 +28,10 @@ class SingularShift(Exception):
 class _Factorization:
     solve: Solve
     nbytes: int
-    order: NDArray[np.intp] | None
+    order: Indices | None
     scale: Array | None = None
 
-    def __call__(self, R: Block, transpose: bool) -> Block:
+    def __call__(self, R: Array, transpose: bool) -> Array:
         if self.order is not None:
             R = R.take(self.order, axis=0)
         if self.scale is None:
@@ -54,7 +51,11 @@ class Pencil:
     Each solve makes its own instance, so no state is shared between threads.
     """
 
-    def __init__(self, F: Matrix, M: Matrix, B: Array | None = None) -> None:
+    def __init__(
+        self, F: Matrix, M: Matrix, B: Array | None = None, discrete: bool = False
+    ) -> None:
+        #: Whether this is the Cayley transform of a pencil in discrete time.
+        self.discrete = discrete
         self.F, self.M = sp.csr_array(F), sp.csr_array(M)
         self.n: int = F.shape[0]
         self.B = np.zeros((self.n, 0)) if B is None else B
@@ -62,15 +63,20 @@ class Pencil:
         self._both = self.F + 1j * self.M
         self._both.sum_duplicates()
         skew = (self._both - self._both.T).tocoo()
-        root = np.sqrt(np.abs(self.M.diagonal()))
-        rounding = 1e-14 * root[skew.row] * root[skew.col]
-        self.symmetric_mass = bool(np.all(np.abs(skew.data.imag) <= rounding))
-        self.symmetric = not skew.data.any()
+        self.symmetric_mass = _is_rounding(skew.data.imag, skew.coords, self.M)
+        self.symmetric = self.symmetric_mass and _is_rounding(skew.data.real, skew.coords, self.F)
         self._cache: dict[complex, _Factorization] = {}
-        self._adjoints: dict[complex, Block] = {}
-        self._order: NDArray[np.intp] | None = None
+        self._adjoints: dict[complex, Array] = {}
+        self._order: Indices | None = None
         self._index()
         self._banded = self._narrow()
+
+    @classmethod
+    def of(cls, F: Matrix, M: Matrix | None, discrete: bool = False) -> "Pencil":
+        """(F, M), or in discrete time its Cayley transform, which is stable where (F, M) is."""
+        F = sp.csr_array(F)
+        M = sp.eye_array(F.shape[0], format="csr") if M is None else sp.csr_array(M)
+        return cls(F - M, (F + M) / 2, discrete=True) if discrete else cls(F, M)
 
     @property
     def shifts(self) -> list[complex]:
@@ -82,7 +88,7 @@ class Pencil:
         """Roughly how many solves with one column take as long as a factorization."""
         return 1 + self._bandwidth / 6 if self._banded else 40.0
 
-    def solve(self, shift: complex, R: Array, K: Array) -> Block:
+    def solve(self, shift: complex, R: Array, K: Array) -> Array:
         """(F − KBᵀ + shift · M)⁻¹ R, by the Woodbury identity."""
         factorization = self._factorization(shift)
         if K.any():
@@ -100,7 +106,7 @@ class Pencil:
         self._rows = np.repeat(np.arange(self.n), np.diff(self._both.indptr))
         self._bandwidth = int(np.abs(self._rows - self._both.indices).max(initial=0))
 
-    def _reorder(self, order: NDArray[np.intp]) -> None:
+    def _reorder(self, order: Indices) -> None:
         self._order = order
         self._both = self._both[order][:, order]
         self._both.sort_indices()
@@ -111,7 +117,7 @@ class Pencil:
         limit = CHOLESKY_BANDWIDTH if self.symmetric else LU_BANDWIDTH
         if self._bandwidth <= limit or 4 * self._both.nnz > self.n * self._bandwidth:
             return True
-        order = reverse_cuthill_mckee(abs(self._both), symmetric_mode=self.symmetric)
+        order = reverse_cuthill_mckee(abs(self._both), symmetric_mode=False)
         position = np.argsort(order)
         if np.abs(position[self._rows] - position[self._both.indices]).max() > limit:
             return False
@@ -135,7 +141,7 @@ class Pencil:
         self._cache[shift] = factorization
         return factorization
 
-    def _band_cholesky(self, values: Block) -> _Factorization | None:
+    def _band_cholesky(self, values: Array) -> _Factorization | None:
         if not self.symmetric or np.iscomplexobj(values) or not len(values):
             return None
         rows, columns = self._rows, self._both.indices
@@ -150,7 +156,7 @@ class Pencil:
             lambda R, _: sign * lapack.dpbtrs(L, R, lower=1)[0], L.nbytes, self._order
         )
 
-    def _band_lu(self, values: Block) -> _Factorization:
+    def _band_lu(self, values: Array) -> _Factorization:
         values, scale = self._equilibrate(values)
         width, columns = self._bandwidth, self._both.indices
         band = np.zeros((3 * width + 1, self.n), values.dtype, order="F")
@@ -160,14 +166,14 @@ class Pencil:
         if info:
             raise SingularShift
 
-        def solve(R: Block, transpose: bool) -> Block:
+        def solve(R: Array, transpose: bool) -> Array:
             return gbtrs(LU, width, width, R, pivots, trans=int(transpose))[0]
 
         pivoted = np.any(pivots != np.arange(self.n))
         refined = _refined(solve, self._matrix(values)) if pivoted else solve
         return _Factorization(refined, LU.nbytes, self._order, scale)
 
-    def _sparse_lu(self, values: Block) -> _Factorization:
+    def _sparse_lu(self, values: Array) -> _Factorization:
         values, scale = self._equilibrate(values)
         matrix, order = self._matrix(values), self._order
         try:
@@ -185,16 +191,16 @@ class Pencil:
             # All shifts share one pattern, so the first ordering serves the rest.
             self._reorder(np.argsort(LU.perm_c))
 
-        def solve(R: Block, transpose: bool) -> Block:
+        def solve(R: Array, transpose: bool) -> Array:
             return LU.solve(R, "T" if transpose else "N")
 
         refined = _refined(solve, matrix) if np.any(LU.perm_r != LU.perm_c) else solve
         return _Factorization(refined, LU.nnz * (values.itemsize + 4), order, scale)
 
-    def _matrix(self, values: Block) -> Matrix:
+    def _matrix(self, values: Array) -> Matrix:
         return sp.csr_array((values, self._both.indices, self._both.indptr), self.F.shape)
 
-    def _equilibrate(self, values: Block) -> tuple[Block, Array]:
+    def _equilibrate(self, values: Array) -> tuple[Array, Array]:
         """Scale both sides toward a unit diagonal, so that units do not steer the pivoting."""
         rows, columns = self._rows, self._both.indices
         diagonal = rows == columns
@@ -207,10 +213,16 @@ class Pencil:
         return values * (scale[rows] * scale[columns]), scale[:, None]
 
 
+def _is_rounding(values: Array, places: tuple[Indices, Indices], matrix: Matrix) -> bool:
+    """Whether assembling and scaling `matrix` can have left such errors at these places."""
+    root = np.sqrt(np.abs(matrix.diagonal()))
+    return bool(np.all(np.abs(values) <= 1e-13 * root[places[0]] * root[places[1]]))
+
+
 def _refined(solve: Solve, matrix: Matrix) -> Solve:
     """Add a step of iterative refinement, for the digits that row swaps cost small entries."""
 
-    def refined(R: Block, transpose: bool) -> Block:
+    def refined(R: Array, transpose: bool) -> Array:
         V = solve(R, transpose)
         return V + solve(R - (matrix.T if transpose else matrix) @ V, transpose)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import schur
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.low_rank.factors import TallQR, column_norms, side_by_side
+from opinf_dask.solvers.low_rank.factors import orthonormal, side_by_side
 from opinf_dask.solvers.low_rank.pencil import Pencil
 
 Complex = NDArray[np.complex128]
@@ -60,7 +60,7 @@ class Projector:
         pencil, root = self.pencil, np.sqrt(self.mass)
         V = side_by_side(directions)
         V *= root
-        V = np.ascontiguousarray(_orthonormal(V))
+        V = np.ascontiguousarray(orthonormal(V))
         V /= root
         MV = pencil.M @ V
         T = V if self.galerkin else MV / self.mass
@@ -82,13 +82,6 @@ class Projector:
             return weights * np.abs(np.sum(vectors.conj() * ((basis.T @ basis) @ vectors), axis=0))
 
         return Modes(values, share(MV), share(V) / (2 * decay))
-
-
-def _orthonormal(V: Array) -> Array:
-    V /= np.maximum(column_norms(V), np.finfo(float).tiny)
-    qr = TallQR(V)
-    U, sigma, _ = np.linalg.svd(qr.R, full_matrices=False)
-    return qr.times(U[:, sigma > 1e-10 * sigma[0]])
 
 
 def _closed_loop(H: Array, G: Array, Q: Array) -> Array:

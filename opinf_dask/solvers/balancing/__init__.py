@@ -1,0 +1,5 @@
+"""Units for the states in which the entries of a solution are of comparable size."""
+
+from opinf_dask.solvers.balancing.scaling import balance
+
+__all__ = ["balance"]

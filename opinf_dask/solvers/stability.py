@@ -1,0 +1,56 @@
+"""The stability of a pencil (A, E), dense or large and sparse."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.errors import UnstableError
+from opinf_dask.solvers.dense import solve_discrete_lyapunov, solve_lyapunov
+from opinf_dask.solvers.dense.pencil import factor_mass, margins
+from opinf_dask.solvers.low_rank.factors import as_dense
+from opinf_dask.solvers.low_rank.modes import least_stable_modes
+from opinf_dask.solvers.low_rank.pencil import Pencil
+from opinf_dask.solvers.low_rank.stability import certified_stability, damps_out, has_stable_modes
+
+#: Up to this order, all the eigenvalues of a sparse pencil cost no more than a few.
+SMALL = 200
+
+
+def least_stable(
+    A: Matrix, E: Matrix | None = None, discrete: bool = False, count: int = 1
+) -> tuple[Array, Array]:
+    """The `count` least stable eigenvalues of (A, E), in that order, and their right vectors.
+
+    Both are complex, and the vectors are columns of unit length. Of a conjugate pair, the one above
+    the real axis comes first. A large sparse pencil is searched, which can miss the least stable
+    among hundreds of lightly damped modes, and can give fewer than `count`.
+    """
+    if _is_large(A) and count < A.shape[0] // 10:
+        return least_stable_modes(Pencil.of(A, E, discrete), count)
+    mass = factor_mass(None if E is None else as_dense(E))
+    values, vectors = scipy.linalg.eig(as_dense(A) if mass is None else mass.solve(as_dense(A)))
+    order = np.lexsort((-values.imag, margins(values, discrete)))[:count]
+    return values[order], vectors[:, order].astype(complex)
+
+
+def is_stable(A: Matrix, E: Matrix | None = None, discrete: bool = False) -> bool:
+    """Whether every eigenvalue of (A, E) is stable, by more than rounding could account for.
+
+    The Lyapunov solvers' `stable=True` gives the same answer for less, beside a solve.
+    """
+    if _is_large(A):
+        pencil = Pencil.of(A, E, discrete)
+        if (proven := certified_stability(pencil)) is not None:
+            return proven
+        return damps_out(pencil, np.zeros_like(pencil.B)) or has_stable_modes(pencil)
+    solve = solve_discrete_lyapunov if discrete else solve_lyapunov
+    try:
+        solve(as_dense(A), np.eye(A.shape[0]), None if E is None else as_dense(E), stable=True)
+    except UnstableError:
+        return False
+    return True
+
+
+def _is_large(A: Matrix) -> bool:
+    return sp.issparse(A) and A.shape[0] > SMALL
