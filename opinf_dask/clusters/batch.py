@@ -1,12 +1,15 @@
 """Job scripts for the driver and for its workers."""
 
 import math
+import os
 import shlex
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from opinf_dask.clusters.queues import Request, header, submit_script
+from opinf_dask.clusters.directives import Request, header, site_prologue
+from opinf_dask.clusters.queues import submit_script
 from opinf_dask.clusters.settings import QUEUES, ClusterSettings
 from opinf_dask.clusters.values import one_line
 from opinf_dask.errors import InputError
@@ -34,20 +37,22 @@ def batch_script(settings: ClusterSettings, command: Sequence[str], folder: str 
     asks for the workers' resources as well as the driver's. Nothing is written or submitted.
     """
     worker, driver = _worker_request(settings), settings.driver
-    cores, memory, tasks = driver.cores, int(driver.memory), None
-    if settings.mode == "allocation":
-        # Slurm's tasks are all alike, so the driver gets as many worker-sized ones as it needs.
-        spare = math.ceil(max(cores / worker.cores, memory / worker.memory))
-        cores, memory, tasks = worker.cores, worker.memory, settings.job_count + spare
     request = Request(
         name="opinf-driver",
-        cores=cores,
-        memory=memory,
+        cores=driver.cores,
+        memory=int(driver.memory),
         walltime=driver.walltime or worker.walltime,
         queue=driver.queue or worker.queue,
         directives=worker.directives if driver.directives is None else driver.directives,
-        tasks=tasks,
+        memory_is_stated=worker.memory_is_stated or "memory" in driver.model_fields_set,
     )
+    if settings.mode == "allocation":
+        # Slurm's tasks are all alike: whole ones cover the driver's cores, and all its memory.
+        tasks = settings.job_count + _driver_tasks(settings)
+        memory = math.ceil((settings.job_count * worker.memory + request.memory) / tasks)
+        request = replace(
+            request, cores=worker.cores, memory=max(memory, worker.memory), tasks=tasks
+        )
     return _script(settings, request, command, folder)
 
 
@@ -83,8 +88,8 @@ def worker_command(settings: ClusterSettings, plan: Path, name: str) -> list[str
         return command
     return [
         "srun",
-        f"--ntasks={settings.job_count}",
-        f"--cpus-per-task={settings.threads * settings.workers_per_job}",
+        f"--ntasks={settings.job_count + idle_tasks(settings)}",
+        f"--cpus-per-task={settings.job_cores}",
         "--overlap",  # the driver may itself be a step of this job
         "--kill-on-bad-exit=0",  # one lost task must not end the others
         "--wait=0",
@@ -92,6 +97,21 @@ def worker_command(settings: ClusterSettings, plan: Path, name: str) -> list[str
         "--mpi=none",
         *command,
     ]
+
+
+def idle_tasks(settings: ClusterSettings) -> int:
+    """The first tasks of the present allocation that are the driver's, and start no worker.
+
+    Unless ``srun`` counts them, it puts a worker on the driver's cores and leaves others unused.
+    """
+    tasks, cores = (os.environ.get(f"SLURM_{name}", "1") for name in ("NTASKS", "CPUS_PER_TASK"))
+    if settings.mode != "allocation" or cores != str(settings.job_cores) or not tasks.isdigit():
+        return 0
+    return max(0, min(int(tasks) - settings.job_count, _driver_tasks(settings)))
+
+
+def _driver_tasks(settings: ClusterSettings) -> int:
+    return math.ceil(settings.driver.cores / settings.job_cores)
 
 
 def _worker_request(settings: ClusterSettings) -> Request:
@@ -102,11 +122,12 @@ def _worker_request(settings: ClusterSettings) -> Request:
         )
     return Request(
         name="opinf-worker",
-        cores=settings.threads * settings.workers_per_job,
+        cores=settings.job_cores,
         memory=settings.worker_memory * settings.workers_per_job,
         walltime=settings.walltime,
         queue=settings.queue,
         directives=settings.directives,
+        memory_is_stated=settings.memory is not None,
     )
 
 
@@ -124,6 +145,7 @@ def _script(
         "",
         f"# Submitted from, and logging to: {_quoted([str(log_folder(folder))])}",
         f"cd {_quoted([str(Path.cwd())])} || exit 1",
+        *site_prologue(settings.kind),
         *settings.prologue,
         *(f"export {key}={_quoted([value])}" for key, value in settings.environment.items()),
         f"exec {_quoted(command)}",  # exec, so that the queue's SIGTERM reaches the command

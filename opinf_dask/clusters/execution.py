@@ -7,20 +7,27 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
 import dask.threaded
 from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
 
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import ClusterError
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def active_client() -> Any:
+T = TypeVar("T")
+Graph: TypeAlias = dict[Key, Any]
+
+
+def active_client() -> Client | None:
     """The current ``distributed.Client``, or None."""
     if "distributed" not in sys.modules:
         return None
@@ -44,7 +51,7 @@ def token(name: str) -> str:
     return f"{name}-{uuid.uuid4().hex}"
 
 
-def share(value: Any) -> Any:
+def share(value: object) -> Any:
     """Put an object in a graph once. Unlike scattered data, it outlives any worker."""
     return dask.delayed(value, name=token(type(value).__name__), traverse=False)
 
@@ -57,19 +64,19 @@ def large_graph() -> Iterator[None]:
         yield
 
 
-def compute(*collections: Any) -> tuple[Any, ...]:
+def compute(*collections: object) -> tuple[Any, ...]:
     """`dask.compute`, for graphs that `share` large objects."""
     with large_graph():
         return dask.compute(*collections)
 
 
 def run_tasks(
-    function: Callable[..., Any],
-    shared: Any,
-    arguments: Sequence[tuple[Any, ...]],
-    finished: Callable[[int, Any], None],
+    function: Callable[..., T],
+    shared: object,
+    arguments: Sequence[tuple[object, ...]],
+    finished: Callable[[int, T], None],
     *,
-    inputs: Mapping[Any, Any] | None = None,
+    inputs: Mapping[Any, object] | None = None,
     crashed: Callable[[int], None] | None = None,
     threads: int | None = None,
 ) -> None:
@@ -89,10 +96,10 @@ def run_tasks(
         The most tasks to run at once when there is no client.
     """
 
-    def graph_of(indices: Sequence[int]) -> tuple[dict[Any, Any], dict[Any, int]]:
+    def graph_of(indices: Sequence[int]) -> tuple[Graph, dict[Key, int]]:
         common, name = token(type(shared).__name__), token(function.__name__.strip("_"))
-        keys = {(name, i): i for i in indices}
-        graph = {**(inputs or {}), common: DataNode(common, shared)}
+        keys: dict[Key, int] = {(name, i): i for i in indices}
+        graph: Graph = {**(inputs or {}), common: DataNode(common, shared)}
         graph |= {
             key: Task(key, function, TaskRef(common), *arguments[i]) for key, i in keys.items()
         }
@@ -115,14 +122,14 @@ def run_tasks(
 
 
 def _on_threads(
-    graph: dict[Any, Any],
-    keys: dict[Any, int],
-    finished: Callable[[int, Any], None],
+    graph: Graph,
+    keys: dict[Key, int],
+    finished: Callable[[int, T], None],
     threads: int | None,
 ) -> None:
     from concurrent.futures import ThreadPoolExecutor
 
-    def after_task(key: Any, result: Any, *_: Any) -> None:
+    def after_task(key: Key, result: T, *_: object) -> None:
         if key in keys:
             finished(keys[key], result)
 
@@ -139,7 +146,7 @@ def _on_threads(
 
 
 def _on_cluster(
-    client: Any, graph: dict[Any, Any], keys: dict[Any, int], finished: Callable[[int, Any], None]
+    client: Client, graph: Graph, keys: dict[Key, int], finished: Callable[[int, T], None]
 ) -> list[int]:
     """Run a graph, and return the tasks that Dask gave up on because workers died."""
     from distributed import KilledWorker, as_completed

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import os
 import signal
 import subprocess
@@ -13,9 +14,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+import psutil
 from distributed.comm import Comm
 
-from opinf_dask.clusters.queues import cancel_jobs, queued_jobs, submit_script
+from opinf_dask.clusters.queues import cancel_jobs, still_queued, submit_script, waiting_reason
 from opinf_dask.errors import ClusterError, OpInfWarning
 
 logger = logging.getLogger(__name__)
@@ -32,6 +34,9 @@ class Launcher(Protocol):
 
     def cancel(self, names: Collection[str]) -> None:
         """End the jobs, whatever their state, and forget them."""
+
+    def delay(self) -> str:
+        """A sentence on what keeps jobs from starting, if that is known."""
 
 
 @dataclass
@@ -53,6 +58,7 @@ class Processes:
                     stdout=log,
                     stderr=log,
                     start_new_session=True,
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # Windows
                 )
         except OSError as error:
             raise ClusterError(f"Cannot run {command[0]}: {error}.") from None
@@ -62,13 +68,31 @@ class Processes:
 
     def cancel(self, names: Collection[str]) -> None:
         for child in [self._children.pop(name) for name in names]:
-            child.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                child.wait(5)
-            if hasattr(os, "killpg"):  # for whatever the job or a user's solver left behind
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(child.pid, signal.SIGKILL)
-            child.wait()
+            _end(child)
+
+    def delay(self) -> str:
+        return ""
+
+
+def _end(child: subprocess.Popen[bytes]) -> None:
+    """Let a job clean up, then kill it and whatever it or a user's solver left behind."""
+    family = []
+    if child.poll() is None:
+        with suppress(psutil.Error):
+            family = psutil.Process(child.pid).children(recursive=True)
+    has_groups = hasattr(os, "killpg")
+    if has_groups:  # Windows would kill it outright; there the dropped lifeline ends it
+        child.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        child.wait(5)
+    child.kill()
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+    if has_groups:  # this also finds the orphans of a job that crashed
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(child.pid, signal.SIGKILL)
+    child.wait()
 
 
 @dataclass
@@ -81,6 +105,8 @@ class QueueJobs:
     _ids: dict[str, str] = field(default_factory=dict)
     _submitted: float = 0.0
     _listed: float = 0.0
+    _reason: str = ""
+    _asked: float = -math.inf
 
     def launch(self, name: str) -> None:
         self._ids[name] = submit_script(self.kind, self.script(name), self.logs)
@@ -94,7 +120,7 @@ class QueueJobs:
             return set()
         self._listed = time.monotonic()
         try:
-            present = queued_jobs(self.kind)
+            present = still_queued(self.kind, [self._ids[name] for name in names])
         except ClusterError as error:
             logger.warning("%s", error)
             return set()
@@ -110,6 +136,13 @@ class QueueJobs:
                 OpInfWarning,
                 stacklevel=2,
             )
+
+    def delay(self) -> str:
+        if (ids := list(self._ids.values())) and time.monotonic() > self._asked + 60:
+            self._asked = time.monotonic()
+            reason = waiting_reason(self.kind, ids[-1])
+            self._reason = reason and f"Job {ids[-1]} waits, and the queue's reason is: {reason}."
+        return self._reason
 
 
 @dataclass

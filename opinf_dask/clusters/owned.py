@@ -13,16 +13,16 @@ from pathlib import Path
 
 import dask
 from distributed import Client, Scheduler, Security, SpecCluster
-from distributed.utils import get_ip, get_ip_interface
+from distributed.utils import get_ip_interface
 
-from opinf_dask.clusters.batch import make_log_folder, worker_command, worker_script
+from opinf_dask.clusters.batch import idle_tasks, make_log_folder, worker_command, worker_script
 from opinf_dask.clusters.fleet import Fleet, Processes, QueueJobs
+from opinf_dask.clusters.network import LOOPBACK, reachable_address
 from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.clusters.signals import STOPS
 from opinf_dask.clusters.watch import Watch
 from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, Plan
 from opinf_dask.errors import ClusterError, InputError, require
-
-LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
@@ -66,7 +66,9 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
             client,
             settings.patience,
             count_workers=lambda: len(scheduler.workers),
-            advice=lambda: f"{fleet.trouble} See the logs in {logs}".lstrip(),
+            advice=lambda: (
+                f"{fleet.trouble or fleet.launcher.delay()} See the logs in {logs}".lstrip()
+            ),
             tend=fleet.tend,
         )
         stack.enter_context(watch.running())
@@ -97,6 +99,8 @@ def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) ->
         environment=settings.environment,
         import_path=[os.path.abspath(entry) for entry in sys.path],
         tls_files=tls_files,
+        stop_signals=list(STOPS),
+        idle_tasks=idle_tasks(settings),
     )
 
 
@@ -104,7 +108,7 @@ def _scheduler_host(settings: ClusterSettings) -> str:
     if not settings.is_queue:
         return LOOPBACK
     try:
-        return get_ip_interface(settings.interface) if settings.interface else get_ip()
+        return get_ip_interface(settings.interface) if settings.interface else reachable_address()
     except ValueError as error:
         raise InputError(f"Cluster settings: interface: {error}") from None
 

@@ -1,152 +1,186 @@
-"""Talking to Slurm, PBS, SGE and LSF: directives, submitting, listing and cancelling."""
+"""Talking to Slurm, PBS, SGE and LSF: submitting, listing and cancelling.
+
+A job's id is its number, followed by ``;NAME`` where it went to another Slurm cluster or PBS
+server. There the same number may well be some other job here.
+"""
 
 import getpass
-import math
+import os
 import re
-import signal
 import subprocess
-import sys
-import threading
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
-from types import ModuleType
 
-from opinf_dask.clusters.settings import ClusterSettings
-from opinf_dask.errors import ClusterError, require
+from opinf_dask.clusters.options import topics
+from opinf_dask.errors import ClusterError
 
 _COMMAND_TIMEOUT = 120
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """How one queue system differs from the others."""
-
-    job_class: str  # in dask_jobqueue, which writes the resource directives
-    account_keyword: str
-    prefix: str
-    # Jobs are submitted from the log folder, so no path needs a queue system's own quoting rules.
-    output: tuple[str, ...]
-    submit: str
-    job_id: str
-    listing: str
-    cancel: str
-
-
-DIALECTS = {
-    "slurm": Dialect(
-        job_class="slurm.SLURMJob",
-        account_keyword="account",
-        prefix="#SBATCH",
-        output=("--output={name}-%j.log",),
-        submit="sbatch",
-        job_id=r"batch job (\d+)",
-        listing="squeue --all --noheader --format=%i --user={user}",
-        cancel="scancel",
-    ),
-    "pbs": Dialect(
-        job_class="pbs.PBSJob",
-        account_keyword="account",
-        prefix="#PBS",
-        output=("-j oe", "-S /bin/bash"),
-        submit="qsub",
-        job_id=r"^(\d+)",
-        listing="qselect -u {user}",
-        cancel="qdel",
-    ),
-    "sge": Dialect(
-        job_class="sge.SGEJob",
-        account_keyword="project",
-        prefix="#$",
-        output=("-S /bin/bash",),
-        submit="qsub",
-        job_id=r"job (\d+)",
-        listing="qstat -u {user}",
-        cancel="qdel",
-    ),
-    "lsf": Dialect(
-        job_class="lsf.LSFJob",
-        account_keyword="project",
-        prefix="#BSUB",
-        output=("-o {name}-%J.log",),
-        submit="bsub",
-        job_id=r"Job <(\d+)>",
-        listing="bjobs -u {user}",
-        cancel="bkill",
-    ),
+# Users set these for their own listings, and they would hide jobs from ours.
+_FILTERS = ("SQUEUE_", "SCANCEL_", "LSB_BJOBS_")
+# These beat a script's own directives.
+_OVERRIDES = {
+    "SBATCH_PARTITION": "queue",
+    "SBATCH_ACCOUNT": "account",
+    "SBATCH_TIMELIMIT": "walltime",
+    "SBATCH_MEM_PER_NODE": "memory",
+    "SBATCH_MEM_PER_CPU": "memory",
+    "SBATCH_OUTPUT": "output",
+    "SBATCH_QOS": "--qos",
+    "SBATCH_CONSTRAINT": "--constraint",
+    "SBATCH_RESERVATION": "--reservation",
+    "SBATCH_CLUSTERS": "--clusters",
+    "SLURM_CLUSTERS": "--clusters",
 }
 
 
 @dataclass(frozen=True)
-class Request:
-    """What one job asks for. With ``tasks``, cores and memory are those of each Slurm task."""
+class Dialect:
+    """One queue system's commands, and the patterns that read their answers."""
 
-    name: str
-    cores: int
-    memory: int
-    walltime: timedelta
-    queue: str | None
-    directives: Sequence[str]
-    tasks: int | None = None
+    submit: str
+    job_id: str
+    listing: str
+    cancel: str
+    explain: str
+    reason: str
+    elsewhere: str = ""  # the option that turns a command to another cluster
 
 
-def header(settings: ClusterSettings, request: Request) -> list[str]:
-    """The directive lines of a job script."""
-    dialect = DIALECTS[settings.kind]
-    module, name = dialect.job_class.split(".")
-    job = getattr(getattr(_jobqueue(), module), name)(
-        name=request.name,
-        job_name=request.name,
-        cores=request.cores,
-        processes=1,
-        memory=request.memory,
-        walltime=_clock(request.walltime, with_seconds=settings.kind != "lsf"),
-        queue=request.queue,
-        **{dialect.account_keyword: settings.account},
-    )
-    options = [line.removeprefix(dialect.prefix).strip() for line in job.job_header.splitlines()]
-    if request.tasks is not None:
-        per_core = math.ceil(request.memory / request.cores / 2**20)
-        options = [option for option in options if not option.startswith(("-n ", "--mem="))]
-        options += [f"--ntasks={request.tasks}", f"--mem-per-cpu={per_core}M"]
-    options += [option.format(name=request.name) for option in dialect.output]
-    options = [option for option in options if not option.startswith(settings.skip_directives)]
-    return [f"{dialect.prefix} {option}" for option in [*options, *request.directives]]
+DIALECTS = {
+    "slurm": Dialect(
+        submit="sbatch",
+        job_id=r"(?:batch job |^(?=\d+(?:;\S+)?$))(\d+)(?:(?:;| on cluster )(\S+))?",
+        listing="squeue --all --noheader --format=%i --user={user}",
+        cancel="scancel",
+        explain="squeue --all --noheader --states=PENDING --format=reason=%r --jobs={job}",
+        reason=r"^reason=(?!None$)(.+)",
+        elsewhere="--clusters={place}",
+    ),
+    "pbs": Dialect(
+        submit="qsub",
+        job_id=r"^(\d+(?:\.\S+)?)$",
+        listing="qselect -u {user}",
+        cancel="qdel",
+        explain="qstat -f {job}",
+        reason=r"^\s*comment = (?!Job run)(.+(?:\n\t.+)*)",
+        elsewhere="-q @{place}",
+    ),
+    "sge": Dialect(
+        submit="qsub",
+        job_id=r"(?:job |^(?=\d+$))(\d+)",
+        listing="qstat -u {user}",
+        cancel="qdel",
+        explain="qstat -j {job}",
+        reason=r"^(?:error reason\s+\d+|scheduling info):\s+(?!\s|\(Collecting)(.+)",
+    ),
+    "lsf": Dialect(
+        submit="bsub",
+        job_id=r"Job <(\d+)>",
+        listing="bjobs -u {user}",
+        cancel="bkill",
+        explain="bjobs -p {job}",
+        reason=r"^ +(\S.*);$",
+    ),
+}
 
 
 def submit_script(kind: str, script: str, logs: Path) -> str:
     """Queue a script whose output goes to ``logs``, and return the job's id."""
     dialect = DIALECTS[kind]
-    answer = _call([dialect.submit], script, cwd=logs)
-    if found := re.search(dialect.job_id, answer, re.MULTILINE):
-        return found[1]
-    raise ClusterError(f"{dialect.submit} gave no job id; look in the queue. It said: {answer}")
+    options = re.findall(r"^#SBATCH (.*)", script, re.MULTILINE)
+    given = topics("slurm", *options)
+    hidden = tuple(name for name, topic in _OVERRIDES.items() if topic in given)
+    answer = _call([dialect.submit], script, logs, hidden)
+    if not (found := re.search(dialect.job_id, answer, re.MULTILINE)):
+        raise ClusterError(f"{dialect.submit} gave no job id; look in the queue. It said: {answer}")
+    if kind == "pbs":
+        server = re.search(r"^#PBS -q *\S*@(\S+)", script, re.MULTILINE)
+        return f"{found[1]};{server[1]}" if server else _number(found[1])
+    return ";".join(filter(None, found.groups()))
 
 
-def queued_jobs(kind: str) -> set[str]:
-    """The ids of this user's waiting and running jobs."""
-    command = [word.format(user=getpass.getuser()) for word in DIALECTS[kind].listing.split()]
-    return set(re.findall(r"^\s*(\d+)", _call(command), re.MULTILINE))
+def still_queued(kind: str, ids: Collection[str]) -> set[str]:
+    """Those of this user's jobs that are waiting or running."""
+    dialect, present = DIALECTS[kind], set()
+    for place, jobs in _by_place(ids).items():
+        command = f"{dialect.listing} {dialect.elsewhere if place else ''}"
+        try:
+            listing = _call(_words(command, user=getpass.getuser(), place=place))
+        except ClusterError as error:
+            if not re.search(r"No (unfinished )?job found", str(error)):  # how LSF says "none"
+                raise
+            continue
+        numbers = set(re.findall(r"^\s*(\d+)", listing, re.MULTILINE))
+        present |= {job for job in jobs if _number(job) in numbers}
+    return present
+
+
+def waiting_reason(kind: str, job: str) -> str:
+    """Why a job has not started, in the queue's words. Empty if it has, or the queue won't say."""
+    dialect = DIALECTS[kind]
+    (name,), options = _addressed(kind, [job])
+    try:
+        answer = _call([*_words(dialect.explain, job=name), *options])
+    except ClusterError:
+        return ""
+    found = re.search(dialect.reason, answer, re.MULTILINE)
+    return found[1].replace("\n\t", "").strip() if found else ""
 
 
 def cancel_jobs(kind: str, ids: Collection[str]) -> None:
     """Cancel jobs, of which some may have ended already."""
-    try:
-        if ids:
-            _call([DIALECTS[kind].cancel, *ids])
-    except ClusterError:
-        if queued_jobs(kind) & set(ids):
-            raise
+    failure = None
+    for jobs in _by_place(ids).values():
+        names, options = _addressed(kind, jobs)
+        try:
+            _call([DIALECTS[kind].cancel, *options, *names])
+        except ClusterError as error:
+            failure = error
+    if failure and still_queued(kind, ids):
+        raise failure
 
 
-def _call(command: list[str], text: str = "", cwd: Path | None = None) -> str:
+def queued_jobs(kind: str) -> set[str]:
+    """The ids of this user's waiting and running jobs."""
+    command = _words(DIALECTS[kind].listing, user=getpass.getuser())
+    return set(re.findall(r"^\s*(\d+)", _call(command), re.MULTILINE))
+
+
+def _number(job: str) -> str:
+    return re.split(r"\D", job)[0]
+
+
+def _by_place(ids: Collection[str]) -> dict[str, list[str]]:
+    places = defaultdict(list)
+    for job in ids:
+        places[job.partition(";")[2]].append(job)
+    return places
+
+
+def _addressed(kind: str, jobs: list[str]) -> tuple[list[str], list[str]]:
+    """The names of jobs that are in one place, and the options that reach them."""
+    place = jobs[0].partition(";")[2]
+    if kind == "pbs" or not place:
+        return [job.replace(";", "@") for job in jobs], []
+    return list(map(_number, jobs)), _words(DIALECTS[kind].elsewhere, place=place)
+
+
+def _words(command: str, **values: str) -> list[str]:
+    return [word.format(**values) for word in command.split()]
+
+
+def _call(
+    command: list[str], text: str = "", cwd: Path | None = None, hidden: tuple[str, ...] = ()
+) -> str:
     try:
         # In its own session, so that Ctrl-C cannot come between a submission and its job id.
         done = subprocess.run(
             command,
             input=text,
             cwd=cwd,
+            env={k: v for k, v in os.environ.items() if not k.startswith(_FILTERS + hidden)},
             capture_output=True,
             encoding="utf-8",
             errors="surrogateescape",
@@ -160,24 +194,3 @@ def _call(command: list[str], text: str = "", cwd: Path | None = None) -> str:
     if done.returncode:
         raise ClusterError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
     return done.stdout
-
-
-def _clock(duration: timedelta, with_seconds: bool) -> str:
-    seconds = math.ceil(duration.total_seconds())
-    if not with_seconds:
-        return "{:02d}:{:02d}".format(*divmod(math.ceil(seconds / 60), 60))
-    return f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
-
-
-def _jobqueue() -> ModuleType:
-    """Import dask_jobqueue without keeping its SIGINT handler, which exits with status 0."""
-    if "dask_jobqueue" in sys.modules:
-        return sys.modules["dask_jobqueue"]
-    if threading.current_thread() is not threading.main_thread():
-        raise ClusterError("Start the first job-queue cluster of a process from its main thread.")
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        return require("dask_jobqueue", "slurm", "A job-queue cluster")
-    finally:
-        if handler is not None:
-            signal.signal(signal.SIGINT, handler)

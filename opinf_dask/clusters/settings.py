@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
@@ -20,6 +20,7 @@ from opinf_dask.clusters.values import (
     Variable,
     Walltime,
 )
+from opinf_dask.common.arrays import Json
 from opinf_dask.errors import InputError
 
 QUEUES = ("slurm", "pbs", "sge", "lsf")
@@ -67,7 +68,7 @@ class DriverSettings(_Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, table: Any) -> Any:
+    def _check_keys(cls, table: object) -> object:
         if isinstance(table, Mapping):
             cls._refuse_unknown(table)
         return table
@@ -135,6 +136,11 @@ class ClusterSettings(_Table):
         return self.worker_count // self.workers_per_job
 
     @property
+    def job_cores(self) -> int:
+        """Cores of one worker job, or of one task in the allocation."""
+        return self.threads * self.workers_per_job
+
+    @property
     def worker_memory(self) -> int | None:
         """Bytes that one worker may use, if that is limited."""
         return self.memory or (DEFAULT_JOB_MEMORY if self.is_queue else None)
@@ -159,7 +165,7 @@ class ClusterSettings(_Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _merge_profile(cls, table: Any, info: ValidationInfo) -> Any:
+    def _merge_profile(cls, table: object, info: ValidationInfo) -> object:
         if not isinstance(table, Mapping):
             return table
         cls._refuse_unknown(table)
@@ -211,7 +217,7 @@ class ClusterSettings(_Table):
             raise InputError("workers must be a multiple of workers_per_job")
 
 
-def load_settings(table: Mapping[str, Any], base: str | Path = ".") -> ClusterSettings:
+def load_settings(table: Mapping[str, object], base: str | Path = ".") -> ClusterSettings:
     """Validate a ``[cluster]`` table, whose profile and paths are relative to ``base``."""
     try:
         return ClusterSettings.model_validate(table, context={"base": base})
@@ -224,7 +230,7 @@ def load_settings(table: Mapping[str, Any], base: str | Path = ".") -> ClusterSe
         raise InputError("Cluster settings: " + "; ".join(problems)) from None
 
 
-def _anchored(table: Mapping[str, Any], base: Path) -> dict[str, Any]:
+def _anchored(table: Mapping[str, object], base: Path) -> Json:
     """Make paths absolute, except those that start with a variable of the compute node."""
     anchored = dict(table)
     for key in _PATHS:
@@ -245,7 +251,7 @@ def _find_profile(profile: str | Path, base: Path) -> Path:
     raise InputError(f"no profile {str(profile)!r}; looked for {' and '.join(map(str, places))}")
 
 
-def _read_profile(path: Path) -> dict[str, Any]:
+def _read_profile(path: Path) -> Json:
     try:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         if set(table) == {"cluster"} and isinstance(table["cluster"], dict):

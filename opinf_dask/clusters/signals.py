@@ -1,22 +1,21 @@
-"""Making Ctrl-C, SIGTERM and SIGHUP unwind the stack, so that clean-up runs."""
+"""Making Ctrl-C and a queue's stop signals unwind the stack, so that clean-up runs."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
-from typing import Any
 
-_STOPS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+# LSF announces its run limit by USR2, Grid Engine its limits by USR1, USR2 and XCPU. BREAK is
+# Windows' own, and it has only the first two of the others.
+STOPS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGBREAK")
 
 
 @contextmanager
 def cleanup_stack() -> Iterator[ExitStack]:
     """An `ExitStack` that a stop signal unwinds, and whose unwinding no signal cuts short.
 
-    SIGTERM and SIGHUP raise ``SystemExit(128 + number)``. Handlers that the caller installed stay
+    All but SIGINT raise ``SystemExit(128 + number)``. Handlers that the caller installed stay
     in charge, ignored signals stay ignored, and every handler is restored afterwards.
     """
     if threading.current_thread() is not threading.main_thread():
@@ -24,7 +23,8 @@ def cleanup_stack() -> Iterator[ExitStack]:
             yield stack
         return
 
-    previous: dict[int, Any] = {number: signal.getsignal(number) for number in _STOPS}
+    numbers: list[int] = [getattr(signal, name) for name in STOPS if hasattr(signal, name)]
+    previous = {number: signal.getsignal(number) for number in numbers}
     previous = {n: old for n, old in previous.items() if old not in (None, signal.SIG_IGN)}
     deferred: list[int] = []
     closing = False

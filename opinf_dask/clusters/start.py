@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from distributed import Client
 
@@ -21,7 +20,7 @@ def cluster(
     *,
     profile: str | Path | None = None,
     folder: str | Path | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Iterator[Client]:
     """Start or join a Dask cluster, which every call inside the block then uses.
 
@@ -59,7 +58,9 @@ def cluster(
     ...     len(client.nthreads())
     2
     """
-    named = {key: value for key, value in [("kind", kind), ("profile", profile)] if value}
+    named: dict[str, object] = {
+        key: value for key, value in [("kind", kind), ("profile", profile)] if value
+    }
     checked = load_settings(named | settings)
     if folder is None and checked.is_queue:
         folder = "opinf-dask-cluster"

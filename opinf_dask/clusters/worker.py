@@ -23,6 +23,8 @@ from typing import Any
 import dask
 from distributed import Nanny, Security, Status, Worker
 from distributed.comm import Comm, connect, get_address_host
+from distributed.compatibility import asyncio_run
+from distributed.config import get_loop_factory
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_ip_interface
 
@@ -56,6 +58,8 @@ class Plan:
     environment: dict[str, str]
     import_path: list[str]
     tls_files: dict[str, str]
+    stop_signals: list[str]
+    idle_tasks: int
 
 
 class RetiringWorker(Worker):
@@ -123,11 +127,13 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     ]
     working = asyncio.create_task(_supervise(plan, nannies, lifeline))
     dropped = asyncio.create_task(lifeline.read())
-    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, dropped.cancel)
+    loop = asyncio.get_running_loop()
+    stops = [getattr(signal, name) for name in plan.stop_signals if hasattr(signal, name)]
+    for number in stops:  # the loop's own add_signal_handler is for Unix only
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(dropped.cancel))
     await asyncio.wait([working, dropped], return_when=asyncio.FIRST_COMPLETED)
-    # A late SIGTERM would otherwise find the loop half closed, or cut the clean-up short.
-    asyncio.get_running_loop().remove_signal_handler(signal.SIGTERM)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for number in stops:  # a late one would find the loop half closed, or cut the clean-up short
+        signal.signal(number, signal.SIG_IGN)
     lifeline.abort()
 
     cause = "its workers have ended" if working.done() else "it was told to, or lost the scheduler"
@@ -146,6 +152,8 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
 def main(plan_file: str, name: str) -> None:
     """Run the workers of one job until they retire or the scheduler is gone."""
     plan = Plan(**json.loads(Path(plan_file).read_text(encoding="utf-8")))
+    if plan.idle_tasks and int(os.environ["SLURM_PROCID"]) < plan.idle_tasks:
+        return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(plan.threads)) | plan.environment)
     sys.path[:] = dict.fromkeys([*plan.import_path, *sys.path])  # spawned workers inherit it
     dask.config.set(COMM_CONFIG)
@@ -160,7 +168,7 @@ def main(plan_file: str, name: str) -> None:
     with tempfile.TemporaryDirectory(
         prefix="opinf-dask-", dir=parent, ignore_cleanup_errors=True
     ) as scratch:
-        asyncio.run(_serve(plan, name, scratch))
+        asyncio_run(_serve(plan, name, scratch), loop_factory=get_loop_factory())
 
 
 if __name__ == "__main__":

@@ -1,11 +1,31 @@
 """How much memory this process may use."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
 
 
 @functools.cache
 def memory_limit() -> int:
     """Bytes of physical memory, or less where a container or a batch job sets a limit."""
-    from distributed.system import MEMORY_LIMIT
+    limits = [psutil.virtual_memory().total, *_group_limits(Path("/"))]
+    if hasattr(psutil, "RLIMIT_RSS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
+    return int(min(limit for limit in limits if limit > 0))
 
-    return int(MEMORY_LIMIT)
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """Of our control group and those above it. psutil reads none, and Dask only the topmost."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {group := Path(path.lstrip("/")), *group.parents}
+    for group in groups:
+        for file in ("{}/memory.max", "{}/memory.high", "memory/{}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((root / "sys/fs/cgroup" / file.format(group)).read_text())

@@ -65,11 +65,24 @@ def test_allocation_holds_workers_and_driver(tmp_path):
     site = {"kind": "slurm", "mode": "allocation", "driver": {"memory": "20GiB"}}
     settings = load_settings(SITE | site)
     script = batch_script(settings, ["true"], tmp_path)
-    for option in ("--ntasks=6", "--cpus-per-task=6", "--mem-per-cpu=2731M"):
+    for option in ("--ntasks=5", "--cpus-per-task=6", "--mem-per-cpu=2868M"):
         assert f"#SBATCH {option}\n" in script
     assert "--mem=" not in script
     assert "-n 1" not in script
     assert worker_script(settings, tmp_path).startswith("srun --ntasks=4 --cpus-per-task=6 ")
+
+
+def test_allocation_asks_for_what_is_used(tmp_path, monkeypatch):
+    site = {"kind": "slurm", "mode": "allocation", "walltime": "1h", "memory": "1GiB"}
+    settings = load_settings(site | {"workers": 2, "threads": 2})
+    script = batch_script(settings, ["true"], tmp_path)
+    for option in ("--ntasks=3", "--cpus-per-task=2", "--mem-per-cpu=1024M"):  # 2 + 4 GiB
+        assert f"#SBATCH {option}\n" in script
+    # The driver's task is kept free, but only where the allocation has one.
+    for tasks, cores, started in [(3, 2, 3), (9, 2, 3), (2, 2, 2), (4, 1, 2)]:
+        monkeypatch.setenv("SLURM_NTASKS", str(tasks))
+        monkeypatch.setenv("SLURM_CPUS_PER_TASK", str(cores))
+        assert worker_script(settings, tmp_path).startswith(f"srun --ntasks={started} ")
 
 
 def test_refusals(tmp_path, monkeypatch):

@@ -45,6 +45,25 @@ def test_local_cluster_is_private_and_leaves_no_trace(tmp_path, monkeypatch, cap
         assert "Traceback" not in log.read_text()
 
 
+WINDOWS = """
+import asyncio, signal
+del asyncio.SelectorEventLoop.add_signal_handler, asyncio.SelectorEventLoop.remove_signal_handler
+del signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU
+"""
+
+
+def test_workers_start_and_clean_up_without_the_calls_of_unix(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(WINDOWS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delattr(os, "killpg")
+    with cluster(workers=1, folder=tmp_path, scratch=tmp_path / "scratch") as client:
+        assert not client.submit(lambda: hasattr(signal, "SIGHUP")).result()
+        worker = psutil.Process(client.submit(os.getpid).result())
+    eventually(lambda: not alive(worker))
+    assert not list((tmp_path / "scratch").iterdir())
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(dask.system.CPU_COUNT < 2, reason="BLAS takes no more threads than cores")
 def test_killed_workers_return_with_their_threads_and_keys(tmp_path):
     with cluster(workers=1, threads=2, tls=True, folder=tmp_path) as client:

@@ -6,9 +6,15 @@ from opinf_dask.clusters.signals import cleanup_stack
 from tests.clusters.support import alive, busy_driver, eventually
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "status"),
-    [(signal.SIGINT, -signal.SIGINT), (signal.SIGTERM, 143), (signal.SIGKILL, -signal.SIGKILL)],
+    [
+        (signal.SIGINT, -signal.SIGINT),
+        (signal.SIGTERM, 143),
+        (signal.SIGUSR2, 128 + signal.SIGUSR2),  # LSF's run limit
+        (signal.SIGKILL, -signal.SIGKILL),
+    ],
 )
 def test_a_worker_inside_a_solve_ends_with_its_driver(number, status, tmp_path):
     # A runner in the background ignores SIGINT, and the driver would inherit that.
@@ -31,14 +37,17 @@ def test_a_worker_inside_a_solve_ends_with_its_driver(number, status, tmp_path):
         assert not list(tmp_path.glob("private-*"))
 
 
-def test_a_signal_waits_for_the_clean_up():
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU"])
+def test_a_signal_waits_for_the_clean_up(name):
+    number = getattr(signal, name)
+    before = signal.signal(number, signal.SIG_DFL)
     steps = []
 
     def clean_up():
-        signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(number)
         steps.append("finished")
 
-    with pytest.raises(SystemExit, match="143"), cleanup_stack() as stack:
+    with pytest.raises(SystemExit, match=str(128 + number)), cleanup_stack() as stack:
         stack.callback(clean_up)
     assert steps == ["finished"]
-    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert signal.signal(number, before) == signal.SIG_DFL

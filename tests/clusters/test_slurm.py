@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from opinf_dask.clusters.batch import submit
+from opinf_dask.clusters.queues import cancel_jobs, still_queued, waiting_reason
 from opinf_dask.clusters.settings import load_settings
 from opinf_dask.clusters.start import cluster
 from opinf_dask.errors import ClusterError
@@ -60,7 +61,10 @@ def test_a_retiring_job_finishes_its_task_and_hands_over_the_result(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"directives": ["--hold"], "wait_timeout": "1s"}, "0 of 1 workers arrived"),
+        (
+            {"directives": ["--hold"], "wait_timeout": "1s"},
+            "0 of 1 workers arrived.* reason is: JobHeld",
+        ),
         ({"prologue": ["exit 1"]}, "end before their workers connect"),
         ({"queue": "absent"}, "sbatch failed: .*partition"),
     ],
@@ -109,6 +113,22 @@ def test_submitted_driver(mode, tmp_path, monkeypatch):
         assert jobs == [job, job]
     else:
         assert len({job, *jobs}) == 3
+
+
+def test_a_waiting_job_is_found_and_explained(tmp_path, monkeypatch):
+    settings = load_settings(
+        LOOPBACK_SLURM | {"queue": "debug", "directives": ["--begin=now+1hour"]}
+    )
+    with monkeypatch.context() as patch:
+        patch.setenv("SBATCH_PARTITION", "absent")
+        patch.setenv("SQUEUE_STATES", "RUNNING")
+        patch.setenv("SCANCEL_PARTITION", "absent")
+        job = submit(settings, ["true"], tmp_path)
+        assert still_queued("slurm", [job, "999999"]) == {job}
+        eventually(lambda: waiting_reason("slurm", job) == "BeginTime")
+        cancel_jobs("slurm", [job])
+    assert not jobs_under(tmp_path)
+    assert waiting_reason("slurm", job) == ""
 
 
 def test_allocation_mode_outside_a_job(tmp_path, monkeypatch):
