@@ -1,14 +1,13 @@
 """Refining solutions until their residuals are rounding, and estimating the error that is left."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.solvers.batched.equations import Equations, Linear, dominant
 from opinf_dask.solvers.batched.inverses import Inverse
-from opinf_dask.solvers.batched.rules import ACCEPTED, REFINEMENTS, ROUNDINGS, SETTLED
+from opinf_dask.solvers.batched.rules import ACCEPTED, REFINEMENTS, ROUNDINGS, SETTLED, probes
 from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, outer, per_point
 
 
@@ -62,7 +61,7 @@ def estimated_error(checked: Checked, inverse: Inverse) -> Array:
     D = checked.left + ROUNDINGS * checked.rounding
     error = _envelope(inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
     if (mixed := ~inverse.definite & finite(error)).any():
-        for signs in _probes(error.shape[1:]):
+        for signs in probes(error.shape[1:]):
             H = inverse.solve(signs * outer(np.sqrt(D), np.sqrt(D)), True)
             error[mixed] = np.maximum(error, np.maximum(abs(H), _envelope(H)))[mixed]
     return error
@@ -71,9 +70,3 @@ def estimated_error(checked: Checked, inverse: Inverse) -> Array:
 def _envelope(H: Array) -> Array:
     roots = np.sqrt(abs(diagonals(H)))
     return outer(roots, roots)
-
-
-@cache
-def _probes(shape: tuple[int, ...]) -> Array:
-    noise = np.random.default_rng(0).standard_normal((2, *shape))
-    return noise + noise.mT

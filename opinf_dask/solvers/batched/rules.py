@@ -1,6 +1,10 @@
 """The limits that the NumPy and compiled solvers share."""
 
+from functools import cache
+
 import numpy as np
+
+from opinf_dask.common.arrays import Array
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-290
@@ -29,3 +33,10 @@ DOUBLINGS = 22
 NEGLIGIBLE = 0.5 * EPS**0.5
 #: The same for a correction or an error estimate, which need few digits.
 ROUGH = 0.03
+
+
+@cache
+def probes(shape: tuple[int, ...]) -> Array:
+    """Symmetric matrices with no structure, large enough that one of them shows any direction."""
+    noise = np.random.default_rng(0).standard_normal((3, *shape))
+    return 4 * (noise + noise.mT)
