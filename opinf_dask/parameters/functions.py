@@ -16,12 +16,14 @@ def _values(factor: Factor, parameters: Parameters, table: Array) -> Array:
 
 
 def describe_functions(
-    coefficients: Iterable[Coefficient], parameters: Parameters, table: Array
+    coefficients: Iterable[Coefficient], parameters: Parameters, table: Array | None
 ) -> dict[str, Any]:
     """Each function's values at some points, by which it is recognised later."""
     functions = [factor for factor in factors_of(coefficients) if factor.is_function]
     if not functions:
         return {"points": [], "values": {}}
+    if table is None:
+        table = parameters.probes(8) if parameters.bounded else np.ones((1, len(parameters)))
     table = np.vstack([table[:32], parameters.covered_by(table).probes(8)])
     values = {f.label: _values(f, parameters, table).tolist() for f in functions}
     return {"points": table.tolist(), "values": values}

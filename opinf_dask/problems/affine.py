@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.coefficients import Coefficient, evaluate
+from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters
 
 
@@ -131,6 +132,11 @@ class Affine:
                 )
         return self.map(lambda matrix: as_matrix((matrix + matrix.T) / 2, self.name))
 
+    def check(self, parameters: Parameters) -> None:
+        """Refuse an unknown name, or a coefficient that is not finite somewhere in the domain."""
+        for factor in factors_of(self.coefficients):
+            factor.check(parameters)
+
     def values(self, parameters: Parameters, row: Array) -> Array:
         """The θⱼ at one point, which must be finite."""
         values = evaluate(self.coefficients, parameters, row)
@@ -147,6 +153,26 @@ class Affine:
         values = self.values(parameters, row)
         scaled = (float(v) * matrix for v, (_, matrix) in zip(values, self.terms, strict=True))
         return sum(scaled, next(scaled))
+
+    @cached_property
+    def _flat(self) -> Matrix:
+        """The terms, one a row. Sparse only where that saves more than it costs."""
+        size = self.shape[0] * self.shape[1]
+        if size > 1024 and sum(nonzeros(m) for _, m in self.terms) < size * len(self.terms) / 16:
+            rows = [sparse.coo_array(m).reshape(1, size) for _, m in self.terms]
+            return sparse.vstack(rows, format="csc")
+        return np.array([dense(m).ravel() for _, m in self.terms])
+
+    def stack(self, parameters: Parameters, table: Array) -> Array:
+        """The dense matrix at each point, NaN where it is undefined. 2-D if it is constant."""
+        if not any(factor.symbols for factor in factors_of(self.coefficients)):
+            return dense(self.at(parameters, np.zeros(len(parameters))))
+        values = evaluate(self.coefficients, parameters, table)
+        with np.errstate(all="ignore"):
+            stack = (values.T @ self._flat).reshape(len(table), *self.shape)
+        if not np.isfinite(values).all():
+            stack[~np.isfinite(values).all(axis=0)] = np.nan
+        return stack
 
 
 def hash_matrices(header: str, matrices: Mapping[str, Affine]) -> str:

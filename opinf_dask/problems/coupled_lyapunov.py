@@ -1,18 +1,27 @@
 """Coupled continuous Lyapunov equations, as Markov jump systems give them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError
 from opinf_dask.problems.affine import Affine, dense, transposed
-from opinf_dask.problems.problem import Problem, SolverChoice
-from opinf_dask.problems.single import declared, square
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.reading import (
+    Declared,
+    Names,
+    SolverChoice,
+    read,
+    read_source,
+    read_square,
+)
 from opinf_dask.problems.source import Symmetric
+from opinf_dask.problems.stacks import Stacks, constant_term, times
 from opinf_dask.problems.terms import Term, identity
+from opinf_dask.solvers import batched
 from opinf_dask.solvers.dense import solve_coupled_lyapunov
 from opinf_dask.solvers.result import Solved
 
@@ -51,25 +60,54 @@ class CoupledLyapunov(Problem):
 
     def __init__(
         self,
-        A: Sequence[Any],
+        A: Sequence[object],
         *,
-        coupling: Any,
-        M: Sequence[Any] | None = None,
-        Q: Sequence[Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        coupling: object,
+        M: Sequence[object] | None = None,
+        Q: Sequence[object] | None = None,
+        parameters: Declared = None,
         solver: SolverChoice = "auto",
+        states: Names = None,
     ) -> None:
-        known = declared(parameters)
-        self._A = [square(a, f"A[{i}]", known) for i, a in enumerate(per_equation(A, "A"))]
-        count, n = len(self._A), self._A[0].shape[0]
+        each = [read_square(a, f"A[{i}]", parameters) for i, a in enumerate(per_equation(A, "A"))]
+        count, n = len(each), each[0].shape[0]
         pairs = zip(per_equation(M, "M", count), per_equation(Q, "Q", count), strict=True)
-        self._sources = [Symmetric.source(*mq, n, known, f"[{i}]") for i, mq in enumerate(pairs)]
-        matrices = {"coupling": Affine.of(coupling, "coupling", known)}
+        sources = [read_source(*pair, n, parameters, f"[{i}]") for i, pair in enumerate(pairs)]
+        matrices = {"coupling": read(coupling, "coupling", parameters)}
         matrices["coupling"].require_shape(count, count, f"for {count} equations")
-        for i, (a, source) in enumerate(zip(self._A, self._sources, strict=True)):
+        for i, (a, source) in enumerate(zip(each, sources, strict=True)):
             a.require_shape(n, n, "like A[0]")
-            matrices |= {f"A[{i}]": a, f"{'M' if source.squared else 'Q'}[{i}]": source.affine}
-        super().__init__(matrices, n, parameters, solver, equations=count)
+            matrices |= {f"A[{i}]": a, **source}
+        self._hold(matrices, parameters, solver, labels={"state": states})
+
+    def _check(self) -> None:
+        if "E" in self.matrices:
+            raise InputError("Coupled equations have no E, so their frame must be orthonormal.")
+        self._suffixes = [f"[{i}]" for i in range(self.shape[0])]
+        self._A: list[Affine] = [self.matrices[f"A{i}"] for i in self._suffixes]
+        self._sources = [Symmetric.source(self.matrices, i) for i in self._suffixes]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrices["coupling"].shape[0], self.n, self.n
+
+    @property
+    def posed(self) -> str:
+        squared = " and Qᵢ = MᵢᵀMᵢ" if any(source.squared for source in self._sources) else ""
+        return f"{self.equation}, with π the coupling{squared}"
+
+    def summands(self, matrices: Stacks, X: Array) -> list[Array]:
+        Q = _by_equation([constant_term(matrices, i) for i in self._suffixes])
+        A = _by_equation([matrices[f"A{i}"] for i in self._suffixes])
+        E = matrices.get("E")
+        half = times(A.mT @ X, E)
+        mixed = np.einsum("...ij,...jab->...iab", matrices["coupling"], X)
+        return [Q, half + half.mT, mixed if E is None else E.mT @ mixed @ E]
+
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
+        A = [matrices[f"A{i}"] for i in self._suffixes]
+        Q = [constant_term(matrices, i) for i in self._suffixes]
+        return batched.solve_coupled_lyapunov(A, Q, matrices["coupling"], error=error)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -83,7 +121,7 @@ class CoupledLyapunov(Problem):
                     terms.append(Term(1, c, eye, eye, float(rate) / 2, source=j, target=i))
         return tuple(terms)
 
-    def solver_argument(self, name: str, row: Array) -> Any:
+    def solver_argument(self, name: str, row: Array) -> Matrix:
         if name == "coupling":
             return self.at(name, row)
         return [m.at(self.parameters, row) for m in (self._A if name == "A" else self._sources)]
@@ -91,3 +129,7 @@ class CoupledLyapunov(Problem):
     def _solve_dense(self, row: Array) -> Solved:
         A, Q, coupling = (self.solver_argument(name, row) for name in self.solver_arguments)
         return solve_coupled_lyapunov([dense(a) for a in A], Q, coupling)
+
+
+def _by_equation(stacks: list[Array]) -> Array:
+    return np.stack(np.broadcast_arrays(*stacks), axis=-3)

@@ -4,8 +4,9 @@ from functools import cached_property
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.problems.single import GramianEquation
+from opinf_dask.problems.stacks import Stacks, constant_term
 from opinf_dask.problems.terms import Term, unordered_pairs
-from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers import batched, dense, low_rank
 from opinf_dask.solvers.result import Solved
 
 
@@ -17,6 +18,8 @@ class DiscreteLyapunov(GramianEquation):
     """
 
     equation = "AᵀXA − EᵀXE + Q = 0"
+    discrete = True
+    _dual = "AXAᵀ − EXEᵀ + BBᵀ = 0"
     workspace = 22
 
     @cached_property
@@ -27,6 +30,10 @@ class DiscreteLyapunov(GramianEquation):
             for (a, left), (b, right), weight in unordered_pairs(self._transposes(name))
         ]
         return (*self.source.terms(), *linear)
+
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
+        A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
+        return batched.solve_discrete_lyapunov(A, Q, E, stable=self.gramian, error=error)
 
     def _solve_dense(self, row: Array) -> Solved:
         Q = self.source.at(self.parameters, row)

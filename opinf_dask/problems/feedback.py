@@ -1,24 +1,35 @@
 """The input matrix B and the input weight R of a linear-quadratic regulator."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
 
 import numpy as np
+import scipy.sparse as sparse
 
+from opinf_dask.common.arrays import Matrix
 from opinf_dask.errors import InputError
 from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.reading import Declared, read
 
 
-def read_inputs(B: Any, R: Any, n: int, known: Sequence[str]) -> tuple[Affine, Affine]:
-    """Check B and R. R is the identity if left out, and a number stands for a multiple of it."""
+def read_weight(given: object, name: str, size: int, reason: str, parameters: Declared) -> Affine:
+    """A symmetric weight. It is the identity if left out, and a number is a multiple of that."""
+    weight = read(1.0 if given is None else given, name, parameters)
+    if weight.shape == (1, 1):
+        weight = weight.map(functools.partial(_times_identity, size))
+    weight.require_shape(size, size, reason)
+    return (weight.map(dense) if name == "R" else weight).symmetrized()
+
+
+def _times_identity(size: int, number: Matrix) -> Matrix:
+    return float(number[0, 0]) * sparse.eye_array(size, format="csr")
+
+
+def read_inputs(B: object, R: object, n: int, known: list[str]) -> tuple[Affine, Affine]:
+    """Check B and R."""
     inputs = Affine.of(B, "B", known, vector="column")
     inputs.require_shape(n, None, "to match A")
     m = inputs.shape[1]
-    weight = Affine.of(1.0 if R is None else R, "R", known).map(dense)
-    if weight.shape == (1, 1):
-        weight = weight.map(lambda number: number * np.eye(m))
-    weight.require_shape(m, m, f"since B has {m} columns")
-    return inputs, weight.symmetrized()
+    return inputs, read_weight(R, "R", m, f"since B has {m} columns", dict.fromkeys(known))
 
 
 def inverse_weight(R: Affine) -> Affine:

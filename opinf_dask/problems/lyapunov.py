@@ -4,8 +4,9 @@ from functools import cached_property
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.problems.single import GramianEquation
+from opinf_dask.problems.stacks import Stacks, constant_term
 from opinf_dask.problems.terms import Term
-from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers import batched, dense, low_rank
 from opinf_dask.solvers.result import Solved
 
 
@@ -38,11 +39,16 @@ class Lyapunov(GramianEquation):
     """
 
     equation = "AᵀXE + EᵀXA + Q = 0"
+    _dual = "AXEᵀ + EXAᵀ + BBᵀ = 0"
     workspace = 21
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         return tuple(self._continuous_terms(self._transposes("E")))
+
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
+        A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
+        return batched.solve_lyapunov(A, Q, E, stable=self.gramian, error=error)
 
     def _solve_dense(self, row: Array) -> Solved:
         Q = self.source.at(self.parameters, row)

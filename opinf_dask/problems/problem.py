@@ -1,4 +1,4 @@
-"""What all equations share: checking the input, choosing a solver, and solving at a point."""
+"""What all equations share: their matrices, and what can be asked of any of them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -15,16 +15,20 @@ from opinf_dask.common.checks import one_of, readable_bytes
 from opinf_dask.common.display import Described
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.common.threads import serial_blas
-from opinf_dask.errors import InputError, SolverError
+from opinf_dask.errors import InputError, SolverError, UnstableError
 from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense, hash_matrices, nonzeros
+from opinf_dask.problems.projection import implied_mass, projector
+from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_labels
 from opinf_dask.problems.solution import Solution, definiteness
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.terms import Term
 from opinf_dask.problems.user_solver import UserSolver
 from opinf_dask.solvers.result import Solved
 
-SolverChoice = str | Callable[..., Any]
+if TYPE_CHECKING:
+    from opinf_dask.solvers.batched import Batch
 
 # Below this size a dense solve takes a fraction of a second and has no rank to truncate.
 _LOW_RANK_FROM = 400
@@ -33,8 +37,9 @@ _LOW_RANK_FROM = 400
 class Problem(Described, ABC):
     """A matrix equation whose matrices depend on parameters.
 
-    A new equation supplies its name, its `terms`, `_solve_dense` and, if it has them,
-    `_solve_low_rank` with `_low_rank_width`.
+    A new equation supplies the abstract methods and, if it has them, `_solve_low_rank` with
+    `_low_rank_width`. Those that take `Stacks` depend on nothing else, so they serve projected
+    matrices too.
 
     Attributes
     ----------
@@ -42,49 +47,179 @@ class Problem(Described, ABC):
         The parameters by name. ``parameters.sample(n)`` draws points.
     n
         The size of X.
+    labels
+        The names that were given, under ``"state"``, ``"input"`` and ``"output"``.
     """
 
-    equation: ClassVar[str]
+    #: The equation in the matrices as they are held. Stores are recognised by this text.
+    equation: str
+    #: Whether time is discrete, so that stable poles lie inside the unit circle.
+    discrete: ClassVar[bool] = False
     #: The peak memory of a dense solve, in matrices of X's size.
     workspace: ClassVar[int]
-    #: What a user's solver may ask for besides the matrices as given.
+    #: What a user's solver may ask for.
     solver_arguments: ClassVar[tuple[str, ...]]
+    _low_rank_obstacle: ClassVar[str] = "this equation is only solved densely. Use solver='dense'."
 
-    def __init__(
+    def _hold(
         self,
         matrices: Mapping[str, Affine],
-        n: int,
-        parameters: Mapping[str, Any] | None,
-        solver: SolverChoice,
-        equations: int | None = None,
+        parameters: Declared,
+        solver: SolverChoice | UserSolver = "auto",
+        *,
+        role: str | None = None,
+        gramian: bool = False,
+        labels: Mapping[str, Names] | None = None,
     ) -> None:
+        """Every constructor ends here, with matrices whose shapes it has checked."""
         self.matrices = dict(matrices)
-        self.n = n
-        self.shape = (n, n) if equations is None else (equations, n, n)
+        self.n = self.matrices["A" if "A" in matrices else "A[0]"].shape[0]
+        #: None, "controllability", "observability" or "kalman". The first and last hold Aᵀ.
+        self.role = role
         #: Whether X is a Gramian, so that an unstable A is an error.
-        self.gramian = False
+        self.gramian = gramian or role in ("controllability", "observability")
+        self.labels = read_labels(labels or {}, self._label_sizes())
         factors = factors_of(self.coefficients)
         if parameters is None:
             symbols = dict.fromkeys(s for factor in factors for s in sorted(factor.symbols))
             self.parameters = Parameters.unbounded(symbols)
         else:
             self.parameters = Parameters(parameters)
-        for factor in factors:
-            factor.check(self.parameters)
-        self.solver: str | UserSolver = (
-            UserSolver.of(solver, self.solver_arguments)
-            if callable(solver)
-            else one_of(solver, ("auto", "dense", "low-rank"), "solver")
-        )
+        for affine in self.matrices.values():
+            affine.check(self.parameters)
+        if callable(solver):
+            solver = UserSolver.of(solver, self.solver_arguments)
+        elif not isinstance(solver, UserSolver):
+            one_of(solver, ("auto", "dense", "low-rank"), "solver")
+        self.solver: str | UserSolver = solver
+        self._check()
         if self.solver == "low-rank" and self._low_rank_width is None:
             raise InputError(f"There is no low-rank solver here: {self._low_rank_obstacle}")
 
-    _low_rank_obstacle: ClassVar[str] = "this equation is only solved densely. Use solver='dense'."
+    @classmethod
+    def holding(
+        cls,
+        matrices: Mapping[str, Affine],
+        parameters: Declared,
+        solver: SolverChoice | UserSolver = "auto",
+        *,
+        role: str | None = None,
+        gramian: bool = False,
+        labels: Mapping[str, Names] | None = None,
+    ) -> Self:
+        """The problem whose `matrices` are these."""
+        problem = cls.__new__(cls)
+        problem._hold(matrices, parameters, solver, role=role, gramian=gramian, labels=labels)
+        return problem
+
+    def with_parameters(self, parameters: Declared) -> Self:
+        """The same problem over other ranges."""
+        return self.holding(
+            self.matrices,
+            parameters,
+            self.solver,
+            role=self.role,
+            gramian=self.gramian,
+            labels=self.labels,
+        )
+
+    def _check(self) -> None:
+        """Refuse what only this equation cannot take."""
+
+    def _label_sizes(self) -> dict[str, int]:
+        return {"state": self.n}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of X."""
+        return self.n, self.n
+
+    @property
+    def posed(self) -> str:
+        """The equation as the user posed it, with the letters defined."""
+        return self.equation
+
+    @property
+    def polynomial(self) -> bool:
+        """Whether the equation has `terms`, which Operator Inference and Galerkin need."""
+        return True
 
     @property
     @abstractmethod
     def terms(self) -> tuple[Term, ...]:
         """The equation, as terms whose sum is zero."""
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """The user's coefficients."""
+        return [c for matrix in self.matrices.values() for c in matrix.coefficients]
+
+    def at(self, name: str, row: Array, convert: Callable[[Matrix], Matrix] = dense) -> Matrix:
+        """A matrix at a point, or None if the problem does not have it."""
+        if name not in self.matrices:
+            return None
+        return convert(self.matrices[name].at(self.parameters, row))
+
+    def matrices_at(
+        self, table: Array, matrices: Mapping[str, Affine] | None = None
+    ) -> dict[str, Array]:
+        """The problem's matrices, or those from `project`, as dense stacks over a table's points.
+
+        A constant matrix is 2-D. One with an infinite coefficient is NaN there.
+        """
+        chosen = self.matrices if matrices is None else matrices
+        return {name: affine.stack(self.parameters, table) for name, affine in chosen.items()}
+
+    @abstractmethod
+    def summands(self, matrices: Stacks, X: Array) -> list[Array]:
+        """The parts whose sum is the equation's left side, with Q first."""
+
+    def left_side(self, matrices: Stacks, X: Array) -> Array:
+        """The equation's residual at each point."""
+        Q, *rest = self.summands(matrices, X)
+        return sum(rest, Q)
+
+    def pencil(self, matrices: Stacks, X: Array | None = None) -> tuple[Array, Array | None]:
+        """The (A, E) whose eigenvalues are the poles, where None is the identity.
+
+        Only a Riccati equation, whose loop is closed, needs X.
+        """
+        raise InputError(f"A {type(self).__name__} problem has no single set of poles.")
+
+    @property
+    def gain_sizes(self) -> dict[str, int] | None:
+        """The dimensions of `gain` by name, or None if there is no gain."""
+        return None
+
+    def gain(self, matrices: Stacks, X: Array) -> Array:
+        """K for u = −Kx, or a filter's L."""
+        raise InputError(f"A {type(self).__name__} problem has no gain. Pose a Riccati problem.")
+
+    @abstractmethod
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> Batch:
+        """Solve at each point, with an estimate of each entry's error if `error`."""
+
+    def project(self, U: Array, test: Array | None = None) -> dict[str, Affine]:
+        """The matrices of Y ↦ Tᵀ F(U Y Uᵀ) T, for the left side F and T = `test` or U.
+
+        They are UᵀAT, UᵀET, MT, TᵀQT, UᵀB, UᵀGU and TᵀS. An absent E becomes UᵀT, unless that
+        is the identity. `matrices_at` makes stacks of them.
+        """
+        test = U if test is None else test
+        projected = {}
+        for name, affine in self.matrices.items():
+            affine, function = Affine(affine.name, affine.terms), projector(name, U, test)
+            projected[name] = affine if function is None else affine.map(function)
+        if "E" not in projected and (mass := implied_mass(U, test)) is not None:
+            projected["E"] = Affine.of(mass, "E")
+        return projected
+
+    def projected(self, U: Array) -> Self:
+        """The small problem whose solution Y gives X ≈ U Y Uᵀ."""
+        labels = {kind: names for kind, names in self.labels.items() if kind != "state"}
+        return self.holding(
+            self.project(U), self.parameters, role=self.role, gramian=self.gramian, labels=labels
+        )
 
     @abstractmethod
     def _solve_dense(self, row: Array) -> Solved: ...
@@ -98,19 +233,8 @@ class Problem(Described, ABC):
         return None
 
     @abstractmethod
-    def solver_argument(self, name: str, row: Array) -> Any:
+    def solver_argument(self, name: str, row: Array) -> Matrix:
         """One of `solver_arguments` at a point."""
-
-    @property
-    def coefficients(self) -> list[Coefficient]:
-        """The user's coefficients."""
-        return [c for matrix in self.matrices.values() for c in matrix.coefficients]
-
-    def at(self, name: str, row: Array, convert: Callable[[Matrix], Matrix] = dense) -> Matrix:
-        """A matrix at a point, or None if the problem does not have it."""
-        if name not in self.matrices:
-            return None
-        return convert(self.matrices[name].at(self.parameters, row))
 
     @cached_property
     def layout(self) -> str:
@@ -164,17 +288,22 @@ class Problem(Described, ABC):
         try:
             solved = self._dispatch(row, limit)
             if self.gramian and definiteness(solved.core) != 1:
-                raise SolverError(
+                raise UnstableError(
                     "A is not stable, so the Gramian does not exist. Narrow the ranges, or use "
                     f"{type(self).__name__}(...) itself, which accepts an unstable A."
                 )
         except SolverError as error:
             if not self.parameters:
                 raise
-            raise SolverError(f"At {self.parameters.label(row)}: {error}") from error
+            raise type(error)(f"At {self.parameters.label(row)}: {error}") from error
         point = dict(zip(self.parameters, row.tolist(), strict=True))
         return Solution(
-            solved.core, solved.frame, point=point, method=solved.method, residual=solved.residual
+            solved.core,
+            solved.frame,
+            point=point,
+            method=solved.method,
+            residual=solved.residual,
+            problem=self,
         )
 
     def _dispatch(self, row: Array, limit: int | None) -> Solved:
@@ -200,12 +329,14 @@ class Problem(Described, ABC):
     def fingerprint(self) -> str:
         """A hash of the equation and its matrices. Ranges and the solver are not part of it."""
         header = [self.equation, self.gramian, sorted(self.parameters.symbols)]
+        if self.role == "kalman":
+            header.append(self.role)
         return hash_matrices(json.dumps(header), self.matrices)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        facts = {"equation": self.equation, "size": " × ".join(map(str, self.shape))}
+        facts = {"equation": self.posed, "size": " × ".join(map(str, self.shape))}
         facts["parameters"] = repr(self.parameters)
         for name, affine in self.matrices.items():
-            facts[name] = "coefficients " + ", ".join(map(str, affine.coefficients))
+            facts[affine.name] = "coefficients " + ", ".join(map(str, affine.coefficients))
         chosen = f" ({self.layout})" if self.solver not in ("dense", "low-rank") else ""
         return type(self).__name__, facts | {"solver": f"{self.solver}{chosen}"}

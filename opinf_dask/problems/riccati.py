@@ -1,8 +1,7 @@
 """The continuous algebraic Riccati equation."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,18 +9,20 @@ import scipy.linalg
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError, SolverError
 from opinf_dask.parameters.coefficients import Coefficient, Factor, evaluate
-from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.feedback import inverse_weight, read_inputs
-from opinf_dask.problems.problem import SolverChoice
+from opinf_dask.problems.feedback import inverse_weight
+from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_symmetric
+from opinf_dask.problems.regulator import Regulator
 from opinf_dask.problems.single import SingleEquation
 from opinf_dask.problems.solution import definiteness
 from opinf_dask.problems.source import Symmetric
+from opinf_dask.problems.stacks import Stacks, constant_term, times
+from opinf_dask.problems.systems import System
 from opinf_dask.problems.terms import Term, unordered_pairs
-from opinf_dask.solvers import dense, low_rank
+from opinf_dask.solvers import batched, dense, low_rank
 from opinf_dask.solvers.result import Solved
 
 
-class Riccati(SingleEquation):
+class Riccati(Regulator):
     """AᵀXE + EᵀXA − EᵀXGXE + Q = 0 with G = BR⁻¹Bᵀ, for the stabilizing solution.
 
     Parameters
@@ -37,37 +38,77 @@ class Riccati(SingleEquation):
 
     equation = "AᵀXE + EᵀXA − EᵀXGXE + Q = 0"
     workspace = 38
-    solver_arguments = ("A", "E", "Q", "M", "B", "R", "G")
+    solver_arguments = ("A", "E", "Q", "M", "B", "R", "S", "G")
+    _dual = "AXEᵀ + EXAᵀ − {}R⁻¹{} + {} = 0"
 
     def __init__(
         self,
-        A: Any,
+        A: object = None,
         *,
-        B: Any = None,
-        R: Any = None,
-        G: Any = None,
-        M: Any = None,
-        Q: Any = None,
-        E: Any = None,
-        parameters: Mapping[str, Any] | None = None,
+        B: object = None,
+        R: object = None,
+        S: object = None,
+        G: object = None,
+        M: object = None,
+        Q: object = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
         solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
     ) -> None:
-        if (B is None) == (G is None) or (G is not None and R is not None):
-            raise InputError("Give the quadratic term either as B with an optional R, or as G.")
-        self._given = B, R, G
-        super().__init__(A, M=M, Q=Q, E=E, parameters=parameters, solver=solver)
-        del self._given
-        if self._whole is None and self.parameters.bounded:
-            self._check_weight()
+        plant = System(system, parameters, self.discrete)
+        B = plant.take("B", B) if G is None else B
+        if (B is None) == (G is None) or (G is not None and (R is not None or S is not None)):
+            raise InputError("Give the quadratic term either as B with optional R and S, or as G.")
+        matrices = self._read_plant(plant, A, E, M, Q, parameters)
+        n = matrices["A"].shape[0]
+        if G is None:
+            matrices |= self._read_inputs(B, R, S, n, parameters)
+        else:
+            matrices["G"] = read_symmetric(G, "G", n, parameters)
+        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
 
-    def _further_matrices(self, n: int, known: list[str]) -> dict[str, Affine]:
-        B, R, G = self._given
-        self._whole = None if G is None else Symmetric.whole(Affine.of(G, "G", known), n)
-        if self._whole is not None:
-            return {"G": self._whole.affine}
-        B, R = read_inputs(B, R, n, known)
-        self._inverse_weight = inverse_weight(R)
-        return {"B": B, "R": R}
+    def _check(self) -> None:
+        self._whole = Symmetric(self.matrices["G"], False) if "G" in self.matrices else None
+        if "S" in self.matrices:
+            self.equation = "AᵀXE + EᵀXA − (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ) + Q = 0"
+        if self._whole is None:
+            self._inverse_weight = inverse_weight(self.matrices["R"])
+            if self.parameters.bounded:
+                self._check_weight()
+
+    @property
+    def posed(self) -> str:
+        if self.role == "kalman":
+            return self._filter()
+        if "S" in self.matrices or "G" in self.matrices:
+            return self._written(self.equation)
+        return self._written(self.equation.replace("G", "BR⁻¹Bᵀ"))
+
+    def _fraction(self, matrices: Stacks, X: Array) -> tuple[Array, Array]:
+        N = times(times(X, matrices["B"]).mT, matrices.get("E"))
+        return matrices["R"], N + matrices["S"].mT if "S" in matrices else N
+
+    def summands(self, matrices: Stacks, X: Array) -> list[Array]:
+        if "G" not in matrices:
+            return super().summands(matrices, X)
+        XE = times(X, matrices.get("E"))
+        return [*SingleEquation.summands(self, matrices, X), -times(XE.mT, matrices["G"]) @ XE]
+
+    def pencil(self, matrices: Stacks, X: Array | None = None) -> tuple[Array, Array | None]:
+        if "G" not in matrices:
+            return super().pencil(matrices, X)
+        assert X is not None
+        E = matrices.get("E")
+        return matrices["A"] - matrices["G"] @ times(X, E), E
+
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
+        E, B, R, S, G = map(matrices.get, "EBRSG")
+        A, Q = matrices["A"], constant_term(matrices)
+        return batched.solve_riccati(A, Q, E, B=B, R=R, S=S, G=G, error=error)
 
     def _check_weight(self) -> None:
         table = self.parameters.probes()
@@ -114,7 +155,7 @@ class Riccati(SingleEquation):
         W = scipy.linalg.solve_triangular(root, self.at("B", row).T, lower=True).T
         return W, np.ones(W.shape[1])
 
-    def solver_argument(self, name: str, row: Array) -> Any:
+    def solver_argument(self, name: str, row: Array) -> Matrix:
         if name != "G":
             return super().solver_argument(name, row)
         if self._whole is not None:

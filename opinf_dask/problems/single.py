@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar, Self
 
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.problems.affine import Affine, transposed
-from opinf_dask.problems.problem import Problem, SolverChoice
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.reading import (
+    Declared,
+    Names,
+    SolverChoice,
+    read,
+    read_dynamics,
+    read_source,
+)
 from opinf_dask.problems.source import Symmetric
+from opinf_dask.problems.stacks import Stacks, constant_term, times
+from opinf_dask.problems.systems import System
 from opinf_dask.problems.terms import Term, identity
-
-
-def square(given: Any, name: str, known: list[str]) -> Affine:
-    """Read a matrix that must be square."""
-    affine = Affine.of(given, name, known)
-    affine.require_shape(affine.shape[0], affine.shape[0], "to be square")
-    return affine
-
-
-def declared(parameters: Mapping[str, Any] | None) -> list[str]:
-    """The names of the parameters, where they are declared."""
-    return list(parameters) if isinstance(parameters, Mapping) else []
 
 
 class SingleEquation(Problem):
@@ -33,34 +32,27 @@ class SingleEquation(Problem):
     solver_arguments: ClassVar[tuple[str, ...]] = ("A", "E", "Q", "M")
     _low_rank_obstacle = "Q, and G if there is one, must have low rank. Use solver='dense'."
 
-    def __init__(
-        self,
-        A: Any,
-        *,
-        M: Any = None,
-        Q: Any = None,
-        E: Any = None,
-        parameters: Mapping[str, Any] | None = None,
-        solver: SolverChoice = "auto",
-    ) -> None:
-        known = declared(parameters)
-        matrices = {"A": square(A, "A", known)}
-        n = matrices["A"].shape[0]
-        if E is not None:
-            matrices["E"] = Affine.of(E, "E", known)
-            matrices["E"].require_shape(n, n, "like A")
-        self.source = Symmetric.source(M, Q, n, known)
-        matrices["M" if self.source.squared else "Q"] = self.source.affine
-        super().__init__(matrices | self._further_matrices(n, known), n, parameters, solver)
-
-    def _further_matrices(self, n: int, known: list[str]) -> dict[str, Affine]:
-        return {}
+    @cached_property
+    def source(self) -> Symmetric:
+        """The constant term."""
+        return Symmetric.source(self.matrices)
 
     @property
     def _low_rank_width(self) -> int | None:
         return self.source.width
 
-    def solver_argument(self, name: str, row: Array) -> Any:
+    def summands(self, matrices: Stacks, X: Array) -> list[Array]:
+        A, E = matrices["A"], matrices.get("E")
+        if self.discrete:
+            held = X if E is None else E.mT @ times(X, E)
+            return [constant_term(matrices), A.mT @ times(X, A), -held]
+        half = times(times(X, A).mT, E)
+        return [constant_term(matrices), half + half.mT]
+
+    def pencil(self, matrices: Stacks, X: Array | None = None) -> tuple[Array, Array | None]:
+        return matrices["A"], matrices.get("E")
+
+    def solver_argument(self, name: str, row: Array) -> Matrix:
         if name == "Q":
             return self.source.at(self.parameters, row)
         return self.at(name, row, convert=lambda matrix: matrix)
@@ -72,12 +64,8 @@ class SingleEquation(Problem):
         """The terms of Aᵀ or Eᵀ. An absent E is the identity."""
         if name not in self.matrices:
             return ((Coefficient(), identity(self.n)),)
-        affine = self.matrices[name]
-        return (
-            (affine.map(sparse.csr_array) if self.layout == "low-rank" else affine)
-            .map(transposed)
-            .terms
-        )
+        convert = sparse.csr_array if self.layout == "low-rank" else lambda matrix: matrix
+        return tuple((c, transposed(convert(m))) for c, m in self.matrices[name].terms)
 
     def _continuous_terms(self, Et: tuple[tuple[Coefficient, Matrix], ...]) -> Iterator[Term]:
         """Q + AᵀXE + EᵀXA."""
@@ -86,49 +74,113 @@ class SingleEquation(Problem):
             for e, right in Et:
                 yield Term(1, a * e, left, right)
 
+    def _written(self, template: str, *definitions: str) -> str:
+        """An equation without its E if there is none, and with M defined if it stands for Q."""
+        if "E" not in self.matrices:
+            template = template.replace("Eᵀ", "").replace("E", "")
+        if "M" in self.matrices and self.role is None:
+            definitions = ("Q = MᵀM", *definitions)
+        return template + (", with " + " and ".join(definitions) if definitions else "")
+
 
 class GramianEquation(SingleEquation):
     """A linear equation, whose solution for a stable system is a Gramian."""
 
+    #: The equation of the controllability Gramian.
+    _dual: ClassVar[str]
+
+    def __init__(
+        self,
+        A: object = None,
+        *,
+        M: object = None,
+        Q: object = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
+        solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
+    ) -> None:
+        plant = System(system, parameters, self.discrete)
+        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
+        M = plant.take("C") if M is None and Q is None else M
+        matrices |= read_source(M, Q, matrices["A"].shape[0], parameters)
+        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
+
     @classmethod
     def controllability(
         cls,
-        A: Any,
-        B: Any,
+        A: object = None,
+        B: object = None,
         *,
-        E: Any = None,
-        parameters: Mapping[str, Any] | None = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
         solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
     ) -> Self:
-        """The controllability Gramian P of the system (E, A, B).
+        """The controllability Gramian X of the system (E, A, B).
 
-        That is A P Eᵀ + E P Aᵀ + B Bᵀ = 0, or in discrete time A P Aᵀ − E P Eᵀ + B Bᵀ = 0. A point
+        That is A X Eᵀ + E X Aᵀ + B Bᵀ = 0, or in discrete time A X Aᵀ − E X Eᵀ + B Bᵀ = 0. A point
         where A is unstable is an error. The problem holds Aᵀ, Eᵀ and M = Bᵀ, and passes those to a
         user's solver.
         """
-        known = declared(parameters)
-        A, B = square(A, "A", known), Affine.of(B, "B", known, vector="column")
-        B.require_shape(A.shape[0], None, "to match A")
-        E = None if E is None else square(E, "E", known).map(transposed)
-        return cls.observability(
-            A.map(transposed), B.map(transposed), E=E, parameters=parameters, solver=solver
-        )
+        plant = System(system, parameters, cls.discrete)
+        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
+        matrices["M"] = read(plant.take("B", B), "B", parameters, vector="column")
+        matrices["M"].require_shape(matrices["A"].shape[0], None, "to match A")
+        held = {name: affine.map(transposed) for name, affine in matrices.items()}
+        labels = plant.labels(states, inputs, outputs)
+        return cls.holding(held, parameters, solver, role="controllability", labels=labels)
 
     @classmethod
     def observability(
         cls,
-        A: Any,
-        C: Any,
+        A: object = None,
+        C: object = None,
         *,
-        E: Any = None,
-        parameters: Mapping[str, Any] | None = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
         solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
     ) -> Self:
         """The observability Gramian of the system (E, A, C): the equation with Q = CᵀC.
 
         A point where A is unstable is an error.
         """
-        C = Affine.of(C, "C", declared(parameters))
-        problem = cls(A, M=C, E=E, parameters=parameters, solver=solver)
-        problem.gramian = True
-        return problem
+        plant = System(system, parameters, cls.discrete)
+        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
+        matrices["M"] = read(plant.take("C", C), "C", parameters)
+        matrices["M"].require_shape(None, matrices["A"].shape[0], "to match A")
+        labels = plant.labels(states, inputs, outputs)
+        return cls.holding(matrices, parameters, solver, role="observability", labels=labels)
+
+    def adjoint(self, *, M: object = None, Q: object = None) -> Self:
+        """The plain equation with Aᵀ and Eᵀ for this one's A and E, and that constant term.
+
+        With its solution Z, trace(Q X) equals the trace of Z times this equation's constant term.
+        """
+        matrices: dict[str, Affine] = {
+            name: self.matrices[name].map(transposed) for name in "AE" if name in self.matrices
+        }
+        matrices |= read_source(M, Q, self.n, self.parameters)
+        return self.holding(
+            matrices, self.parameters, "dense" if self.solver == "dense" else "auto"
+        )
+
+    def _label_sizes(self) -> dict[str, int]:
+        kind = {"controllability": "input", "observability": "output"}.get(self.role or "")
+        return super()._label_sizes() | ({kind: self.matrices["M"].shape[0]} if kind else {})
+
+    @property
+    def posed(self) -> str:
+        if self.role == "controllability":
+            return self._written(self._dual)
+        return self._written(self.equation.replace("Q", "CᵀC" if self.role else "Q"))

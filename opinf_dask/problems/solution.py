@@ -68,12 +68,15 @@ class Solution:
         residual: float | Callable[[], float | None] | None = None,
         error_estimate: float | Callable[[], float] | None = None,
         coefficients: Array | None = None,
+        problem: Any = None,
     ) -> None:
         self._core, self._residual, self._error_estimate = core, residual, error_estimate
         self.frame = frame
         self.point = dict(point or {})
         self.method = method
         self.coefficients = coefficients
+        #: The `Problem` that this solves, where it is known. Its class imports this one.
+        self.problem = problem
 
     @cached_property
     def core(self) -> Array:

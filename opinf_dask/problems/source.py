@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
-from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense, transposed
 from opinf_dask.problems.terms import Term, identity, unordered_pairs
@@ -20,27 +18,18 @@ _WIDEST = 512
 
 @dataclass(frozen=True, eq=False)
 class Symmetric:
-    """A symmetric affine matrix, held whole, or as M for MᵀM if `squared`."""
+    """A symmetric affine matrix: held whole, or if `squared` as MᵀM or as MᵀWM with a `weight`."""
 
     affine: Affine
     squared: bool
+    weight: Affine | None = None
 
     @classmethod
-    def source(cls, M: Any, Q: Any, n: int, known: Sequence[str], suffix: str = "") -> Symmetric:
-        """Read the keywords M and Q, of which exactly one must be given."""
-        if (M is None) == (Q is None):
-            raise InputError("Give the constant term either as Q, or as M with Q = MᵀM.")
-        if M is not None:
-            affine = Affine.of(M, f"M{suffix}", known)
-            affine.require_shape(None, n, f"so that MᵀM is {n} × {n} like A")
-            return cls(affine, squared=True)
-        return cls.whole(Affine.of(Q, f"Q{suffix}", known), n)
-
-    @classmethod
-    def whole(cls, affine: Affine, n: int) -> Symmetric:
-        """Check a matrix that is given whole."""
-        affine.require_shape(n, n, "like A")
-        return cls(affine.symmetrized(), squared=False)
+    def source(cls, matrices: Mapping[str, Affine], suffix: str = "") -> Symmetric:
+        """The constant term among a problem's matrices."""
+        if f"M{suffix}" in matrices:
+            return cls(matrices[f"M{suffix}"], True, matrices.get("W"))
+        return cls(matrices[f"Q{suffix}"], False)
 
     @cached_property
     def factored(self) -> list[tuple[Array, Array]] | None:
@@ -65,23 +54,21 @@ class Symmetric:
     def at(self, parameters: Parameters, row: Array) -> Array:
         """The whole matrix at a point."""
         matrix = self.affine.at(parameters, row)
+        if self.weight is not None:
+            return dense(matrix).T @ dense(self.weight.at(parameters, row)) @ dense(matrix)
         return dense(matrix.T @ matrix if self.squared else matrix)
 
     def factor(self, parameters: Parameters, row: Array) -> tuple[Array, Array]:
         """W and signs, with the matrix at a point equal to W diag(signs) Wᵀ."""
         if self.squared:
             W = dense(self.affine.at(parameters, row)).T
-            return W, np.ones(W.shape[1])
+            if self.weight is None:
+                return W, np.ones(W.shape[1])
+            return _diagonalized(W, dense(self.weight.at(parameters, row)))
         assert self.factored is not None
         values = self.affine.values(parameters, row)
         weights = np.concatenate([v * s for v, (_, s) in zip(values, self.factored, strict=True)])
-        # Diagonalised, since terms of mixed sign often sum to a semidefinite matrix.
-        basis, triangle = np.linalg.qr(np.hstack([W for W, _ in self.factored]))
-        sizes, vectors = np.linalg.eigh((triangle * weights) @ triangle.T)
-        kept = np.abs(sizes) > 1e-14 * np.abs(sizes).max(initial=0)
-        if not kept.any():
-            return np.zeros((self.affine.shape[0], 1)), np.ones(1)
-        return basis @ vectors[:, kept] * np.sqrt(np.abs(sizes[kept])), np.sign(sizes[kept])
+        return _diagonalized(np.hstack([W for W, _ in self.factored]), np.diag(weights))
 
     def sides(self, thin: bool) -> list[tuple[Matrix, Matrix]]:
         """Each whole term as left · rightᵀ, with few columns if `thin` and the rank allows."""
@@ -93,9 +80,26 @@ class Symmetric:
 
     def terms(self, target: int = 0, thin: bool = True) -> Iterator[Term]:
         """The matrix as constant terms of an equation."""
-        if self.squared:
-            for (a, left), (b, right), weight in unordered_pairs(self.affine.map(transposed).terms):
+        if self.weight is not None:
+            halves = [(c, dense(m).T) for c, m in self.affine.terms]
+            for w, inner in self.weight.terms:
+                for (a, left), (b, right), weight in unordered_pairs(halves):
+                    yield Term(0, a * b * w, left @ inner, right, weight, target=target)
+        elif self.squared:
+            for (a, left), (b, right), weight in unordered_pairs(
+                [(c, transposed(m)) for c, m in self.affine.terms]
+            ):
                 yield Term(0, a * b, left, right, weight, target=target)
         else:
             for c, (left, right) in zip(self.affine.coefficients, self.sides(thin), strict=True):
                 yield Term(0, c, left, right, 0.5, target=target)
+
+
+def _diagonalized(outer: Array, inner: Array) -> tuple[Array, Array]:
+    """outer · inner · outerᵀ as W diag(signs) Wᵀ, since mixed signs often sum to a definite one."""
+    basis, triangle = np.linalg.qr(outer)
+    sizes, vectors = np.linalg.eigh(triangle @ inner @ triangle.T)
+    kept = np.abs(sizes) > 1e-14 * np.abs(sizes).max(initial=0)
+    if not kept.any():
+        return np.zeros((len(outer), 1)), np.ones(1)
+    return basis @ vectors[:, kept] * np.sqrt(np.abs(sizes[kept])), np.sign(sizes[kept])

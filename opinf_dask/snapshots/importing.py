@@ -18,8 +18,8 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import as_points, as_table
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.coupled_lyapunov import per_equation
+from opinf_dask.problems.reading import Declared, read_source
 from opinf_dask.problems.solution import Solution
-from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.user_solver import read_solution
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
@@ -58,15 +58,15 @@ def solution_form(item: Any) -> tuple[tuple[int, ...], str]:
     return shape, "dense"
 
 
-def _sources(M: Any, Q: Any, shape: tuple[int, ...], known: list[str]) -> dict[str, Affine]:
+def _sources(M: Any, Q: Any, shape: tuple[int, ...], declared: Declared) -> dict[str, Affine]:
     if M is None and Q is None:
         return {}
     given = {"": (M, Q)}
     if len(shape) == 3:
         pairs = zip(per_equation(M, "M", shape[0]), per_equation(Q, "Q", shape[0]), strict=True)
         given = {f"[{i}]": pair for i, pair in enumerate(pairs)}
-    sources = [Symmetric.source(*pair, shape[-1], known, suffix) for suffix, pair in given.items()]
-    return {source.affine.name: source.affine for source in sources}
+    sources = [read_source(*pair, shape[-1], declared, suffix) for suffix, pair in given.items()]
+    return {name: affine for source in sources for name, affine in source.items()}
 
 
 def _origin(
@@ -77,7 +77,7 @@ def _origin(
     M: Any,
     Q: Any,
 ) -> Origin:
-    matrices = _sources(M, Q, shape, list(parameters or ()))
+    matrices = _sources(M, Q, shape, parameters)
     if matrices:
         terms = Origin(shape, Parameters({}), structure, matrices).terms
         constant = list(dict.fromkeys(term.coefficient for term in terms))

@@ -1,13 +1,19 @@
-"""Affine matrices in a Zarr group."""
+"""Affine matrices, and whole problems, in a Zarr group."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import scipy.sparse as sparse
 import zarr
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.parameters.coefficients import Coefficient, Factor
+from opinf_dask.parameters.functions import describe_functions, recognise_functions
+from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.description import describe, rebuild
+from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import write_array
 
 
@@ -46,3 +52,29 @@ def read_matrices(root: zarr.Group, functions: Mapping[str, Factor]) -> dict[str
         name: Affine(name, tuple(map(term, entries)))
         for name, entries in group.attrs["terms"].items()
     }
+
+
+def write_problem(group: zarr.Group, problem: Problem, table: Array | None = None) -> None:
+    """Store a problem in a group of its own, without its solver.
+
+    Python functions are recorded by their values over the ranges, or around the points of `table`,
+    which a problem without ranges needs.
+    """
+    functions = describe_functions(problem.coefficients, problem.parameters, table)
+    write_matrices(group, problem.matrices)
+    record = describe(problem) | {"functions": functions, "fingerprint": problem.fingerprint}
+    group.attrs["problem"] = json.dumps(record)
+
+
+def read_problem(group: zarr.Group, functions: object = None) -> Problem:
+    """The inverse of `write_problem`, given the user's ``coefficients=``.
+
+    Call it within `stores.reading`, which turns what damage raises into a `StoreError`.
+    """
+    record = json.loads(str(group.attrs["problem"]))
+    parameters = Parameters.from_json(record["parameters"])
+    factors = recognise_functions(record["functions"], parameters, functions)
+    problem = rebuild(record, read_matrices(group, factors))
+    if problem.fingerprint != record["fingerprint"]:
+        raise ValueError("its matrices do not match their hash")
+    return problem

@@ -1,0 +1,45 @@
+"""A problem as plain values, from which it is rebuilt with its matrices."""
+
+from collections.abc import Mapping
+
+from opinf_dask.common.arrays import Json
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
+from opinf_dask.problems.discrete_lyapunov import DiscreteLyapunov
+from opinf_dask.problems.discrete_riccati import DiscreteRiccati
+from opinf_dask.problems.lyapunov import Lyapunov
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.riccati import Riccati
+
+_KINDS: dict[str, type[Problem]] = {
+    "Lyapunov": Lyapunov,
+    "DiscreteLyapunov": DiscreteLyapunov,
+    "CoupledLyapunov": CoupledLyapunov,
+    "Riccati": Riccati,
+    "DiscreteRiccati": DiscreteRiccati,
+}
+
+
+def describe(problem: Problem) -> dict[str, Json]:
+    """Everything but the matrices and the solver."""
+    return {
+        "equation": problem.equation,
+        "kind": next((name for name, kind in _KINDS.items() if isinstance(problem, kind)), None),
+        "gramian": problem.gramian,
+        "role": problem.role,
+        "labels": {kind: list(names) for kind, names in problem.labels.items()},
+        "shape": list(problem.shape),
+        "parameters": problem.parameters.to_json(),
+    }
+
+
+def rebuild(description: Mapping[str, Json], matrices: Mapping[str, Affine]) -> Problem:
+    """The inverse of `describe`, with the solver "auto". Version 1 has no role and no labels."""
+    return _KINDS[description["kind"]].holding(
+        matrices,
+        Parameters.from_json(description["parameters"]),
+        role=description.get("role"),
+        gramian=description["gramian"],
+        labels=description.get("labels", {}),
+    )

@@ -1,0 +1,86 @@
+"""The discrete algebraic Riccati equation."""
+
+from __future__ import annotations
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError
+from opinf_dask.problems.reading import Declared, Names, SolverChoice
+from opinf_dask.problems.regulator import Regulator
+from opinf_dask.problems.stacks import Stacks, constant_term, times
+from opinf_dask.problems.systems import System
+from opinf_dask.problems.terms import Term
+from opinf_dask.solvers import batched, dense
+from opinf_dask.solvers.result import Solved
+
+
+class DiscreteRiccati(Regulator):
+    """AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0, for the stabilizing solution.
+
+    The arguments are those of `Riccati`, without G. A may be singular. The gain is
+    K = (R + BᵀXB)⁻¹(BᵀXA + Sᵀ). The inverse is no polynomial in X, so `train` uses the frame model.
+    """
+
+    equation = "AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0"
+    discrete = True
+    workspace = 38
+    solver_arguments = ("A", "E", "Q", "M", "B", "R", "S")
+    _dual = "AXAᵀ − EXEᵀ − {}(R + CXCᵀ)⁻¹{} + {} = 0"
+
+    def __init__(
+        self,
+        A: object = None,
+        *,
+        B: object = None,
+        R: object = None,
+        S: object = None,
+        M: object = None,
+        Q: object = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
+        solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
+    ) -> None:
+        plant = System(system, parameters, self.discrete)
+        matrices = self._read_plant(plant, A, E, M, Q, parameters)
+        matrices |= self._read_inputs(plant.take("B", B), R, S, matrices["A"].shape[0], parameters)
+        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
+
+    @property
+    def posed(self) -> str:
+        if self.role == "kalman":
+            return self._filter()
+        if "S" in self.matrices:
+            return self._written(self.equation)
+        return self._written("AᵀXA − EᵀXE − AᵀXB(R + BᵀXB)⁻¹BᵀXA + Q = 0")
+
+    @property
+    def polynomial(self) -> bool:
+        return False
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        raise InputError(
+            "The discrete Riccati equation is no polynomial in X, so it has no Operator Inference "
+            "or Galerkin model. Use method='frame', or sweep the problem itself."
+        )
+
+    def _fraction(self, matrices: Stacks, X: Array) -> tuple[Array, Array]:
+        BtX = times(X, matrices["B"]).mT
+        N = times(BtX, matrices["A"])
+        return matrices["R"] + BtX @ matrices["B"], N + matrices["S"].mT if "S" in matrices else N
+
+    def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
+        A, E, B, R, S = map(matrices.get, "AEBRS")
+        Q = constant_term(matrices)
+        return batched.solve_discrete_riccati(A, Q, E, B=B, R=R, S=S, error=error)
+
+    @property
+    def _low_rank_width(self) -> int | None:
+        return None
+
+    def _solve_dense(self, row: Array) -> Solved:
+        A, E, B, R, S = (self.at(name, row) for name in "AEBRS")
+        return dense.solve_discrete_riccati(A, B, self.source.at(self.parameters, row), R, E, S)

@@ -1,0 +1,81 @@
+"""Reading the arguments of an equation: its matrices in every form, and its labels."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+from opinf_dask.errors import InputError
+from opinf_dask.problems.affine import Affine
+
+#: The argument ``parameters``: ranges by name, or None to take the names from the matrices.
+Declared: TypeAlias = Mapping[str, object] | None
+#: The argument ``solver``.
+SolverChoice: TypeAlias = str | Callable[..., Any]
+#: The arguments ``states``, ``inputs`` and ``outputs``.
+Names: TypeAlias = Iterable[str] | None
+#: Names under "state", "input" and "output".
+Labels: TypeAlias = dict[str, tuple[str, ...]]
+
+
+def read(given: object, name: str, parameters: Declared, *, vector: str = "row") -> Affine:
+    """A matrix in any of the forms that an equation takes."""
+    known = list(parameters) if isinstance(parameters, Mapping) else []
+    return Affine.of(given, name, known, vector=vector)
+
+
+def read_square(given: object, name: str, parameters: Declared) -> Affine:
+    """Read a matrix that must be square."""
+    affine = read(given, name, parameters)
+    affine.require_shape(affine.shape[0], affine.shape[0], "to be square")
+    return affine
+
+
+def read_dynamics(A: object, E: object, parameters: Declared) -> dict[str, Affine]:
+    """A, and E if it is given."""
+    if A is None:
+        raise InputError("A is missing. Give it, or the whole model as system=.")
+    matrices = {"A": read_square(A, "A", parameters)}
+    if E is not None:
+        matrices["E"] = read(E, "E", parameters)
+        matrices["E"].require_shape(*matrices["A"].shape, "like A")
+    return matrices
+
+
+def read_symmetric(given: object, name: str, n: int, parameters: Declared) -> Affine:
+    """Read a symmetric matrix of A's size."""
+    affine = read(given, name, parameters)
+    affine.require_shape(n, n, "like A")
+    return affine.symmetrized()
+
+
+def read_source(
+    M: object, Q: object, n: int, parameters: Declared, suffix: str = ""
+) -> dict[str, Affine]:
+    """The constant term under its name. Exactly one of M and Q must be given."""
+    if (M is None) == (Q is None):
+        raise InputError("Give the constant term either as Q, or as M with Q = MᵀM.")
+    if M is None:
+        return {f"Q{suffix}": read_symmetric(Q, f"Q{suffix}", n, parameters)}
+    affine = read(M, f"M{suffix}", parameters)
+    affine.require_shape(None, n, f"so that MᵀM is {n} × {n} like A")
+    return {f"M{suffix}": affine}
+
+
+def read_labels(given: Mapping[str, Names], sizes: Mapping[str, int]) -> Labels:
+    """Check names of states, inputs and outputs against those of `sizes` that are known."""
+    labels = {}
+    for kind, names in given.items():
+        if names is None:
+            continue
+        listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+        listed = (names,) if isinstance(names, str) else listed
+        if not listed or not all(isinstance(name, str) and name for name in listed):
+            raise InputError(f"{kind}s must be a list of names, not {names!r}.")
+        if len(set(listed)) < len(listed):
+            twice = next(name for name in listed if listed.count(name) > 1)
+            raise InputError(f"{kind}s has the name {twice!r} twice. Give each {kind} its own.")
+        if sizes.get(kind, len(listed)) != len(listed):
+            raise InputError(
+                f"{kind}s has {len(listed)} names, but the matrices have {sizes[kind]} {kind}s."
+            )
+        labels[kind] = tuple(map(str, listed))
+    return labels

@@ -1,0 +1,143 @@
+"""What the Riccati equations share: inputs and their weights, the gain, and the dual filter."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import ClassVar, Self
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError
+from opinf_dask.problems.affine import Affine, transposed
+from opinf_dask.problems.feedback import read_weight
+from opinf_dask.problems.reading import (
+    Declared,
+    Names,
+    SolverChoice,
+    read,
+    read_dynamics,
+    read_source,
+)
+from opinf_dask.problems.single import SingleEquation
+from opinf_dask.problems.stacks import Stacks, divide
+from opinf_dask.problems.systems import System
+
+
+class Regulator(SingleEquation):
+    """A linear equation less NᵀH⁻¹N, where the feedback is K = H⁻¹N."""
+
+    #: The filter's equation, in which {cross} is the place of the cross term.
+    _dual: ClassVar[str]
+
+    @classmethod
+    def kalman(
+        cls,
+        A: object = None,
+        C: object = None,
+        *,
+        Q: object = None,
+        R: object = None,
+        G: object = None,
+        S: object = None,
+        E: object = None,
+        system: object = None,
+        parameters: Declared = None,
+        solver: SolverChoice = "auto",
+        states: Names = None,
+        inputs: Names = None,
+        outputs: Names = None,
+    ) -> Self:
+        """The error covariance X of the steady Kalman filter, whose gain L is `outputs.Gain`.
+
+        The model is Eẋ = Ax + Gw, or Ex⁺ = Ax + Gw in discrete time, with y = Cx + v. The filter
+        adds L(y − Cx̂) to the right side, so in discrete time X and L are those of the one-step
+        prediction. The problem holds the dual regulator, with Aᵀ, Eᵀ and B = Cᵀ, and passes that
+        to a user's solver.
+
+        Parameters
+        ----------
+        Q, R
+            The covariances of w and v, by default the identity. A number is a multiple of it.
+        G
+            The noise input. By default the identity, or the B of `system`.
+        S
+            The covariance of Gw with v, if they are correlated.
+        """
+        plant = System(system, parameters, cls.discrete)
+        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
+        n, C = matrices["A"].shape[0], read(plant.take("C", C), "C", parameters)
+        C.require_shape(None, n, "to match A")
+        matrices = {name: m.map(transposed) for name, m in (matrices | {"B": C}).items()}
+        count = C.shape[0]
+        matrices["R"] = read_weight(R, "R", count, f"since C has {count} rows", parameters)
+        if (G := plant.take("B") if G is None else G) is None:
+            matrices["Q"] = read_weight(Q, "Q", n, "like A, since G is not given", parameters)
+        else:
+            G = read(G, "G", parameters, vector="column")
+            G.require_shape(n, None, "to match A")
+            reason = f"since G has {G.shape[1]} columns"
+            matrices["M"] = G.map(transposed)
+            matrices["W"] = read_weight(Q, "Q", G.shape[1], reason, parameters)
+        matrices |= _read_cross(S, matrices["B"], "like Cᵀ", parameters)
+        labels = plant.labels(states, inputs, outputs)
+        return cls.holding(matrices, parameters, solver, role="kalman", labels=labels)
+
+    @staticmethod
+    def _read_plant(
+        plant: System, A: object, E: object, M: object, Q: object, parameters: Declared
+    ) -> dict[str, Affine]:
+        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
+        M = plant.take("C") if M is None and Q is None else M
+        return matrices | read_source(M, Q, matrices["A"].shape[0], parameters)
+
+    @staticmethod
+    def _read_inputs(
+        B: object, R: object, S: object, n: int, parameters: Declared
+    ) -> dict[str, Affine]:
+        B = read(B, "B", parameters, vector="column")
+        B.require_shape(n, None, "to match A")
+        R = read_weight(R, "R", B.shape[1], f"since B has {B.shape[1]} columns", parameters)
+        return {"B": B, "R": R} | _read_cross(S, B, "like B", parameters)
+
+    def _label_sizes(self) -> dict[str, int]:
+        return super()._label_sizes() | (self.gain_sizes or {})
+
+    @property
+    def gain_sizes(self) -> dict[str, int] | None:
+        if "B" not in self.matrices:
+            return None
+        n, m = self.matrices["B"].shape
+        return {"state": n, "output": m} if self.role == "kalman" else {"input": m, "state": n}
+
+    @abstractmethod
+    def _fraction(self, matrices: Stacks, X: Array) -> tuple[Array, Array]:
+        """H and N."""
+
+    def summands(self, matrices: Stacks, X: Array) -> list[Array]:
+        H, N = self._fraction(matrices, X)
+        return [*super().summands(matrices, X), -N.mT @ divide(H, N)]
+
+    def gain(self, matrices: Stacks, X: Array) -> Array:
+        if "B" not in matrices:
+            raise InputError("A problem that was given G has no gain. Give it B and R instead.")
+        K = divide(*self._fraction(matrices, X))
+        return K.mT if self.role == "kalman" else K
+
+    def pencil(self, matrices: Stacks, X: Array | None = None) -> tuple[Array, Array | None]:
+        assert X is not None
+        K = divide(*self._fraction(matrices, X))
+        return matrices["A"] - matrices["B"] @ K, matrices.get("E")
+
+    def _filter(self) -> str:
+        """The filter's equation as the user posed it."""
+        product = ("AXCᵀ", "CXAᵀ") if self.discrete else ("EXCᵀ", "CXEᵀ")
+        if "S" in self.matrices:
+            product = (f"({product[0]} + S)", f"({product[1]} + Sᵀ)")
+        return self._written(self._dual.format(*product, "GQGᵀ" if "W" in self.matrices else "Q"))
+
+
+def _read_cross(S: object, B: Affine, reason: str, parameters: Declared) -> dict[str, Affine]:
+    if S is None:
+        return {}
+    cross = read(S, "S", parameters, vector="column")
+    cross.require_shape(*B.shape, reason)
+    return {"S": cross}
