@@ -51,12 +51,12 @@ def bicycle():
         "cr": row(3, 0, 0, -b, 0) / J,
     }
     B = {"cf/m": np.eye(4)[:, [1]], "cf": np.eye(4)[:, [3]] * a / J}
-    return "Riccati", dict(
-        A=A,
-        B=B,
-        M=np.diag([1.0, 0.3, 1, 0.3]),
-        parameters={"v": (1, 45), "m": (1200, 2400), "cf": (6e4, 1.6e5), "cr": (6e4, 1.6e5)},
-    )
+    return "Riccati", {
+        "A": A,
+        "B": B,
+        "M": np.diag([1.0, 0.3, 1, 0.3]),
+        "parameters": {"v": (1, 45), "m": (1200, 2400), "cf": (6e4, 1.6e5), "cr": (6e4, 1.6e5)},
+    }
 
 
 def cavity():
@@ -68,9 +68,11 @@ def cavity():
         "g": unit(4, 1, 2) + unit(4, 3, 0),
     }
     B = np.diag([kappa, kappa, 0, gamma * (2 * phonons + 1)]) ** 0.5
-    return "Lyapunov.controllability", dict(
-        A=A, B=B, parameters={"delta": (0.05, 3), "g": (0, 1.2)}
-    )
+    return "Lyapunov.controllability", {
+        "A": A,
+        "B": B,
+        "parameters": {"delta": (0.05, 3), "g": (0, 1.2)},
+    }
 
 
 def power_grid(buses=30, sites=10):
@@ -88,9 +90,14 @@ def power_grid(buses=30, sites=10):
     chosen = {f"m{k}": buses + k * (buses // sites) for k in range(sites)}
     rest = np.diag([0.0 if i in chosen.values() else 0.25 for i in range(2 * buses)])
     A = {"1": np.block([[Z, I], [Z, Z]]) + rest @ force} | {
-        f"1/{name}": unit(2 * buses, i, i) @ force for name, i in chosen.items()
+    ranges = dict.fromkeys(chosen, (2, 10))
+    return "Lyapunov", {"A": A, "M": np.hstack([Z, I]), "parameters": ranges}
     }
-    return "Lyapunov", dict(A=A, M=np.hstack([Z, I]), parameters=dict.fromkeys(chosen, (2, 10)))
+    return "Lyapunov", {
+        "A": A,
+        "M": np.hstack([Z, I]),
+        "parameters": dict.fromkeys(chosen, (2, 10)),
+    }
 
 
 def weights(data):
@@ -101,12 +108,12 @@ def weights(data):
     d = scipy.io.loadmat(Path(data) / "slicot_mor" / "CDplayer.mat")
     C = dense(d["C"])
     M = {"q1": np.diag([1.0, 0]) @ C, "q2": np.diag([0, 1.0]) @ C}
-    return "Riccati", dict(
-        A=dense(d["A"]),
-        B=dense(d["B"]),
-        M=M,
-        parameters=dict.fromkeys(("q1", "q2"), (0.0001, 0.1, "log")),
-    )
+    return "Riccati", {
+        "A": dense(d["A"]),
+        "B": dense(d["B"]),
+        "M": M,
+        "parameters": dict.fromkeys(("q1", "q2"), (0.0001, 0.1, "log")),
+    }
 
 
 def dampers(d=100, places=(12, 71), ends=(0.1, 1000)):
@@ -119,23 +126,25 @@ def dampers(d=100, places=(12, 71), ends=(0.1, 1000)):
     for k, place in enumerate(places):
         A[f"v{k}"] = np.block([[Z, Z], [Z, -np.outer(modes[place], modes[place])]])
     low = np.eye(2 * d)[[*range(5), *range(d, d + 5)]]
-    return "Lyapunov", dict(
-        A=A, M=low, parameters={f"v{k}": (*ends, "log") for k in range(len(places))}
-    )
+    return "Lyapunov", {
+        "A": A,
+        "M": low,
+        "parameters": {f"v{k}": (*ends, "log") for k in range(len(places))},
+    }
 
 
 def rod(n=200, loss=10):
     """Heat enters near one end. Measured near the other, by np.eye(n)[[150]], it is tiny."""
     D = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) * (n + 1) ** 2
-    return "Lyapunov.controllability", dict(
-        A={"k": D, "h": -np.eye(n)},
-        B=np.eye(n)[:, [5]],
-        parameters={"k": (0.1, 1, "log"), "h": (1, loss)},
-    )
+    return "Lyapunov.controllability", {
+        "A": {"k": D, "h": -np.eye(n)},
+        "B": np.eye(n)[:, [5]],
+        "parameters": {"k": (0.1, 1, "log"), "h": (1, loss)},
+    }
 
 
 def _edges(side):
-    """Differences across the edges of a square grid with fixed boundary, and the edges' midpoints."""
+    """Differences across the edges of a square grid with fixed boundary, and their midpoints."""
     D = sp.diags([1.0, -1], [0, -1], shape=(side + 1, side)) * (side + 1)
     nodes, middles = np.arange(1, side + 1) / (side + 1), (np.arange(side + 1) + 0.5) / (side + 1)
     x = np.concatenate([np.repeat(middles, side), np.repeat(nodes, side + 1)])
@@ -161,9 +170,11 @@ def random_field(terms=16, side=40):
     A = {"1": stiffness(np.ones_like(x))}
     for k, ((i, j), w) in enumerate(zip(waves, 0.9 * weights / weights.sum(), strict=True)):
         A[f"z{k}"] = stiffness(w * np.cos(np.pi * i * x) * np.cos(np.pi * j * y))
-    return "Lyapunov", dict(
-        A=A, M=_spot(nodes, 0.3, 0.4), parameters={f"z{k}": (-1, 1) for k in range(terms)}
-    )
+    return "Lyapunov", {
+        "A": A,
+        "M": _spot(nodes, 0.3, 0.4),
+        "parameters": {f"z{k}": (-1, 1) for k in range(terms)},
+    }
 
 
 def plume(side=50):
@@ -175,6 +186,8 @@ def plume(side=50):
         "u*cos(t)": sp.kron(C, sp.eye(side)).tocsr(),
         "u*sin(t)": sp.kron(sp.eye(side), C).tocsr(),
     }
-    return "Lyapunov", dict(
-        A=A, M=_spot(nodes, 0.5, 0.5), parameters={"u": (1, 100), "t": (0, 6.283)}
-    )
+    return "Lyapunov", {
+        "A": A,
+        "M": _spot(nodes, 0.5, 0.5),
+        "parameters": {"u": (1, 100), "t": (0, 6.283)},
+    }

@@ -336,7 +336,7 @@ class Problem(Described, ABC):
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = {"equation": self.posed, "size": " × ".join(map(str, self.shape))}
         facts["parameters"] = repr(self.parameters)
-        for name, affine in self.matrices.items():
+        for affine in self.matrices.values():
             facts[affine.name] = "coefficients " + ", ".join(map(str, affine.coefficients))
         chosen = f" ({self.layout})" if self.solver not in ("dense", "low-rank") else ""
         return type(self).__name__, facts | {"solver": f"{self.solver}{chosen}"}

@@ -109,11 +109,11 @@ class Solution:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        # A prediction's parts are closures over its model, which need not travel with it.
+        # A prediction's parts are closures over its model. Neither it nor a problem need travel.
         forced = {
             f"_{name}": getattr(self, name) for name in ("core", "residual", "error_estimate")
         }
-        return vars(self) | forced
+        return vars(self) | forced | {"problem": None}
 
     def __repr__(self) -> str:
         where = ", ".join(f"{name}={value:.6g}" for name, value in self.point.items())
