@@ -240,4 +240,4 @@ def report(directory: Directory) -> None:
         from opinf_dask.studies.folder import Folder
         from opinf_dask.studies.reporting import rewrite_report
 
-        terminal.say(f"Wrote {rewrite_report(Folder.at(directory))}")
+        terminal.say(f"Wrote {rewrite_report(Folder.at(directory), terminal)}")

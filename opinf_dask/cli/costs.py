@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
-from opinf_dask.cli.terminal import Terminal, duration
+from opinf_dask.cli.terminal import Terminal
 from opinf_dask.clusters.progress import listen
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.common.checks import readable_bytes
@@ -19,6 +19,7 @@ from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.questions import Questions
+from opinf_dask.studies.reporter import duration
 from opinf_dask.studies.spec.equations import Imported
 from opinf_dask.studies.spec.point_tables import point_count
 from opinf_dask.sweeps.blocks import Layout, block_count, block_points
@@ -33,7 +34,9 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
     problem, table, cluster = training.problem, file.study.training, file.study.cluster
     size = " × ".join(map(str, training.source.shape))
     form = f"{problem.equation}, {problem.layout}" if problem else "imported"
-    facts = {"equation": f"{form}, size {size}", "parameters": repr(training.domain)}
+    facts = {"equation": f"{form}, size {size}"}
+    facts |= {"matrices": file.shapes} if file.shapes else {}
+    facts["parameters"] = repr(training.domain)
     if training.points is None:
         budget = table.max_snapshots or DEFAULT_BUDGET
         facts["training"] = f"to tol = {table.tol:g}, in at most {budget} solves"

@@ -2,11 +2,12 @@
 
 import time
 
-from opinf_dask.cli.terminal import describe, duration
-from opinf_dask.clusters.queues import queued_jobs
+from opinf_dask.cli.terminal import describe
+from opinf_dask.clusters.queues import still_queued, waiting_reason
 from opinf_dask.errors import ClusterError, InputError
 from opinf_dask.studies.folder import Folder
 from opinf_dask.studies.record import Record
+from opinf_dask.studies.reporter import duration
 
 _RESUME = "Run the study again to resume."
 
@@ -14,7 +15,7 @@ _RESUME = "Run the study again to resume."
 def is_queued(record: Record) -> bool | None:
     """Whether the job that was submitted is still in the queue. None if that cannot be asked."""
     try:
-        return record.job in queued_jobs(record.queue)
+        return bool(still_queued(record.queue, [record.job]))
     except ClusterError:
         return None
 
@@ -42,6 +43,7 @@ def report_status(folder: Folder) -> tuple[str, dict[str, str]]:
                 else f"dead: {process} was last alive {ago} ago. {_RESUME}"
             ),
         }.get(state, state),
+        "waiting for": waiting_reason(record.queue, record.job) if state == "submitted" else "",
         "error": record.error,
         "stage": record.stage,
     }

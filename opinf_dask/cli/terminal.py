@@ -3,50 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import progress
 from rich.console import Console
 from rich.text import Text
 
 from opinf_dask.errors import OpInfWarning
+from opinf_dask.studies.reporter import duration, plain
 
 if TYPE_CHECKING:
     from opinf_dask.studies.record import Progress
 
 _LINE_EVERY = 10.0
-# The library speaks to those who call it from Python.
-_REWORDED = {
-    "call again": "run again",
-    " See snapshots.failures.": "",
-    "choose another path": "choose another folder",
-    "Pass its transpose.": "Add transpose = true.",
-    " again with coefficients=[...].": " again by using opinf-dask run with the study.",
-    "DiscreteLyapunov(...) itself": "the equation without gramian",
-    "Lyapunov(...) itself": "the equation without gramian",
-    "Pass the functions for": "Supply",
-}
-
-
-def plain(message: object) -> str:
-    """A message in the command line's terms, without characters that would steer a terminal."""
-    text = str(message)
-    for python, ours in _REWORDED.items():
-        text = text.replace(python, ours)
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
-
-
-def duration(seconds: float) -> str:
-    """A time such as "0.52 s" or "3 h 05 min"."""
-    if seconds < 99.5:
-        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-    minutes = round(seconds / 60)
-    return f"{minutes} min" if minutes < 100 else f"{minutes // 60} h {minutes % 60:02d} min"
 
 
 def describe(state: Progress, now: float) -> str:
@@ -102,7 +75,7 @@ class Terminal:
     def showing_warnings(self) -> Iterator[None]:
         """Print Python's warnings without their source lines."""
 
-        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             self.warn(message if category is OpInfWarning else f"{category.__name__}: {message}")
 
         with warnings.catch_warnings():

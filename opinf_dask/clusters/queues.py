@@ -142,12 +142,6 @@ def cancel_jobs(kind: str, ids: Collection[str]) -> None:
         raise failure
 
 
-def queued_jobs(kind: str) -> set[str]:
-    """The ids of this user's waiting and running jobs."""
-    command = _words(DIALECTS[kind].listing, user=getpass.getuser())
-    return set(re.findall(r"^\s*(\d+)", _call(command), re.MULTILINE))
-
-
 def _number(job: str) -> str:
     return re.split(r"\D", job)[0]
 

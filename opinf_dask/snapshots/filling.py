@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 import tempfile
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from opinf_dask.clusters.execution import run_tasks
 from opinf_dask.clusters.progress import track
-from opinf_dask.errors import OpInfError, OpInfWarning, SolverError
+from opinf_dask.errors import OpInfError, OpInfWarning, SolverError, UnstableError
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
@@ -25,6 +26,7 @@ _CRASH = (
     "The worker died each time it ran this point. Likely causes are too little memory, a walltime "
     "or heartbeat limit shorter than one solve, or a crash in the solver."
 )
+_NUMBER, _MOST_PLACES = r"[-+]?\d[\d.]*(e[-+]?\d+)?", 3
 
 
 class Scratch:
@@ -58,7 +60,10 @@ def _snapshot(job: _Job, index: int, argument: Any) -> Record:
         solution = job.produce(argument)
     except Exception as error:  # a user's solver may raise anything
         cause = str(error) if isinstance(error, OpInfError) else f"{type(error).__name__}: {error}"
-        return job.shelf.mark(index, Record(FAILED, seconds=time.perf_counter() - start), cause)
+        record = Record(FAILED, seconds=time.perf_counter() - start)
+        if isinstance(error, UnstableError):  # so that training can tell it from a failure
+            record = record._replace(definiteness=-1)
+        return job.shelf.mark(index, record, cause)
     return job.shelf.write(index, solution, time.perf_counter() - start)
 
 
@@ -136,10 +141,23 @@ def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) 
 
 
 def describe_failures(snapshots: Snapshots, most: int = 3) -> str:
-    """The first few failures, each by its point and its cause."""
-    failures, lines = snapshots.failures, []
-    for i in range(min(most, failures.sizes["sample"])):
-        row: Sequence[float] = [float(failures[name][i]) for name in snapshots.parameters]
-        place = f"At {snapshots.parameters.label(row)}: "
-        lines.append(place + str(failures["cause"].values[i]).removeprefix(place))
-    return " ".join(lines)
+    """The first few causes of failure, each with its first point."""
+    return " ".join(failure_lines(snapshots)[:most])
+
+
+def failure_lines(snapshots: Snapshots) -> list[str]:
+    """A line for each cause of failure. Causes that differ only in their numbers are one."""
+    failures, parameters = snapshots.failures, snapshots.parameters
+    rows = zip(*(failures[name].values.tolist() for name in parameters), strict=True)
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for row, told in zip(rows, failures["cause"].values, strict=True):
+        place = parameters.label(row)
+        cause = str(told).removeprefix(f"At {place}: ")
+        alike.setdefault(re.sub(_NUMBER, "", cause), []).append((place, cause))
+    lines = []
+    for (place, cause), *others in alike.values():
+        named = "; ".join(other for other, _ in others[:_MOST_PLACES])
+        more = f" and {len(others) - _MOST_PLACES:,} more" * (len(others) > _MOST_PLACES)
+        likewise = f"{'.' * (not cause.endswith('.'))} Likewise at {named}{more}." * bool(others)
+        lines.append(f"At {place}: {cause}{likewise}")
+    return lines

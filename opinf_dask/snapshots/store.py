@@ -26,7 +26,7 @@ from opinf_dask.storage import backup, stores
 from opinf_dask.storage.filesystems import remove_drafts
 from opinf_dask.storage.matrix_io import read_matrices, write_matrices
 
-FORMAT = stores.Format("snapshots", 1)
+FORMAT = stores.Format("snapshots", 2)
 
 # Every solve is worthless without its point, so the points are kept twice.
 _POINTS = ("points", "points_copy")
@@ -142,7 +142,7 @@ class SnapshotStore:
                 if array.shape[0] != count:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
-            backup.publish(self.location, self.root, count=count)
+            backup.publish(self.location, self.root, count=count, format_version=FORMAT.version)
         self.table = grown
         self.records += [Record()] * (count - before)
         return indices

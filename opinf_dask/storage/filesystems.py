@@ -116,9 +116,9 @@ def remove_drafts(location: str, depth: int | None = None) -> None:
     """Remove the half-written files of killed writers. Only the one writer may call this."""
     system, path = filesystem(location)
     if not system.async_impl:
-        for name in filter(_DRAFT.fullmatch, system.find(path, maxdepth=depth)):
+        for name in filter(_DRAFT.fullmatch, system.find(path, maxdepth=depth, withdirs=True)):
             with contextlib.suppress(OSError):
-                system.rm_file(name)
+                remove(system, name)
 
 
 def require_distinct(location: str, names: Iterable[str]) -> None:

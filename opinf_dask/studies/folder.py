@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import hashlib
 import os
 import re
 import socket
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -16,18 +14,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import filesystem, is_url, make_parent, remove, replace_file
+from opinf_dask.storage import claims, stores
+from opinf_dask.storage.filesystems import filesystem, is_url, remove, replace_file
 from opinf_dask.studies.record import Record
 
 SNAPSHOTS, MODEL, RESULTS, REPORT = "snapshots.zarr", "model.zarr", "results.zarr", "report.html"
 VALIDATION, VALIDATION_SNAPSHOTS = "validation.zarr", "validation_snapshots.zarr"
 _RECORD, _LOCK = "run.json", "run.lock"
-
-_BEAT = 2.0
-# A run on another node is dead if it misses this many seconds of beats. Clocks may disagree, so
-# the record is watched for that long, unless it is older than any skew explains.
-_SILENCE, _LONG_AGO = 12.0, 900.0
 
 
 @dataclass(frozen=True)
@@ -63,18 +56,8 @@ class Folder:
         """Remove a file or a store, if it is there."""
         system, path = filesystem(self / name)
         with stores.writing(self.location):
+            claims.confirm(self.location)
             remove(system, path)
-
-    @contextlib.contextmanager
-    def file(self, name: str) -> Iterator[Path]:
-        """A local path to write a file to, which is then moved to a URL."""
-        with stores.writing(self.location):
-            yield (draft := self.local / name)
-            if is_url(self.location):
-                system, path = filesystem(self / name)
-                make_parent(system, path)
-                system.put_file(str(draft), path)
-                draft.unlink()
 
     def read(self) -> Record | None:
         """The record, or None if no run has been here. A damaged one knows of no files."""
@@ -94,6 +77,7 @@ class Folder:
     def save(self, record: Record) -> None:
         """Replace the record in one step."""
         with self._saving, stores.writing(self.location):
+            claims.confirm(self.location)
             record.updated = time.time()
             system, path = filesystem(self / _RECORD)
             replace_file(system, path, record.to_json().encode())
@@ -107,9 +91,9 @@ class Folder:
         # Some file systems do not show one node the locks of another.
         if held or (here and record.lock and held is not None):
             return bool(held)
-        deadline = time.monotonic() + _SILENCE
-        while time.monotonic() < deadline and time.time() - record.updated < _LONG_AGO:
-            time.sleep(_BEAT / 8)
+        deadline = time.monotonic() + claims.SILENCE
+        while time.monotonic() < deadline and time.time() - record.updated < claims.LONG_AGO:
+            time.sleep(claims.BEAT / 8)
             if (later := self.read()) is not None and later.updated != record.updated:
                 return later.state == "running"
         return False
@@ -123,60 +107,26 @@ class Folder:
                 handle = stack.enter_context((self.local / _LOCK).open("ab"))
             # status holds the lock for an instant, to see whether it is free.
             deadline = time.monotonic() + 1
-            while (locked := _lock(handle.fileno())) is False and time.monotonic() < deadline:
+            while (
+                locked := claims.try_lock(handle.fileno())
+            ) is False and time.monotonic() < deadline:
                 time.sleep(0.05)
+            if locked is not False:
+                stack.enter_context(claims.exclusive(self.location, inside=True))
             record = self.read() or Record(state="")
-            if locked is False or (
-                record.state == "running" and self.is_alive(record, own_lock=bool(locked))
-            ):
-                who = f" (process {record.pid} on {record.host})" if record.pid else ""
-                raise StoreError(
-                    f"Another run{who} is writing to {self.location}. "
-                    "Wait for it, stop it, or choose another folder."
-                )
-            record.host, record.pid = socket.gethostname(), os.getpid()
+            unclaimed = record.state == "running" and not record.claimed
+            if locked is False or (unclaimed and self.is_alive(record, own_lock=bool(locked))):
+                raise claims.busy(self.location, record.host, record.pid)
+            record.host, record.pid, record.claimed = socket.gethostname(), os.getpid(), True
             record.lock = str(self.local / _LOCK) if locked else ""
             record.logs = str(self.local / "logs")
             yield record
-
-    @contextlib.contextmanager
-    def beating(self, record: Record) -> Iterator[None]:
-        """Keep saving the record while the block runs."""
-        stop = threading.Event()
-
-        def beat() -> None:
-            while not stop.wait(_BEAT):
-                # A missed beat must not end the run, whose own writes report a lasting fault.
-                with contextlib.suppress(Exception):
-                    self.save(record)
-
-        self.save(record)
-        thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
-
-
-def _lock(descriptor: int, shared: bool = False) -> bool | None:
-    """Try for a lock that ends with its process. None if the system has no such locks."""
-    if sys.platform == "win32":
-        return None
-    import fcntl
-
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except OSError as error:
-        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
-    return True
 
 
 def _is_held(path: Path) -> bool | None:
     try:
         with path.open("rb") as handle:
-            free = _lock(handle.fileno(), shared=True)
+            free = claims.try_lock(handle.fileno(), shared=True)
     except FileNotFoundError:
         return False
     except OSError:

@@ -52,6 +52,12 @@ class StudyFile:
         """The study's title, or else the file's name."""
         return self.study.title or self.document.path.stem
 
+    @property
+    def shapes(self) -> str:
+        """The shape of each matrix that has been read so far."""
+        shapes = self.builder.reader.shapes.items()
+        return ", ".join(f"{name} {rows} × {columns}" for name, (rows, columns) in shapes)
+
 
 @dataclass(frozen=True)
 class Training:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from dataclasses import asdict, dataclass, field
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, TypeAdapter
 
@@ -69,8 +69,11 @@ class Record:
         The location of the model, if it is not in this folder.
     shortfall
         Why the model misses its tolerance, if it does.
-    files
-        The report and the exports, which a later run may therefore replace. None if not known.
+    files, written
+        The names of the report and the exports (None if not known), and the SHA-256 of each as it
+        was written. Earlier releases kept the names alone.
+    claimed
+        Whether the process holds a claim on the folder, as those of earlier releases do not.
     """
 
     title: str = ""
@@ -92,6 +95,8 @@ class Record:
     summary: dict[str, str] = field(default_factory=dict)
     products: dict[_Name, Product] = field(default_factory=dict)
     files: list[_Name] | None = field(default_factory=list)
+    written: dict[_Name, list[str]] = field(default_factory=dict)
+    claimed: bool = False
 
     def to_json(self) -> str:
         """The text of the file."""
@@ -100,7 +105,7 @@ class Record:
     @classmethod
     def from_json(cls, text: bytes, location: str) -> Record:
         """Read the file. Damage raises a plain `ValueError`, and another's file an `InputError`."""
-        stored: Any = json.loads(text)
+        stored = json.loads(text)
         if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
             raise InputError(f"{location} is not the record of a study. Choose another folder.")
         if stored.get("format_version") != _VERSION:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 from opinf_dask.errors import StoreError, require
 from opinf_dask.models.model import Model
@@ -10,25 +10,31 @@ from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.snapshots.snapshots import open_snapshots
 from opinf_dask.studies.datasets import load_dataset
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
-from opinf_dask.studies.record import Record
+from opinf_dask.studies.own_files import OwnFiles
+from opinf_dask.studies.reporter import Reporter
 from opinf_dask.sweeps.results import open_results
+
+_Opened = TypeVar("_Opened")
 
 _STAGES = {MODEL: "training", RESULTS: "sweep"}
 # The report finds these by itself, as it does a tolerance that validation refutes.
 _REPORTED = ("Training has not converged", "Of the sweep's")
 
 
-def write_folder_report(folder: Folder, record: Record, model: Model, functions: list[Any]) -> None:
+def write_folder_report(
+    files: OwnFiles, model: Model, functions: list[Callable[..., object]]
+) -> None:
     """Write the report from the stores that are finished, and name those that are not."""
     for module in ("matplotlib", "jinja2"):
         require(module, "plot", "The report")
     from opinf_dask.reports.report import write_report
 
+    folder, record = files.folder, files.record
     current = {name: product for name, product in record.products.items() if product.current}
     said = dict.fromkeys(text for product in current.values() for text in product.warnings)
     notes = [text for text in said if not text.startswith(_REPORTED)]
 
-    def opened(name: str, opener: Callable[[str], Any]) -> Any:
+    def opened(name: str, opener: Callable[[str], _Opened]) -> _Opened | None:
         try:
             found = opener(folder / name) if folder.has(name) else None
         except StoreError as error:
@@ -42,7 +48,7 @@ def write_folder_report(folder: Folder, record: Record, model: Model, functions:
     datasets = {name: opened(name, load_dataset) for name in current if name not in _STAGES}
     if record.shortfall and model.converged and datasets.get(VALIDATION) is None:
         notes.append(record.shortfall)
-    with folder.file(REPORT) as path:
+    with files.drafting(REPORT) as path:
         write_report(
             path,
             title=record.title or folder.local.name,
@@ -60,10 +66,12 @@ def _stage(store: str) -> str:
     return _STAGES.get(store, store.removesuffix(".zarr"))
 
 
-def rewrite_report(folder: Folder) -> str:
+def rewrite_report(folder: Folder, reporter: Reporter) -> str:
     """Write the report of a folder that no run holds, and return its location."""
     earlier = folder.read()
     model = load_model((earlier and earlier.model) or folder / MODEL)
     with folder.claimed() as record:
-        write_folder_report(folder, record, model, [])
+        files = OwnFiles(folder, record, reporter)
+        files.admit([REPORT])
+        write_folder_report(files, model, [])
     return folder / REPORT

@@ -7,13 +7,11 @@ import hashlib
 import json
 import time
 import uuid
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 from dask.base import tokenize
 from distributed import KilledWorker
 
-from opinf_dask.cli.terminal import Terminal, duration
 from opinf_dask.clusters.execution import compute
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.start import start
@@ -30,6 +28,7 @@ from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDAT
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
+from opinf_dask.studies.reporter import Reporter, duration
 from opinf_dask.studies.reporting import write_folder_report
 from opinf_dask.studies.session import Session
 from opinf_dask.studies.spec.equations import Imported
@@ -59,11 +58,11 @@ def admit(session: Session, training: Training, questions: Questions) -> None:
     session.require_replaceable(names, [REPORT, *questions.exports])
 
 
-def run_study(file: StudyFile, folder: Folder, terminal: Terminal) -> Record:
+def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
     """Run every stage that is not done, and return the record of the finished run."""
     training, questions = prepare(file)
     with folder.claimed() as record:
-        session = Session(folder, record, terminal)
+        session = Session(folder, record, reporter)
         admit(session, training, questions)
         with session.running(file.title), contextlib.ExitStack() as stack:
             if training.problem is not None:
@@ -80,7 +79,7 @@ def run_study(file: StudyFile, folder: Folder, terminal: Terminal) -> Record:
             if training.problem is not None and training.validation_points is not None:
                 points = training.validation_points
                 errors = make_validation(session, model, training.problem, points)
-            record.summary = summary.of_model(model, errors)
+            record.summary = summary.of_model(model, errors, file.shapes)
             record.shortfall = summary.shortfall(model, errors)
             _answer(session, file, questions, model)
             stack.close()
@@ -107,10 +106,10 @@ def _begin(
     session.expect(keys, [REPORT, *questions.exports])
 
 
-def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: Terminal) -> Record:
+def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: Reporter) -> Record:
     """Answer a study's questions from the model at `source`, by default the folder's own."""
     location = _model_location(folder, source)
-    training = _training_if_readable(file, terminal)
+    training = _training_if_readable(file, reporter)
     functions = training.functions if training else []
     model = load_model(location, coefficients=functions)
     problem = training.problem if training else None
@@ -121,10 +120,10 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: T
         )
     questions = Questions.of(file, model.shape, model.parameters, model.lineage.feedback, problem)
     with folder.claimed() as record:
-        session = Session(folder, record, terminal)
+        session = Session(folder, record, reporter)
         session.require_replaceable([RESULTS, *questions.analyses], [REPORT, *questions.exports])
         own = record.products.get(MODEL) if location == folder / MODEL else None
-        _warn_if_outdated(file, training, model, own.key if own else "", terminal)
+        _warn_if_outdated(file, training, model, own.key if own else "", reporter)
         keys = _question_keys(file, questions, own.key if own else model_hash(model))
         with session.running(file.title):
             record.model = "" if location == folder / MODEL else location
@@ -134,7 +133,7 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: T
             errors = None
             if VALIDATION in record.products and measured.startswith(model_hash(model)):
                 errors = kept_dataset(session, VALIDATION, measured)
-            record.summary = summary.of_model(model, errors)
+            record.summary = summary.of_model(model, errors, file.shapes)
             record.shortfall = summary.shortfall(model, errors)
             with _cluster(session, file.study.cluster):
                 _answer(session, file, questions, model)
@@ -143,7 +142,7 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: T
 
 
 def _warn_if_outdated(
-    file: StudyFile, training: Training | None, model: Model, key: str, terminal: Terminal
+    file: StudyFile, training: Training | None, model: Model, key: str, reporter: Reporter
 ) -> None:
     """Say so if a study's training and ranges, which a sweep ignores, are not the model's."""
     if training is not None and key:
@@ -156,7 +155,7 @@ def _warn_if_outdated(
             if name in trained
         )
     if outdated:
-        terminal.warn(
+        reporter.warn(
             "The model was trained with other [parameters] or [training] than this study's. It is "
             f"swept as it is, over {model.parameters!r}. To train it again, use opinf-dask run."
         )
@@ -175,18 +174,18 @@ def _model_location(folder: Folder, source: str | None) -> str:
     return location
 
 
-def _training_if_readable(file: StudyFile, terminal: Terminal) -> Training | None:
+def _training_if_readable(file: StudyFile, reporter: Reporter) -> Training | None:
     """A saved model needs no matrices. If they are at hand, they show that it is the right one."""
     if file.study.problem is None:
         return None
     try:
         return Training.of(file)
     except InputError as error:
-        terminal.warn(f"The model is swept without being compared with [problem]. {error}")
+        reporter.warn(f"The model is swept without being compared with [problem]. {error}")
         return None
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
@@ -196,7 +195,7 @@ def _model_key(file: StudyFile, training: Training, imported: Snapshots | None) 
     points = (
         None if training.points is None else as_table(training.points, training.domain).tolist()
     )
-    source: Any = training.problem and training.problem.fingerprint
+    source: object = training.problem and training.problem.fingerprint
     if imported is not None:  # its fingerprint does not see the solutions themselves
         source = imported.fingerprint, [record.norm for _, record in imported.samples]
     return _digest(source, training.domain.to_json(), settings, points)
@@ -238,7 +237,7 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
             RESULTS: sweep(model, questions.points, setting.outputs, folder / RESULTS, **options)
         }
         (tally,) = compute(summary.tally(found[RESULTS]))
-        facts["sweep"] = summary.of_sweep(tally, session.terminal)
+        facts["sweep"] = summary.of_sweep(tally, session.reporter)
     for store, table in questions.analyses.items():
         name = store.removesuffix(".zarr")
         with session.making(store, name) as product:
@@ -251,17 +250,18 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
     if questions.exports:
         with session.stage("export"):
             for name, store in questions.exports.items():
-                with folder.file(name) as path:
+                with session.files.drafting(name) as path:
                     export(found[store], path, overwrite=True)
 
 
-def _finish(session: Session, model: Model, functions: list[Any]) -> None:
+def _finish(session: Session, model: Model, functions: list[Callable[..., object]]) -> None:
     folder, record = session.folder, session.record
     try:
         with session.stage("report"):
-            write_folder_report(folder, record, model, functions)
+            write_folder_report(session.files, model, functions)
     except MissingExtraError as error:
-        session.terminal.note(f"skipped. {error}", "report")
+        session.reporter.note(f"skipped. {error}", "report")
+    session.files.remove_outdated()
     parts = ", ".join(f"{name} {duration(seconds)}" for name, seconds in session.timings.items())
     record.summary["time"] = f"{duration(time.time() - record.started)}: {parts}"
     stored = [name for name, product in record.products.items() if product.current]

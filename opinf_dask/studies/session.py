@@ -6,17 +6,20 @@ import contextlib
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from opinf_dask.cli.terminal import Terminal, plain
+import zarr
+
 from opinf_dask.clusters.progress import Event, listen
-from opinf_dask.errors import InputError, OpInfError, StoreError
+from opinf_dask.common.arrays import Json
+from opinf_dask.errors import OpInfError, StoreError
 from opinf_dask.models import storage
 from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import remove_drafts
+from opinf_dask.storage.claims import beating
 from opinf_dask.studies import datasets
 from opinf_dask.studies.folder import MODEL, RESULTS, Folder
+from opinf_dask.studies.own_files import OwnFiles
 from opinf_dask.studies.record import Product, Progress, Record
+from opinf_dask.studies.reporter import Reporter, plain
 from opinf_dask.sweeps import results
 
 _FORMATS = {MODEL: storage.FORMAT, RESULTS: results.FORMAT}
@@ -28,22 +31,24 @@ class Session:
 
     folder: Folder
     record: Record
-    terminal: Terminal
+    reporter: Reporter
     timings: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.files = OwnFiles(self.folder, self.record, self.reporter)
 
     @contextlib.contextmanager
     def running(self, title: str) -> Iterator[None]:
         """Show the run as alive while the block runs, and note how it ended."""
         record = self.record
         if record.files is None:
-            self.terminal.warn(f"{record.error} The solves are kept, and the rest is made again.")
+            self.reporter.warn(f"{record.error} The solves are kept, and the rest is made again.")
         record.title, record.state, record.started = title, "running", time.time()
         record.stage = record.error = record.shortfall = ""
         record.progress, record.summary = None, {}
-        for inside in {"", *(name.rpartition("/")[0] for name in record.files or ())}:
-            remove_drafts(self.folder / inside, depth=1)
+        self.folder.save(record)
         try:
-            with self.folder.beating(record):
+            with beating(lambda: self.folder.save(record)):
                 yield
         except BaseException as error:
             stopped = isinstance(error, KeyboardInterrupt | SystemExit)
@@ -73,7 +78,7 @@ class Session:
             self.record.progress = state
             show(state)
 
-        with self.terminal.stage(name) as show, listen(hear):
+        with self.reporter.stage(name) as show, listen(hear):
             yield
         self.record.progress = None
         self.timings[name] = time.time() - start
@@ -81,39 +86,31 @@ class Session:
     @contextlib.contextmanager
     def making(self, store: str, stage: str) -> Iterator[Product]:
         """A stage that makes a store. If that was current, what was said of it is said again."""
-        product, said = self.record.products[store], len(self.terminal.warnings)
+        product, said = self.record.products[store], len(self.reporter.warnings)
         with self.stage(stage):
             yield product
             for warning in product.warnings if product.current else ():
-                self.terminal.warn(warning)
+                self.reporter.warn(warning)
         if not product.current:
-            fresh = dict.fromkeys(self.terminal.warnings[said:])
+            fresh = dict.fromkeys(self.reporter.warnings[said:])
             product.warnings = [text for text in fresh if "damaged" not in text]
             product.current, product.seconds = True, self.timings[stage]
             self.folder.save(self.record)
 
-    def require_replaceable(self, names: Iterable[str], files: Iterable[str]) -> None:
+    def require_replaceable(self, names: Iterable[str], files: list[str]) -> None:
         """Refuse to write stores and files over anything that no run has made."""
         for name in names:
             self._find(name)
-        for name in files:
-            known = self.record.files is None or name in self.record.files
-            if not known and self.folder.has(name):
-                raise InputError(
-                    f"{self.folder / name} exists, and no run has written it. "
-                    "Move it, or choose another folder."
-                )
+        self.files.admit(files)
 
     def expect(self, keys: Mapping[str, str], files: Iterable[str]) -> None:
-        """Retire the stores that were made from other inputs, and remove the files of old runs."""
+        """Retire the stores that were made from other inputs."""
         products = self.record.products
         self.retire(n for n in keys if n not in products or products[n].key != keys[n])
         for name, key in keys.items():
             if name not in products or products[name].key != key:
                 products[name] = Product(key)
-        for name in self.record.files or ():
-            self.folder.remove(name)
-        self.record.files = list(files)
+        self.files.expect(files)
         self.folder.save(self.record)
 
     def retire(self, names: Iterable[str]) -> None:
@@ -126,12 +123,12 @@ class Session:
                 with stores.writing(self.folder / name):
                     root.attrs["complete"] = 0
 
-    def stamp(self, name: str) -> dict[str, Any]:
+    def stamp(self, name: str) -> dict[str, Json]:
         """The root attributes of a store, if it is there and finished."""
         root = self._find(name)
         return dict(root.attrs) if root is not None and root.attrs.get("complete") else {}
 
-    def _find(self, name: str) -> Any:
+    def _find(self, name: str) -> zarr.Group | None:
         """The root of a store that can be made again. One of ours that is unreadable is removed."""
         try:
             return _FORMATS.get(name, datasets.FORMAT).find(self.folder / name, write=True)
@@ -139,7 +136,7 @@ class Session:
             unreadable = isinstance(error.__cause__, stores.UNREADABLE)
             if isinstance(error, StoreError) or not (unreadable and name in self.record.products):
                 raise
-        self.terminal.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")
+        self.reporter.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")
         self.record.products[name].current = False
         self.folder.remove(name)
         return None

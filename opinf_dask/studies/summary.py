@@ -4,16 +4,17 @@ from typing import Any
 
 import xarray as xr
 
-from opinf_dask.cli.terminal import Terminal
 from opinf_dask.models.model import Model
 from opinf_dask.models.surrogate import FAILED, OUTSIDE
+from opinf_dask.studies.reporter import Reporter
 
 
-def of_model(model: Model, validation: xr.Dataset | None) -> dict[str, str]:
+def of_model(model: Model, validation: xr.Dataset | None, shapes: str) -> dict[str, str]:
     """What was trained, and how accurate it is."""
     size = " × ".join(map(str, model.shape))
     facts = {
         "equation": f"{model.lineage.equation}, size {size}",
+        **({"matrices": shapes} if shapes else {}),
         "parameters": repr(model.parameters),
         "model": f"rank {model.rank}, by {model.method} from {len(model.data.table)} snapshots",
         "held-out error": (
@@ -64,12 +65,12 @@ def tally(results: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def of_sweep(counts: dict[str, Any], terminal: Terminal) -> str:
+def of_sweep(counts: dict[str, Any], reporter: Reporter) -> str:
     """A computed `tally` as a line. Doubtful points draw a warning too."""
     points = f"{counts['points']:,} point{'s' * (counts['points'] != 1)}"
     labels = {"failed": "failed and are NaN", "outside": "lie outside the trained domain"}
     doubts = [f"{counts[key]:,} {label}" for key, label in labels.items() if counts[key]]
     if doubts:
-        terminal.warn(f"Of the sweep's {points}, {' and '.join(doubts)}. See the variable status.")
+        reporter.warn(f"Of the sweep's {points}, {' and '.join(doubts)}. See the variable status.")
     largest = [f"largest estimated error {counts['estimate']:.1e}"]
     return ", ".join([points, *doubts, *largest * int(counts["failed"] < counts["points"])])

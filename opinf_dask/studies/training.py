@@ -13,6 +13,7 @@ from opinf_dask.models.model import Model
 from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.filling import failure_lines
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
@@ -84,12 +85,12 @@ def make_model(
 
 def _saved_model(session: Session, training: Training) -> Model | None:
     if not session.stamp(MODEL):
-        session.terminal.warn(f"{session.folder / MODEL} is damaged or gone. It is trained again.")
+        session.reporter.warn(f"{session.folder / MODEL} is damaged or gone. It is trained again.")
         return None
     try:
         return load_model(session.folder / MODEL, coefficients=training.functions)
     except stores.DamageError as error:
-        session.terminal.warn(f"{str(error).partition(').')[0]}). It is trained again.")
+        session.reporter.warn(f"{str(error).partition(').')[0]}). It is trained again.")
         return None
 
 
@@ -101,12 +102,9 @@ def _at(snapshots: Snapshots, points: xr.Dataset) -> Snapshots:
 
 
 def _note_failures(session: Session, snapshots: Snapshots) -> None:
-    failures, parameters, lines = snapshots.failures, snapshots.parameters, []
-    for i, cause in enumerate(failures["cause"].values[:_MOST_FAILURES]):
-        place = f"At {parameters.label(float(failures[name][i]) for name in parameters)}: "
-        lines.append(place + cause.removeprefix(place))
-    if (more := failures.sizes["sample"] - len(lines)) > 0:
-        lines.append(f"{more:,} more are in open_snapshots(...).failures.")
+    lines = failure_lines(snapshots)
+    if (more := len(lines) - _MOST_FAILURES) > 0:
+        lines[_MOST_FAILURES:] = [f"{more:,} more causes are in open_snapshots(...).failures."]
     session.record.failures = lines
 
 
@@ -124,7 +122,7 @@ def make_validation(
         product.current = False
         seen = {row.tobytes() for row in model.data.table}
         if repeated := sum(row.tobytes() in seen for row in snapshots.table):
-            session.terminal.warn(
+            session.reporter.warn(
                 f"{repeated} of the {len(snapshots)} validation points are training points, so "
                 "the errors flatter the model. Choose other points, or another seed."
             )
@@ -141,5 +139,5 @@ def kept_dataset(session: Session, store: str, content_hash: str) -> xr.Dataset 
     try:
         return load_dataset(session.folder / store)
     except StoreError as error:
-        session.terminal.warn(f"{str(error).partition(').')[0]}). It is computed again.")
+        session.reporter.warn(f"{str(error).partition(').')[0]}). It is computed again.")
         return None

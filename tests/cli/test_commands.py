@@ -60,6 +60,7 @@ def test_a_run_writes_its_stores_and_a_summary(run, tmp_path):
     assert_traces("out")
     for line in ("rank", "held-out error", "at 3 fresh points", "time", str(tmp_path / "out")):
         assert line in printed
+    assert "A 3 × 3, M 1 × 3" in printed
     assert "[red]x[/] \\x1b[2J" in printed
     assert "pip install 'opinf-dask[plot]'" in printed
     results = od.open_results("out/results.zarr")
@@ -106,13 +107,13 @@ def test_results_of_an_earlier_training_do_not_open_after_a_failed_one(run, tmp_
         "--set=problem.solver=solver.py:solve",
         status=2,
     )
-    assert "no licence" in printed
+    assert printed.count("no licence") == 1
     for opener, store in ((od.open_results, "results"), (od.load_model, "model")):
         with pytest.raises(od.StoreError, match="unfinished"):
             opener(f"out/{store}.zarr")
     shown = invoke("status", "out")
     assert "failed" in shown
-    assert "At mu=0.6: RuntimeError: no licence" in shown
+    assert "At mu=0.6: RuntimeError: no licence. Likewise at mu=0.7." in shown
     run(STUDY)
     assert_traces("out")
 

@@ -9,6 +9,7 @@ import time
 import pytest
 
 import opinf_dask as od
+from opinf_dask.storage import claims
 from opinf_dask.studies import folder as folders
 from opinf_dask.studies.record import Record
 from tests.slurm import LOOPBACK_SLURM, jobs_under, slurm  # noqa: F401
@@ -127,13 +128,14 @@ def test_a_url_holds_everything_but_the_lock_and_the_logs(tmp_path, monkeypatch)
 
 
 def test_a_run_on_another_node_is_known_by_its_heartbeat(tmp_path, monkeypatch):
-    monkeypatch.setattr(folders, "_BEAT", 0.05)
+    monkeypatch.setattr(claims, "BEAT", 0.05)
     folder, record = folders.Folder.at(str(tmp_path)), Record(host="another-node", pid=os.getpid())
-    with folder.beating(record):
+    folder.save(record)
+    with claims.beating(lambda: folder.save(record)):
         assert "running" in invoke("status", tmp_path)
         with pytest.raises(od.StoreError, match="another-node"), folder.claimed():
             pass
-    monkeypatch.setattr(folders, "_SILENCE", 0.2)
+    monkeypatch.setattr(claims, "SILENCE", 0.2)
     assert "dead" in invoke("status", tmp_path)
     with folder.claimed() as claimed:
         assert claimed.host != "another-node"

@@ -21,11 +21,11 @@ _FAMILIES = {
 }
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
-def _distribution(given: Any) -> Any:
+def _distribution(given: object) -> object:
     """A fixed number, or a table of a family's `name` and its arguments."""
     if _is_number(given):
         return given

@@ -1,7 +1,6 @@
 """A study file as TOML: reading it as people save it, overriding keys, and finding their lines."""
 
 import contextlib
-import json
 import os
 import re
 import tomllib
@@ -9,20 +8,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
+from opinf_dask.common.arrays import Json
 from opinf_dask.errors import InputError
 from opinf_dask.files.text import locate, read_text
+from opinf_dask.studies.spec.dialect import hint, is_value, mended
 
 Keys = tuple[str | int, ...]
 
 _MOST_BYTES = 2**24
-_TOKEN = re.compile(
-    r'''"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|'[^'\n]*'|\#[^\n]*'''
-    r"""|(?P<string>"(?:\\[^\n]|[^"\\\n])*")|(?P<word>[\w-]+)(?P<key>(?=\s*[=.\]]))?"""
-    r"|(?P<space>[^\S\n])|(?P<minus>−)",
-    re.DOTALL,
-)
 _MARKER = "opinf-dask-marker"
 
 
@@ -40,13 +34,13 @@ class Document:
 
     path: Path
     text: str
-    tables: dict[str, Any]
+    tables: dict[str, Json]
     overridden: tuple[Keys, ...]
 
     def error(self, keys: Keys, message: str) -> PlacedError:
         """An error that names a key and its line. Keys that the file does not have are skipped."""
         present = []
-        value: Any = self.tables
+        value: Json = self.tables
         for key in keys:
             if _has(value, key):
                 present.append(key)
@@ -58,7 +52,7 @@ class Document:
             lines = (self._line(path[:end]) for end in range(len(path), 0, -1))
             line = next(filter(None, lines), None)
             place = f"{self.path}, line {line}" if line else str(self.path)
-        return PlacedError(f"{place}{f' ({_dotted(path)})' if path else ''}: {message}")
+        return PlacedError(f"{place}{f' ({dotted(path)})' if path else ''}: {message}")
 
     @contextlib.contextmanager
     def at(self, *keys: str | int) -> Iterator[None]:
@@ -90,7 +84,7 @@ def read_document(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     """Read a study file, and apply overrides of the form ``key=value``."""
     file = locate(path)
     original = read_text(file, limit=_MOST_BYTES)
-    text = _TOKEN.sub(_mend, original)
+    text = mended(original)
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -100,49 +94,23 @@ def read_document(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     return Document(file, text, tables, tuple(_override(tables, entry) for entry in overrides))
 
 
-def _mend(token: re.Match[str]) -> str:
-    """Rewrite what TOML forbids, where it can mean only one thing."""
-    if token["string"] and not _is_value(token["string"]):  # as in "C:\data" or "$\mu$"
-        return json.dumps(token["string"][1:-1].replace('\\"', '"'), ensure_ascii=False)
-    if token["key"] is not None and not token["word"].isascii():
-        return f'"{token["word"]}"'
-    return " " if token["space"] else "-" if token["minus"] else token[0]
-
-
-def _is_value(text: str) -> bool:
-    try:
-        return len(tomllib.loads(f"value = {text}")) == 1
-    except (ValueError, RecursionError):
-        return False
-
-
 def _syntax_error(file: Path, text: str, message: str) -> InputError:
     cause, _, position = message.rpartition(" (at ")
     lines = text.rstrip("\n").split("\n")
     found = re.match(r"line (\d+)", position)
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line = lines[number - 1].strip()
-    hints = {
-        r"[“”„‘’]": ' Replace the curly quotes by ".',
-        r'\\"\s*($|[,\]}#])': " Remove the backslash before the closing quote.",
-        r"""(^|[{,])[^="'{,]*[*/^+(][^="'{,]*=""": ' Put a coefficient in quotes: "1/mu" = ….',
-        r"=\s*-?\d+,\d+\s*(#|$)": " Write numbers with a decimal point.",
-        r"(?<![\w.])\.\d|\d\.(?!\w)|\d[dD][-+]?\d": " Write numbers as in 0.5, 2.0 or 1.5e3.",
-        r"\[[^\]\"'#]*\d(\s+|\s*;\s*)-?\d": " Write lists and rows with commas: [[1, 0], [0, 2]].",
-        r"=\s*(True|False|TRUE|FALSE)\b": " Write true and false in lower case.",
-        r"=\s*(?!true|false)[A-Za-z./~]": " Put text in quotes.",
-    }
-    hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line[:500])), "")
     return InputError(
-        f"{file}, line {number} is not valid TOML: {cause or message}.{hint}\n    {line[:200]}"
+        f"{file}, line {number} is not valid TOML: {cause or message}.{hint(line)}\n"
+        f"    {line[:200]}"
     )
 
 
-def _override(tables: dict[str, Any], entry: str) -> Keys:
+def _override(tables: dict[str, Json], entry: str) -> Keys:
     """Set one key. A value that is not TOML is text, and an empty one removes the key."""
     name, equals, text = entry.partition("=")
     try:
-        nested = tomllib.loads(_TOKEN.sub(_mend, f"{name}{equals} 0"))
+        nested = tomllib.loads(mended(f"{name}{equals} 0"))
     except tomllib.TOMLDecodeError:
         nested = {}
     if not nested:
@@ -155,17 +123,18 @@ def _override(tables: dict[str, Any], entry: str) -> Keys:
         tables = tables.setdefault(key, {})
         if not isinstance(tables, dict):
             raise InputError(
-                f"--set {name}: {_dotted(tuple(keys[:depth]))} is not a table. Set all of it."
+                f"--set {name}: {dotted(tuple(keys[:depth]))} is not a table. Set all of it."
             )
     if text := text.strip():
-        value = tomllib.loads(f"value = {text}")["value"] if _is_value(text) else text
+        toml = mended(f"={text}")[1:]
+        value = tomllib.loads(f"value = {toml}")["value"] if is_value(toml) else text
         tables[keys[-1]] = _typed(value)
     elif tables.pop(keys[-1], None) is None:
         raise InputError(f"--set {entry} removes a key that the study does not have.")
     return tuple(keys)
 
 
-def _typed(value: Any) -> Any:
+def _typed(value: object) -> object:
     if isinstance(value, dict):
         return {key: _typed(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -173,13 +142,15 @@ def _typed(value: Any) -> Any:
     return Typed(value) if isinstance(value, str) else value
 
 
-def _has(value: Any, key: str | int) -> bool:
+def _has(value: object, key: str | int) -> bool:
     if isinstance(value, list):
         return isinstance(key, int) and key < len(value)
     return isinstance(value, dict) and key in value
 
 
-def _dotted(keys: Keys) -> str:
+def dotted(keys: Keys) -> str:
+    """Keys as they are written in TOML, with positions counted from 1."""
+
     def part(key: str | int) -> str:
         if isinstance(key, int):
             return f"[{key + 1}]"

@@ -14,6 +14,7 @@ from typing import Annotated, Any, Self
 import xarray as xr
 from pydantic import BeforeValidator, Field, model_validator
 
+from opinf_dask.common.arrays import Matrix
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.files.matrices import read_matrix
@@ -30,7 +31,7 @@ from opinf_dask.problems.structure import Structure
 from opinf_dask.snapshots.import_sources import import_snapshots, solution_items
 from opinf_dask.snapshots.importing import solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.document import Document, Keys
 from opinf_dask.studies.spec.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
 from opinf_dask.studies.spec.user_code import UserCode
 from opinf_dask.studies.spec.values import Expression, File, Function, Solver, Table, choice, listed
@@ -207,7 +208,7 @@ class Builder:
             if not isinstance(given, list):
                 matrices[name] = self.reader.terms(given, keys, declared, n)
                 continue
-            sums = [self.reader.terms(s, (*keys, i), declared, n) for i, s in enumerate(given)]
+            sums = self._sums(given, keys, n)
             matrices[name] = sums if kind is CoupledLyapunov else sums[0]
             n = n or next(iter(sums[0].values())).shape[0]
         with self.document.at("problem", "solver"):
@@ -215,6 +216,14 @@ class Builder:
         make = getattr(kind, table.gramian) if table.gramian else kind
         with self.document.at("problem"):
             return make(**matrices, parameters=self.declared or None, solver=solver)
+
+    def _sums(
+        self, given: list[Terms], keys: Keys, n: int | None = None
+    ) -> list[dict[str, Matrix]]:
+        """A sum for each of the coupled equations, or a single one."""
+        places = [(*keys, i) for i in range(len(given))] if len(given) > 1 else [keys]
+        pairs = zip(given, places, strict=True)
+        return [self.reader.terms(terms, place, self.declared, n) for terms, place in pairs]
 
     def _returned_problem(self) -> Problem:
         if not isinstance(self._returned, Problem):
@@ -236,10 +245,7 @@ class Builder:
         """What ``[import]`` describes. Of the solutions, only the first file is read."""
         matrices, used = {}, []
         for name in table.given("M", "Q"):
-            sums = [
-                self.reader.terms(terms, ("import", name, i), self.declared)
-                for i, terms in enumerate(getattr(table, name))
-            ]
+            sums = self._sums(getattr(table, name), ("import", name))
             matrices[name] = sums if len(sums) > 1 else sums[0]
             used += [coefficient for terms in sums for coefficient in terms]
         with self.document.at("import"):

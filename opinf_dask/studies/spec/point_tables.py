@@ -28,7 +28,7 @@ class Axis(Table):
     log: bool | None = None
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         if isinstance(given, dict):
             return given
         return {"values" if isinstance(given, list) else "value": given}

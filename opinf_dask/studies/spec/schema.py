@@ -59,7 +59,7 @@ class ParameterTable(Table):
     long_name: Label | None = None
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         if isinstance(given, list) and given[2:] in ([], ["log"], ["linear"]):
             return {"range": given[:2], "log": given[2:] == ["log"]}
         if not isinstance(given, dict):
@@ -101,7 +101,7 @@ class SweepTable(PointsTable):
         return self
 
 
-def _cluster(given: Any, info: ValidationInfo) -> Any:
+def _cluster(given: object, info: ValidationInfo) -> object:
     """Settle the spelling of paths, which `ClusterSettings` then looks for."""
     if not isinstance(given, dict):
         raise InputError("must be a table.")
@@ -193,5 +193,5 @@ def _home(key: str) -> str:
     )
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return f"the text {str(value)[:60]!r}" if isinstance(value, str) else repr(value)[:60]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import scipy.sparse as sparse
@@ -18,7 +18,7 @@ from opinf_dask.files.matrices import read_matrix, split_source
 from opinf_dask.parameters.coefficients import Factor
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import as_matrix
-from opinf_dask.studies.spec.document import Document, Keys
+from opinf_dask.studies.spec.document import Document, Keys, dotted
 from opinf_dask.studies.spec.values import Count, File, Number, Table, Whole, choice
 
 _ORIGINS = ("file", "values", "entries", "identity", "stack")
@@ -37,11 +37,11 @@ class TextFile(Table):
     decimal: str | None = None
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         return {"file": given} if isinstance(given, str) else given
 
 
-def _rows(given: Any) -> Any:
+def _rows(given: object) -> object:
     given = given if isinstance(given, list) else [given]
     return given if any(isinstance(row, list) for row in given) else [given]
 
@@ -62,7 +62,7 @@ class Source(TextFile):
     scale: Number = 1.0
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         if isinstance(given, list) and not _is_inline(given):
             raise InputError(
                 "a list here must hold numbers. To join matrices, use { stack = […] }."
@@ -85,19 +85,19 @@ class Source(TextFile):
         return self
 
 
-def _is_inline(given: list[Any]) -> bool:
+def _is_inline(given: list[object]) -> bool:
     rows = (row if isinstance(row, list) else [row] for row in given)
     return not any(isinstance(entry, str | list | dict) for row in rows for entry in row)
 
 
-def _terms(given: Any, info: ValidationInfo) -> Any:
+def _terms(given: object, info: ValidationInfo) -> object:
     """A table is a sum of terms, unless it has a key of `Source` that is no parameter's name."""
     assert info.context is not None
     own_keys = Source.model_fields.keys() - info.context["parameters"]
     return given if isinstance(given, dict) and not own_keys & given.keys() else {"1": given}
 
 
-def _per_equation(given: Any) -> Any:
+def _per_equation(given: object) -> object:
     return given if isinstance(given, list) and not _is_inline(given) else [given]
 
 
@@ -109,10 +109,14 @@ PerEquation = Annotated[list[Terms], BeforeValidator(_per_equation)]
 
 @dataclass(frozen=True)
 class MatrixReader:
-    """Reads the matrices of one study. `shared` finds those that are written as ``":name"``."""
+    """Reads the matrices of one study. `shared` finds those that are written as ``":name"``.
+
+    `shapes` notes the shape of each as it was read, so that a misread file shows in the summary.
+    """
 
     document: Document
-    shared: Callable[[str], Any]
+    shared: Callable[[str], object]
+    shapes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def terms(
         self, terms: Mapping[str, Source], keys: Keys, parameters: Parameters, n: int | None = None
@@ -125,6 +129,7 @@ class MatrixReader:
                 if parameters:
                     factor.check(parameters)
                 found[coefficient] = self.matrix(source, n, tall=keys[-1] == "B")
+                self.shapes[dotted(keys[1:])] = found[coefficient].shape
         return found
 
     def matrix(self, source: Source, n: int | None = None, *, tall: bool = False) -> Matrix:

@@ -36,13 +36,13 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         """The table that a short form stands for."""
         return given
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, given: Any) -> Any:
+    def _check_keys(cls, given: object) -> object:
         if isinstance(table := cls.expand(given), dict):
             refuse_unknown(table, [f.alias or name for name, f in cls.model_fields.items()])
         return table
@@ -74,8 +74,8 @@ def refuse_unknown(keys: Iterable[str], known: Iterable[str]) -> None:
             raise InputError(f"unknown key {key!r}; {advice}")
 
 
-def _pick(options: tuple[str, ...], given: Any) -> str:
-    def plain(text: Any) -> str:
+def _pick(options: tuple[str, ...], given: object) -> str:
+    def plain(text: object) -> str:
         return re.sub(r"[-_ ]", "", str(text)).lower()
 
     return one_of(next((o for o in options if plain(o) == plain(given)), given), options, "value")
@@ -86,17 +86,17 @@ def choice(*options: str) -> BeforeValidator:
     return BeforeValidator(lambda given: _pick(options, given))
 
 
-def listed(given: Any) -> Any:
+def listed(given: object) -> object:
     """A list, of which a single item may be written alone."""
     return given if isinstance(given, list) else [given]
 
 
-def unescaped(given: Any) -> Any:
+def unescaped(given: object) -> object:
     """Text with its backslashes as they were typed."""
     return given.translate(_UNESCAPED) if isinstance(given, str) else given
 
 
-def anchored(given: Any, info: ValidationInfo) -> str:
+def anchored(given: object, info: ValidationInfo) -> str:
     """An absolute path, with any selector kept. A bare ``:selector`` stays as it is."""
     if not isinstance(given, str) or not given.strip():
         raise InputError(f"must be a path in quotes, not {given!r}.")
@@ -106,19 +106,19 @@ def anchored(given: Any, info: ValidationInfo) -> str:
     return text if re.match(r"[A-Za-z]:/|:", text) else os.path.join(base, text)
 
 
-def _reference(given: Any, info: ValidationInfo) -> str:
+def _reference(given: object, info: ValidationInfo) -> str:
     if not isinstance(given, str) or not re.fullmatch(r"(?s).+:\s*\w+\s*", given):
         raise InputError(f'name a function as "file.py:name" or "module:name", not {given!r}.')
     return anchored(given, info) if re.search(r"\.py\s*:", given) else str(given)
 
 
-def _solver(given: Any, info: ValidationInfo) -> str:
+def _solver(given: object, info: ValidationInfo) -> str:
     if isinstance(given, str) and ":" in given:
         return _reference(given, info)
     return _pick(("auto", "dense", "low-rank"), given)
 
 
-def _export(given: Any) -> str:
+def _export(given: object) -> str:
     path = PurePosixPath(unescaped(str(given)).strip().replace("\\", "/"))
     if path.suffix.lower() not in (".csv", ".tsv", ".nc"):
         raise InputError(f"cannot tell the format of '{path}'. End it in .csv, .tsv or .nc.")
@@ -127,7 +127,7 @@ def _export(given: Any) -> str:
     return str(path)
 
 
-def _expression(given: Any) -> Any:
+def _expression(given: object) -> object:
     return repr(given) if type(given) in (int, float) else given
 
 
