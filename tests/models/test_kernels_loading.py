@@ -139,6 +139,6 @@ rng = np.random.default_rng(0)
 L, t = rng.normal(size=(2, 9, 9)), rng.normal(size=(2, 11))
 x, _ = kernels.solve_linear(L[:, :, 0], L, t, t)
 assert np.allclose(x, -np.eye(9)[0], atol=1e-11)
-print(kernels.compiled.lanes.WIDTH)
+print(kernels.compiled.solves.WIDTH)
 """
     assert finish(start(script, OPINF_DASK_KERNEL="numba", NUMBA_CPU_NAME="generic")) == "4\n"

@@ -3,6 +3,16 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from opinf_dask.common.simd.lanes import WIDTH, smaller, spread, sqrt, where
+from opinf_dask.common.simd.memory import (
+    BAND,
+    apply_band,
+    banded,
+    gather,
+    pointer,
+    scatter,
+    workspace,
+)
 from opinf_dask.models.kernels.compiled.building import (
     BANDED,
     INDICES,
@@ -11,16 +21,6 @@ from opinf_dask.models.kernels.compiled.building import (
     RESULT,
     VECTOR,
     kernel,
-)
-from opinf_dask.models.kernels.compiled.lanes import WIDTH, smaller, spread, sqrt, where
-from opinf_dask.models.kernels.compiled.memory import (
-    BAND,
-    apply_band,
-    banded,
-    gather,
-    pointer,
-    scatter,
-    workspace,
 )
 from opinf_dask.models.kernels.compiled.vectors import load, weighted, weighted_products
 from opinf_dask.models.kernels.rules import Array

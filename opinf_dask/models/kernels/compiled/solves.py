@@ -4,17 +4,8 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from opinf_dask.models.kernels.compiled.building import (
-    BANDED,
-    MATRIX,
-    RESULT,
-    STATUS,
-    VECTOR,
-    inlined,
-    kernel,
-)
-from opinf_dask.models.kernels.compiled.elimination import factor, layout, substitute
-from opinf_dask.models.kernels.compiled.lanes import (
+from opinf_dask.common.simd.elimination import factor, layout, substitute
+from opinf_dask.common.simd.lanes import (
     WIDTH,
     Lanes,
     any_lane,
@@ -23,7 +14,7 @@ from opinf_dask.models.kernels.compiled.lanes import (
     spread,
     where,
 )
-from opinf_dask.models.kernels.compiled.memory import (
+from opinf_dask.common.simd.memory import (
     BAND,
     Pointer,
     banded,
@@ -31,6 +22,15 @@ from opinf_dask.models.kernels.compiled.memory import (
     pointer,
     scatter,
     workspace,
+)
+from opinf_dask.common.simd.routines import inlined
+from opinf_dask.models.kernels.compiled.building import (
+    BANDED,
+    MATRIX,
+    RESULT,
+    STATUS,
+    VECTOR,
+    kernel,
 )
 from opinf_dask.models.kernels.compiled.vectors import (
     apply,

@@ -17,7 +17,7 @@ from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from opinf_dask.common.compiling import target
-from opinf_dask.models.kernels.compiled.building import intrinsic
+from opinf_dask.common.simd.routines import intrinsic
 
 # These types exist only in compiled code.
 Lanes: TypeAlias = Any
@@ -58,7 +58,7 @@ def emit_spread(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     return builder.shuffle_vector(first, first, ir.VectorType(LANE_INDEX, WIDTH)(None))
 
 
-def _lowering(emit: Emitter) -> Emitter:
+def lowering(emit: Emitter) -> Emitter:
     """Generate code by ``emit(builder, *operands)``, with plain numbers spread over the lanes."""
 
     def lower(
@@ -77,7 +77,7 @@ def _lowering(emit: Emitter) -> Emitter:
 
 def _unary(function: object, operand: Kind, emit: Emitter) -> None:
     type_callable(function)(lambda _: lambda a: a if a == operand else None)
-    lower_builtin(function, operand)(_lowering(emit))
+    lower_builtin(function, operand)(lowering(emit))
 
 
 def _binary(function: object, operand: Kind, result: Kind, emit: Emitter) -> None:
@@ -87,7 +87,7 @@ def _binary(function: object, operand: Kind, result: Kind, emit: Emitter) -> Non
 
     type_callable(function)(lambda _: infer)
     for kinds in (operand, operand), (operand, types.Number), (types.Number, operand):
-        lower_builtin(function, *kinds)(_lowering(emit))
+        lower_builtin(function, *kinds)(lowering(emit))
 
 
 def _llvm(name: str, result: ir.Type = LANES.vector) -> Emitter:
@@ -119,25 +119,25 @@ _unary(abs, LANES, _llvm("fabs"))
 @intrinsic
 def spread(typing: object, number: Kind) -> Definition:
     """`number` in every lane."""
-    return LANES(number), _lowering(lambda builder, a: a)
+    return LANES(number), lowering(lambda builder, a: a)
 
 
 @intrinsic
 def sqrt(typing: object, a: Kind) -> Definition:
     """The square root of each lane."""
-    return LANES(a), _lowering(_llvm("sqrt"))
+    return LANES(a), lowering(_llvm("sqrt"))
 
 
 @intrinsic
 def where(typing: object, mask: Kind, a: Kind, b: Kind) -> Definition:
     """`a` in the lanes of `mask`, and `b` in the others."""
-    return LANES(mask, a, b), _lowering(lambda builder, *operands: builder.select(*operands))
+    return LANES(mask, a, b), lowering(lambda builder, *operands: builder.select(*operands))
 
 
 @intrinsic
 def larger(typing: object, a: Kind, b: Kind) -> Definition:
     """The larger of `a` and `b` in each lane, and `b` if either is NaN."""
-    return LANES(a, b), _lowering(
+    return LANES(a, b), lowering(
         lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
     )
 
@@ -145,7 +145,7 @@ def larger(typing: object, a: Kind, b: Kind) -> Definition:
 @intrinsic
 def smaller(typing: object, a: Kind, b: Kind) -> Definition:
     """The smaller of `a` and `b` in each lane, and `b` if either is NaN."""
-    return LANES(a, b), _lowering(
+    return LANES(a, b), lowering(
         lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
     )
 
@@ -154,7 +154,7 @@ def smaller(typing: object, a: Kind, b: Kind) -> Definition:
 def any_lane(typing: object, mask: Kind) -> Definition:
     """Whether `mask` is set in some lane."""
     bits = ir.IntType(WIDTH)
-    return types.boolean(mask), _lowering(
+    return types.boolean(mask), lowering(
         lambda builder, mask: builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
     )
 
@@ -162,4 +162,41 @@ def any_lane(typing: object, mask: Kind) -> Definition:
 @intrinsic
 def largest_lane(typing: object, a: Kind) -> Definition:
     """The largest number in any lane."""
-    return types.float64(a), _lowering(_llvm("vector.reduce.fmax", ir.DoubleType()))
+    return types.float64(a), lowering(_llvm("vector.reduce.fmax", ir.DoubleType()))
+
+
+# The bits of a positive float, read as an integer, are a piecewise linear logarithm of it.
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_HIGH_BITS = ir.VectorType(ir.IntType(32), WIDTH)
+
+
+@intrinsic
+def rough_log2(typing: object, a: Lanes) -> Definition:
+    """log₂|a| to within 0.09, and exact at powers of two. It is finite even for 0 and NaN."""
+
+    def emit(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
+        bits = builder.lshr(builder.bitcast(_llvm("fabs")(builder, a), _BITS), _BITS([32] * WIDTH))
+        high = builder.sitofp(builder.trunc(bits, _HIGH_BITS), LANES.vector)
+        scaled = builder.fmul(high, LANES.vector([2.0**-20] * WIDTH))
+        return builder.fsub(scaled, LANES.vector([1023.0] * WIDTH))
+
+    return LANES(a), lowering(emit)
+
+
+@intrinsic
+def rough_exp2(typing: object, a: Lanes) -> Definition:
+    """The inverse of `rough_log2`, for exponents within the range of floats."""
+
+    def emit(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
+        biased = builder.fadd(a, LANES.vector([1023.0] * WIDTH))
+        high = builder.fptosi(builder.fmul(biased, LANES.vector([2.0**20] * WIDTH)), _HIGH_BITS)
+        bits = builder.shl(builder.zext(high, _BITS), _BITS([32] * WIDTH))
+        return builder.bitcast(bits, LANES.vector)
+
+    return LANES(a), lowering(emit)
+
+
+@intrinsic
+def rounded(typing: object, a: Lanes) -> Definition:
+    """The nearest whole number in each lane."""
+    return LANES(a), lowering(_llvm("rint"))

@@ -12,8 +12,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 
-from opinf_dask.models.kernels.compiled.building import intrinsic
-from opinf_dask.models.kernels.compiled.lanes import (
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.simd.lanes import (
     FUSED,
     LANE_INDEX,
     LANES,
@@ -23,7 +23,7 @@ from opinf_dask.models.kernels.compiled.lanes import (
     Values,
     emit_spread,
 )
-from opinf_dask.models.kernels.rules import Array
+from opinf_dask.common.simd.routines import intrinsic
 
 # The address of consecutive Lanes: p[i] reads or writes one, and p + i is its address.
 Pointer: TypeAlias = Any

@@ -6,8 +6,7 @@ multiplier would exceed `MAX_MULTIPLIER`, which bounds growth nearly as well as 
 and costs one comparison per entry when the diagonal will do.
 """
 
-from opinf_dask.models.kernels.compiled.building import inlined, routine
-from opinf_dask.models.kernels.compiled.lanes import (
+from opinf_dask.common.simd.lanes import (
     Lanes,
     any_lane,
     larger,
@@ -15,7 +14,8 @@ from opinf_dask.models.kernels.compiled.lanes import (
     spread,
     where,
 )
-from opinf_dask.models.kernels.compiled.memory import Pointer, tile_update
+from opinf_dask.common.simd.memory import Pointer, tile_update
+from opinf_dask.common.simd.routines import inlined, routine
 
 TILE = 4
 MAX_MULTIPLIER = 2.0
