@@ -90,8 +90,7 @@ def power_grid(buses=30, sites=10):
     chosen = {f"m{k}": buses + k * (buses // sites) for k in range(sites)}
     rest = np.diag([0.0 if i in chosen.values() else 0.25 for i in range(2 * buses)])
     A = {"1": np.block([[Z, I], [Z, Z]]) + rest @ force} | {
-    ranges = dict.fromkeys(chosen, (2, 10))
-    return "Lyapunov", {"A": A, "M": np.hstack([Z, I]), "parameters": ranges}
+        f"1/{name}": unit(2 * buses, i, i) @ force for name, i in chosen.items()
     }
     return "Lyapunov", {
         "A": A,
