@@ -24,7 +24,7 @@ STAGES = [
     ("sweep", r"results\.zarr/", 12, 0, 1),
     ("sweep", r"results\.zarr/(trace|status)/c\.", 6, 0, 2),
     ("propagate", r"propagate\.zarr/", 16, 0, 2),
-    ("export", r"\.\w+\.partial", 2, 0, 1),
+    ("export", r"\.[0-9a-f]+\.partial", 2, 0, 1),
 ]
 
 

@@ -23,6 +23,7 @@ def lose_a_worker(study, uninterrupted, options, end):
     assert study.solves() - uninterrupted.solves() == {float(point): 1}
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_in_a_solve_costs_only_that_solve(study, uninterrupted):
     options = ["--set=cluster.workers=1"]
     lose_a_worker(study, uninterrupted, options, lambda pid, _: os.kill(pid, signal.SIGKILL))

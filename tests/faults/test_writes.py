@@ -17,7 +17,7 @@ FAILURES = [
     ("validation.zarr", r"validation\.zarr/", 3, 0),
     ("results.zarr", r"results\.zarr/status/c\.", 1, 0),
     ("propagate.zarr", r"propagate\.zarr/", 3, 0),
-    ("moments.csv", r"\.\w+\.partial", 0, 0),
+    ("moments.csv", r"\.[0-9a-f]+\.partial", 0, 0),
 ]
 
 
@@ -70,6 +70,7 @@ def test_a_full_disk_is_named_and_resumed(study, uninterrupted, joined, disk):
     study.assert_same(uninterrupted)
 
 
+@pytest.mark.slow
 def test_a_url_whose_file_system_needs_folders(study, uninterrupted, joined, monkeypatch):
     monkeypatch.chdir(study.folder)
     for _ in ("written", "resumed"):

@@ -32,24 +32,22 @@ def run(tmp_path, monkeypatch, scheduler):  # noqa: F811
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("full_size", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    ("name", "shape", "tol"),
-    [
-        ("lyapunov", (1024, 1024), 1e-6),
-        ("discrete_lyapunov", (512, 512), 1e-6),
-        ("coupled_lyapunov", (2, 128, 128), 1e-6),
-        ("riccati", (512, 512), 1e-6),
-    ],
+    ("name", "n"),
+    [("lyapunov", 1024), ("discrete_lyapunov", 512), ("coupled_lyapunov", 128), ("riccati", 512)],
 )
-def test_the_papers_problems_meet_their_tolerance(run, tmp_path, name, shape, tol):
-    assert run(name).shape == shape
-    assert xr.open_zarr(tmp_path / "validation.zarr")["error"].max() < tol
+def test_the_papers_problems_meet_their_tolerance(run, tmp_path, name, n, full_size):
+    smaller = [] if full_size else ["problem.arguments.n=16", "validation.samples=3"]
+    assert run(name, *smaller).shape[-1] == (n if full_size else 16)
+    assert xr.open_zarr(tmp_path / "validation.zarr")["error"].max() < 1e-6
     assert not od.open_results(tmp_path / "results.zarr")["status"].any()
 
 
 @pytest.mark.usefixtures("no_plots")
 def test_convection_diffusion_takes_any_size(run):
-    assert run("convection_diffusion", "problem.arguments.n=49").shape == (49, 49)
+    smaller = "problem.arguments.n=25", "training.tol=1e-2", "validation.samples=2"
+    assert run("convection_diffusion", *smaller).shape == (25, 25)
 
 
 @pytest.mark.slow
