@@ -97,17 +97,14 @@ class CoupledLyapunov(Problem):
         return f"{self.equation}, with π the coupling{squared}"
 
     def summands(self, matrices: Stacks, X: Array) -> list[Array]:
-        Q = _by_equation([constant_term(matrices, i) for i in self._suffixes])
-        A = _by_equation([matrices[f"A{i}"] for i in self._suffixes])
+        A, Q, coupling = self._lists(matrices)
         E = matrices.get("E")
-        half = times(A.mT @ X, E)
-        mixed = np.einsum("...ij,...jab->...iab", matrices["coupling"], X)
-        return [Q, half + half.mT, mixed if E is None else E.mT @ mixed @ E]
+        half = times(_by_equation(A).mT @ X, E)
+        mixed = np.einsum("...ij,...jab->...iab", coupling, X)
+        return [_by_equation(Q), half + half.mT, mixed if E is None else E.mT @ mixed @ E]
 
     def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
-        A = [matrices[f"A{i}"] for i in self._suffixes]
-        Q = [constant_term(matrices, i) for i in self._suffixes]
-        return batched.solve_coupled_lyapunov(A, Q, matrices["coupling"], error=error)
+        return batched.solve_coupled_lyapunov(*self._lists(matrices), error=error)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -126,9 +123,13 @@ class CoupledLyapunov(Problem):
             return self.at(name, row)
         return [m.at(self.parameters, row) for m in (self._A if name == "A" else self._sources)]
 
-    def _solve_dense(self, row: Array) -> Solved:
-        A, Q, coupling = (self.solver_argument(name, row) for name in self.solver_arguments)
-        return solve_coupled_lyapunov([dense(a) for a in A], Q, coupling)
+    def _solve_dense(self, matrices: Stacks) -> Solved:
+        return solve_coupled_lyapunov(*self._lists(matrices))
+
+    def _lists(self, matrices: Stacks) -> tuple[list[Array], list[Array], Array]:
+        """Each equation's A, each one's Q, and the coupling."""
+        A = [matrices[f"A{i}"] for i in self._suffixes]
+        return A, [constant_term(matrices, i) for i in self._suffixes], matrices["coupling"]
 
 
 def _by_equation(stacks: list[Array]) -> Array:

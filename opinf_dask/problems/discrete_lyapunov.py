@@ -1,8 +1,9 @@
 """The discrete Lyapunov equation."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Matrix
 from opinf_dask.problems.single import GramianEquation
 from opinf_dask.problems.stacks import Stacks, constant_term
 from opinf_dask.problems.terms import Term, unordered_pairs
@@ -35,11 +36,10 @@ class DiscreteLyapunov(GramianEquation):
         A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
         return batched.solve_discrete_lyapunov(A, Q, E, stable=self.gramian, error=error)
 
-    def _solve_dense(self, row: Array) -> Solved:
-        Q = self.source.at(self.parameters, row)
-        return dense.solve_discrete_lyapunov(self.at("A", row), Q, self.at("E", row))
+    def _solve_dense(self, matrices: Stacks) -> Solved:
+        A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
+        return dense.solve_discrete_lyapunov(A, Q, E, stable=self.gramian)
 
-    def _solve_low_rank(self, row: Array) -> Solved:
-        W, signs = self.source.factor(self.parameters, row)
-        A, E = self._sparse("A", row), self._sparse("E", row)
-        return low_rank.solve_discrete_lyapunov(A, W, signs, E)
+    def _solve_low_rank(self, matrices: Mapping[str, Matrix]) -> Solved:
+        A, W, signs, E = matrices["A"], matrices["M"].T, matrices["W"].diagonal(), matrices.get("E")
+        return low_rank.solve_discrete_lyapunov(A, W, signs, E, stable=self.gramian)

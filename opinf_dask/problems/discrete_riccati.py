@@ -81,6 +81,6 @@ class DiscreteRiccati(Regulator):
     def _low_rank_width(self) -> int | None:
         return None
 
-    def _solve_dense(self, row: Array) -> Solved:
-        A, E, B, R, S = (self.at(name, row) for name in "AEBRS")
-        return dense.solve_discrete_riccati(A, B, self.source.at(self.parameters, row), R, E, S)
+    def _solve_dense(self, matrices: Stacks) -> Solved:
+        A, E, B, R, S = map(matrices.get, "AEBRS")
+        return dense.solve_discrete_riccati(A, B, constant_term(matrices), R, E, S)

@@ -1,8 +1,5 @@
 """A problem's matrices in other coordinates: X = U Y Uᵀ, with the equation tested by T."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
@@ -11,18 +8,19 @@ from opinf_dask.common.arrays import Array, Matrix
 _SIDES = {"A": "UT", "E": "UT", "M": "-T", "Q": "TT", "B": "U-", "G": "UU", "S": "T-"}
 
 
-def projector(name: str, U: Matrix, test: Matrix) -> Callable[[Matrix], Matrix] | None:
-    """The linear map that projects the matrix `name`, or None if it has no side of size n."""
-    if (sides := _SIDES.get(name.partition("[")[0])) is None:
-        return None
-    left, right = ({"U": U, "T": test, "-": None}[side] for side in sides)
-    return functools.partial(_sandwich, left, right, sides[0] == sides[1])
+def sides(name: str, U: Array, test: Array) -> tuple[Array | None, Array | None]:
+    """What stands left and right of the matrix `name`. None where that side is not of size n."""
+    left, right = _SIDES.get(name.partition("[")[0], "--")
+    spaces = {"U": U, "T": test}
+    return spaces.get(left), spaces.get(right)
 
 
-def _sandwich(left: Matrix, right: Matrix, symmetric: bool, matrix: Matrix) -> Matrix:
+def project(name: str, U: Array, test: Array, matrix: Matrix) -> Matrix:
+    """One matrix of an equation, or one term of it, projected."""
+    left, right = sides(name, U, test)
     matrix = matrix if right is None else matrix @ right
     matrix = matrix if left is None else left.T @ matrix
-    return (matrix + matrix.T) / 2 if symmetric else matrix
+    return (matrix + matrix.T) / 2 if name[0] in "QG" else matrix
 
 
 def implied_mass(U: Array, test: Array) -> Array | None:

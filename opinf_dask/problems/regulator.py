@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.errors import InputError
-from opinf_dask.problems.affine import Affine, transposed
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.errors import InputError, SolverError
+from opinf_dask.problems.affine import Affine, dense, transposed
 from opinf_dask.problems.feedback import read_weight
 from opinf_dask.problems.reading import (
     Declared,
@@ -18,8 +19,11 @@ from opinf_dask.problems.reading import (
     read_source,
 )
 from opinf_dask.problems.single import SingleEquation
+from opinf_dask.problems.solution import definiteness
 from opinf_dask.problems.stacks import Stacks, divide
 from opinf_dask.problems.systems import System
+from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stability import is_stable
 
 
 class Regulator(SingleEquation):
@@ -126,6 +130,18 @@ class Regulator(SingleEquation):
         assert X is not None
         K = divide(*self._fraction(matrices, X))
         return matrices["A"] - matrices["B"] @ K, matrices.get("E")
+
+    def _check_foreign(self, matrices: Mapping[str, Matrix], solved: Solved) -> None:
+        if solved.frame is None:
+            whole = {name: dense(matrix) for name, matrix in matrices.items()}
+            stabilizing = is_stable(*self.pencil(whole, solved.core), self.discrete)
+        else:
+            definite = self.source.squared and "G" not in self.matrices
+            stabilizing = not definite or definiteness(solved.core) == 1
+        if not stabilizing:
+            raise SolverError(
+                f"The solver {self.solver} returned a solution that is not stabilizing."
+            )
 
     def _filter(self) -> str:
         """The filter's equation as the user posed it."""

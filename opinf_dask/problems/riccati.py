@@ -1,6 +1,6 @@
 """The continuous algebraic Riccati equation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,6 @@ from opinf_dask.problems.feedback import inverse_weight
 from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_symmetric
 from opinf_dask.problems.regulator import Regulator
 from opinf_dask.problems.single import SingleEquation
-from opinf_dask.problems.solution import definiteness
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.stacks import Stacks, constant_term, times
 from opinf_dask.problems.systems import System
@@ -144,54 +143,42 @@ class Riccati(Regulator):
         outputs = self.source.width
         return None if inputs is None or outputs is None else max(inputs, outputs)
 
-    def _scaled_inputs(self, row: Array) -> tuple[Array, Array]:
-        """W and signs with G = W diag(signs) Wᵀ."""
+    def _thin_at(self, row: Array) -> dict[str, Matrix]:
+        matrices = super()._thin_at(row)
         if self._whole is not None:
-            return self._whole.factor(self.parameters, row)
-        try:
-            root = np.linalg.cholesky(self.at("R", row))
-        except np.linalg.LinAlgError:
-            raise SolverError("R is not positive definite. Leave this point out.") from None
-        W = scipy.linalg.solve_triangular(root, self.at("B", row).T, lower=True).T
-        return W, np.ones(W.shape[1])
+            matrices["B"], signs = self._whole.factor(self.parameters, row)
+            matrices["R"] = np.diag(signs)
+        return matrices
 
     def solver_argument(self, name: str, row: Array) -> Matrix:
         if name != "G":
             return super().solver_argument(name, row)
         if self._whole is not None:
             return self._whole.at(self.parameters, row)
-        W, _ = self._scaled_inputs(row)
-        return W @ W.T
+        B = _whitened(self.at("B", row), self.at("R", row))
+        return B @ B.T
 
-    def _dispatch(self, row: Array, limit: int | None) -> Solved:
-        solved = super()._dispatch(row, limit)
-        if not isinstance(self.solver, str):
-            self._require_stabilizing(solved, row)
-        return solved
+    def _solve_dense(self, matrices: Stacks) -> Solved:
+        A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
+        if "G" in matrices:
+            return dense.solve_riccati(A, matrices["G"], Q, E)
+        B = _whitened(matrices["B"], matrices["R"])
+        if "S" in matrices:
+            S = _whitened(matrices["S"], matrices["R"])
+            A, Q = A - B @ S.T, Q - S @ S.T
+        return dense.solve_riccati(A, B @ B.T, Q, E)
 
-    def _require_stabilizing(self, solved: Solved, row: Array) -> None:
-        """A residual cannot tell a user's solver that found another of the many solutions."""
-        if solved.frame is None:
-            E = self.at("E", row)
-            XE = solved.core if E is None else solved.core @ E
-            closed = self.at("A", row) - self.solver_argument("G", row) @ XE
-            poles = np.linalg.eigvals(closed if E is None else np.linalg.solve(E, closed))
-            stabilizing = poles.real.max() < 0
-        else:
-            definite = self.source.squared and self._whole is None
-            stabilizing = not definite or definiteness(solved.core) == 1
-        if not stabilizing:
-            raise SolverError(
-                f"The solver {self.solver} returned a solution that is not stabilizing."
-            )
-
-    def _solve_dense(self, row: Array) -> Solved:
-        G, Q = self.solver_argument("G", row), self.solver_argument("Q", row)
-        return dense.solve_riccati(self.at("A", row), G, Q, self.at("E", row))
-
-    def _solve_low_rank(self, row: Array) -> Solved:
-        B, input_signs = self._scaled_inputs(row)
-        W, signs = self.source.factor(self.parameters, row)
-        if min(input_signs.min(), signs.min()) < 0:
+    def _solve_low_rank(self, matrices: Mapping[str, Matrix]) -> Solved:
+        if "S" in matrices or min(matrices["R"].diagonal().min(), matrices["W"].min()) < 0:
             raise SolverError("The low-rank solver needs Q and G to be positive semidefinite.")
-        return low_rank.solve_riccati(self._sparse("A", row), B, W, self._sparse("E", row))
+        B = _whitened(matrices["B"], matrices["R"])
+        return low_rank.solve_riccati(matrices["A"], B, matrices["M"].T, matrices.get("E"))
+
+
+def _whitened(B: Array, R: Array) -> Array:
+    """B for inputs in which R is the identity."""
+    try:
+        root = np.linalg.cholesky(R)
+    except np.linalg.LinAlgError:
+        raise SolverError("R is not positive definite. Leave this point out.") from None
+    return scipy.linalg.solve_triangular(root, B.T, lower=True).T

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import ClassVar, Self
 
+import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.errors import UnstableError
 from opinf_dask.parameters.coefficients import Coefficient
-from opinf_dask.problems.affine import Affine, transposed
+from opinf_dask.problems.affine import Affine, dense, transposed
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import (
     Declared,
@@ -24,6 +26,8 @@ from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.stacks import Stacks, constant_term, times
 from opinf_dask.problems.systems import System
 from opinf_dask.problems.terms import Term, identity
+from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stability import is_stable
 
 
 class SingleEquation(Problem):
@@ -57,8 +61,12 @@ class SingleEquation(Problem):
             return self.source.at(self.parameters, row)
         return self.at(name, row, convert=lambda matrix: matrix)
 
-    def _sparse(self, name: str, row: Array) -> Matrix:
-        return self.at(name, row, convert=sparse.csr_array)
+    def _thin_at(self, row: Array) -> dict[str, Matrix]:
+        W, signs = self.source.factor(self.parameters, row)
+        matrices = {"M": W.T, "W": np.diag(signs)}
+        for name in self.matrices.keys() - {"M", "W", "Q", "G"}:
+            matrices[name] = self.at(name, row, sparse.csr_array if name in "AE" else dense)
+        return matrices
 
     def _transposes(self, name: str) -> tuple[tuple[Coefficient, Matrix], ...]:
         """The terms of Aᵀ or Eᵀ. An absent E is the identity."""
@@ -174,6 +182,10 @@ class GramianEquation(SingleEquation):
         return self.holding(
             matrices, self.parameters, "dense" if self.solver == "dense" else "auto"
         )
+
+    def _check_foreign(self, matrices: Mapping[str, Matrix], solved: Solved) -> None:
+        if self.gramian and not is_stable(matrices["A"], matrices.get("E"), self.discrete):
+            raise UnstableError("A is not stable, so the Gramian does not exist.")
 
     def _label_sizes(self) -> dict[str, int]:
         kind = {"controllability": "input", "observability": "output"}.get(self.role or "")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike, DTypeLike
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.common.checks import readable_bytes
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError, OpInfWarning
@@ -33,7 +34,10 @@ class SemidefiniteFactor(NamedTuple):
     clipped: float
 
 
-def _force(value: Any) -> Any:
+T = TypeVar("T")
+
+
+def _force(value: T | Callable[[], T]) -> T:
     return value() if callable(value) else value
 
 
@@ -45,8 +49,6 @@ class Solution:
 
     Attributes
     ----------
-    frame
-        Orthonormal columns, or None where the core is X itself.
     point
         The parameter values.
     method
@@ -63,6 +65,7 @@ class Solution:
         core: Array | Callable[[], Array],
         frame: Array | None = None,
         *,
+        scales: Array | None = None,
         point: Mapping[str, float] | None = None,
         method: str = "",
         residual: float | Callable[[], float | None] | None = None,
@@ -71,7 +74,7 @@ class Solution:
         problem: Any = None,
     ) -> None:
         self._core, self._residual, self._error_estimate = core, residual, error_estimate
-        self.frame = frame
+        self._frame, self._scales = frame, scales
         self.point = dict(point or {})
         self.method = method
         self.coefficients = coefficients
@@ -79,9 +82,38 @@ class Solution:
         self.problem = problem
 
     @cached_property
+    def parts(self) -> tuple[Array, Array | None, Array | None]:
+        """Y, U and d as they are held, with X = diag(d) U Y Uᵀ diag(d). None is the identity."""
+        return _force(self._core), self._frame, self._scales
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Array | None]:
+        """Y and V with X = V Y Vᵀ, where V keeps small states exact and need not be orthonormal."""
+        core, frame, scales = self.parts
+        if scales is None:
+            return core, frame
+        if frame is None:
+            return core * np.outer(scales, scales), None
+        return core, scales[:, None] * frame
+
+    @cached_property
+    def _orthonormal(self) -> tuple[Array, Array | None]:
+        core, outer = self._sides
+        if outer is None or self._scales is None:
+            return core, outer
+        basis, triangle = np.linalg.qr(outer)
+        values, vectors = _by_magnitude(triangle @ core @ triangle.T)
+        return np.diag(values), basis @ vectors
+
+    @property
     def core(self) -> Array:
         """The symmetric matrix between the frames."""
-        return _force(self._core)
+        return self._orthonormal[0]
+
+    @property
+    def frame(self) -> Array | None:
+        """Orthonormal columns, or None where the core is X itself."""
+        return self._frame if self._scales is None else self._orthonormal[1]
 
     @cached_property
     def residual(self) -> float | None:
@@ -96,7 +128,7 @@ class Solution:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of X."""
-        return self.core.shape if self.frame is None else (len(self.frame),) * 2
+        return self.parts[0].shape if self._frame is None else (len(self._frame),) * 2
 
     @property
     def ndim(self) -> int:
@@ -108,12 +140,10 @@ class Solution:
         """X itself, since each of its matrices is symmetric."""
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A prediction's parts are closures over its model. Neither it nor a problem need travel.
-        forced = {
-            f"_{name}": getattr(self, name) for name in ("core", "residual", "error_estimate")
-        }
-        return vars(self) | forced | {"problem": None}
+        forced = {"_residual": self.residual, "_error_estimate": self.error_estimate}
+        return vars(self) | forced | {"_core": self.parts[0], "problem": None}
 
     def __repr__(self) -> str:
         where = ", ".join(f"{name}={value:.6g}" for name, value in self.point.items())
@@ -123,65 +153,65 @@ class Solution:
         facts += [f"{name} {value:.1e}" for name, value in quality.items() if value is not None]
         return f"<Solution {', '.join(filter(None, facts))}>"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if self.frame is None:
-            return np.array(self.core, dtype=dtype, copy=copy)
-        if (needed := 16 * len(self.frame) ** 2) > memory_limit():
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        core, outer = self._sides
+        if outer is None:
+            return np.array(core, dtype=dtype, copy=copy)
+        if (needed := 16 * len(outer) ** 2) > memory_limit():
             raise InputError(
                 f"Forming X needs {readable_bytes(needed)} of memory. Use X @ v or X.factors()."
             )
-        X = self.frame @ self.core @ self.frame.T
+        X = outer @ core @ outer.T
         X += X.T
         X /= 2
         return np.asarray(X, dtype=dtype)
 
-    def __matmul__(self, other: Any) -> Array:
-        if self.frame is None:
-            return self.core @ other
-        return self.frame @ (self.core @ (self.frame.T @ other))
+    def __matmul__(self, other: Matrix) -> Array:
+        core, outer = self._sides
+        return core @ other if outer is None else outer @ (core @ (outer.T @ other))
 
-    def __rmatmul__(self, other: Any) -> Array:
-        if self.frame is None:
-            return other @ self.core
-        return other @ self.frame @ self.core @ self.frame.T
+    def __rmatmul__(self, other: Matrix) -> Array:
+        core, outer = self._sides
+        return other @ core if outer is None else other @ outer @ core @ outer.T
 
-    def __sub__(self, other: Any) -> Array:
+    def __sub__(self, other: ArrayLike) -> Array:
         return np.asarray(self) - np.asarray(other)
 
-    def __rsub__(self, other: Any) -> Array:
+    def __rsub__(self, other: ArrayLike) -> Array:
         return np.asarray(other) - np.asarray(self)
 
-    def __add__(self, other: Any) -> Array:
+    def __add__(self, other: ArrayLike) -> Array:
         return np.asarray(self) + np.asarray(other)
 
     __radd__ = __add__
 
-    def __mul__(self, other: Any) -> Array:
+    def __mul__(self, other: ArrayLike) -> Array:
         return np.asarray(self) * np.asarray(other)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Array:
+    def __truediv__(self, other: ArrayLike) -> Array:
         return np.asarray(self) / np.asarray(other)
 
     def __neg__(self) -> Array:
         return -np.asarray(self)
 
     def __getitem__(self, key: Any) -> Any:
-        if self.core.ndim == 3 and isinstance(key, int | np.integer):
-            return Solution(self.core[key], point=self.point, method=self.method)
-        if self.frame is None:
-            return self.core[key]
+        core, outer = self._sides
+        if core.ndim == 3 and isinstance(key, int | np.integer):
+            return Solution(core[key], point=self.point, method=self.method)
+        if outer is None:
+            return core[key]
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         if np.ndim(rows) and np.ndim(columns):  # paired indices, as NumPy reads them
-            return np.sum((self.frame[rows] @ self.core) * self.frame[columns], axis=-1)
-        return self.frame[rows] @ self.core @ self.frame[columns].T
+            return np.sum((outer[rows] @ core) * outer[columns], axis=-1)
+        return outer[rows] @ core @ outer[columns].T
 
     def norm(self) -> float:
         """The Frobenius norm."""
         return float(np.linalg.norm(self.core))
 
-    def trace(self) -> Any:
+    def trace(self) -> float | Array:
         """The trace, one per equation if coupled."""
         return np.trace(self.core, axis1=-2, axis2=-1)
 
@@ -198,10 +228,9 @@ class Solution:
         """
         if self.core.ndim == 3:
             raise InputError("A coupled solution has several matrices. Use X[i].factors().")
-        values, vectors = np.linalg.eigh(self.core)
-        order = np.argsort(-np.abs(values), kind="stable")
-        order = order[np.abs(values[order]) > 1e-15 * np.abs(values).max(initial=0)]
-        values, vectors = values[order], vectors[:, order]
+        values, vectors = _by_magnitude(self.core)
+        kept = np.abs(values) > 1e-15 * np.abs(values).max(initial=0)
+        values, vectors = values[kept], vectors[:, kept]
         U = vectors if self.frame is None else self.frame @ vectors
         if not psd:
             return Factors(U, np.diag(values))
@@ -221,7 +250,17 @@ class Solution:
 
         dims = ("equation", "row", "column")[-len(self.shape) :]
         attrs = {"long_name": "solution", "method": self.method}
-        return xr.DataArray(np.asarray(self), dims=dims, coords=self.point, name="X", attrs=attrs)
+        coords: dict[str, object] = dict(self.point)
+        if self.problem is not None and (states := self.problem.labels.get("state")):
+            coords |= {"row": list(states), "column": list(states)}
+        return xr.DataArray(np.asarray(self), dims=dims, coords=coords, name="X", attrs=attrs)
+
+
+def _by_magnitude(symmetric: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors, largest first."""
+    values, vectors = np.linalg.eigh(symmetric)
+    order = np.argsort(-np.abs(values), kind="stable")
+    return values[order], vectors[:, order]
 
 
 def definiteness(core: Array) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 
 from opinf_dask.common.arrays import Array
 
@@ -39,3 +40,8 @@ def constant_term(matrices: Stacks, suffix: str = "") -> Array:
     if (M := matrices.get(f"M{suffix}")) is None:
         return matrices[f"Q{suffix}"]
     return times(M.mT, matrices.get("W")) @ M
+
+
+def frobenius(array: Array) -> float:
+    """The norm of all entries, without overflow in their squares."""
+    return float(scipy.linalg.norm(array.ravel(), check_finite=False))

@@ -143,25 +143,3 @@ def restrict(terms: Sequence[Term], frame: Array | None, test: Array | None) -> 
                 outer = matrix if test is None else (matrix.T @ test).T
                 outers[key] = outer @ frame if term.degree and frame is not None else outer
     return with_outers(terms, outers, frame)
-
-
-def residual_norms(
-    terms: Sequence[Term], values: Array, core: Array, frame: Array | None
-) -> tuple[float, float, float]:
-    """For one solution: the norm of the residual, that of Q, and the sum of the terms' norms."""
-    if frame is not None:
-        outers = {
-            outer_key(term, m): m @ frame if term.degree else dense(m)
-            for term in terms
-            for m in (term.left, term.right)
-        }
-        terms = restrict(terms, frame, np.linalg.qr(np.hstack(list(outers.values())))[0])
-    cores = core.reshape(1, -1, *core.shape[-2:])
-    size = terms[0].left.shape[0]
-    constant, rest = np.zeros((2, cores.shape[1], size, size))
-    scale = 0.0
-    for term, value in zip(terms, values, strict=True):
-        image = value * term.images(cores, slice(0, size))[0]
-        (rest if term.degree else constant)[term.target] += image
-        scale += float(np.linalg.norm(image))
-    return float(np.linalg.norm(constant + rest)), float(np.linalg.norm(constant)), scale

@@ -5,15 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError, SolverError
 from opinf_dask.problems.affine import dense
 from opinf_dask.problems.solution import Solution
-from opinf_dask.problems.terms import Term, residual_norms
 from opinf_dask.solvers.result import Solved
 
 # Loose enough for an iterative solver, and far below the order 1 that a wrong sign gives.
@@ -24,12 +22,12 @@ _LARGEST_RESIDUAL = 1e-5
 class UserSolver:
     """A function that is passed, by name, those matrices at the point that its signature lists."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     arguments: tuple[str, ...]
     wants_point: bool
 
     @classmethod
-    def of(cls, function: Callable[..., Any], available: Sequence[str]) -> UserSolver:
+    def of(cls, function: Callable[..., object], available: Sequence[str]) -> UserSolver:
         """Match the signature with what the equation can supply."""
         signature = inspect.signature(function).parameters
         for name, p in signature.items():
@@ -47,34 +45,30 @@ class UserSolver:
         return str(getattr(self.function, "__name__", "function"))
 
     def solve(
-        self,
-        arguments: dict[str, Any],
-        point: dict[str, float],
-        terms: Sequence[Term],
-        values: Array,
-        shape: tuple[int, ...],
+        self, arguments: dict[str, Matrix], point: dict[str, float], shape: tuple[int, ...]
     ) -> Solved:
-        """Call the function, and accept X or (U, Y) only if it satisfies the equation."""
+        """Call the function. Its X or (U, Y) is still to be checked, so it has no residual."""
         result = self.function(**arguments, **({"point": point} if self.wants_point else {}))
         core, frame = read_solution(result, shape, f"The result of the solver {self}")
-        thin = all(t.degree or 4 * t.right.shape[1] <= shape[-1] for t in terms)
-        checked = (core, frame) if frame is None or thin else (frame @ core @ frame.T, None)
-        residual, constant, scale = residual_norms(terms, values, *checked)
-        if residual > max(_LARGEST_RESIDUAL * constant, min(1e-12 * scale, 1e-2 * constant)):
+        return Solved(core, frame, np.nan, f"user: {self}")
+
+    def accept(self, residual: float, constant: float, scale: float) -> float:
+        """The relative residual, if it is small beside Q's norm or at rounding of the terms'."""
+        if not residual <= max(_LARGEST_RESIDUAL * constant, min(1e-12 * scale, 1e-2 * constant)):
             raise SolverError(
                 f"The result of the solver {self} has a relative residual of "
                 f"{residual / (constant or 1):.1e}, above {_LARGEST_RESIDUAL:.0e}. Check its "
                 "tolerance, and its signs and transposes against problem.equation."
             )
-        return Solved(core, frame, residual / (constant or 1), f"user: {self}")
+        return residual / (constant or 1)
 
 
-def read_solution(given: Any, shape: tuple[int, ...], what: str) -> tuple[Array, Array | None]:
+def read_solution(given: object, shape: tuple[int, ...], what: str) -> tuple[Array, Array | None]:
     """The core and orthonormal frame of a solution given as X or as factors (U, Y)."""
     if isinstance(given, Solution):
         given = given.core if given.frame is None else (given.frame, given.core)
-    factored = isinstance(given, tuple) and len(given) == 2 and len(shape) == 2
-    parts = [np.asarray(dense(part)) for part in (given if factored else (given,))]
+    pieces = given if isinstance(given, tuple) and len(given) == len(shape) == 2 else (given,)
+    parts, factored = [np.asarray(dense(part)) for part in pieces], len(pieces) == 2
     if any(part.dtype.kind not in "fiu" or not np.isfinite(part).all() for part in parts):
         raise SolverError(f"{what} is not real and finite.")
     frame, core = None, parts[-1].astype(float)

@@ -1,0 +1,81 @@
+"""Balancing: units for the states in which X = diag(d) X' diag(d) has entries of one size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sparse
+
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.problems.affine import dense
+from opinf_dask.problems.projection import sides
+from opinf_dask.solvers.balancing import balance
+from opinf_dask.solvers.result import Solved
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The diagonals of a projection's U and T: d for the states, and factors for the equations."""
+
+    states: Array
+    equations: Array
+
+    @classmethod
+    def of(cls, samples: Sequence[Mapping[str, Matrix]], discrete: bool) -> Units | None:
+        """Units for a problem's matrices at some points, or None if its own are good."""
+        sizes: dict[str, Matrix] = {}
+        for matrices in samples:
+            for name, matrix in matrices.items():
+                letter, size = name.partition("[")[0], abs(matrix) / len(samples)
+                if letter == "M":
+                    weights = abs(matrices["W"].diagonal()) if "W" in matrices else 1.0
+                    letter, size = "Q", (size * size).T @ (weights * np.ones(size.shape[0]))
+                elif letter == "B":
+                    weights = abs(matrices["R"].diagonal())
+                    letter, size = "G", (size * size) @ (1 / np.where(weights > 0, weights, 1))
+                elif letter in "QG":
+                    size = size.diagonal()
+                sizes[letter] = sizes[letter] + size if letter in sizes else size
+        inputs = np.sqrt(sizes["G"]) if "G" in sizes else None
+        found = balance(sizes["A"], sizes.get("E"), np.sqrt(sizes["Q"]), inputs, discrete=discrete)
+        return None if found is None else cls(*found)
+
+    def converter(self, name: str) -> Callable[[Matrix], Matrix]:
+        """The linear map that takes the matrix `name` to these units."""
+        return partial(_scaled, *sides(name, self.states, self.equations))
+
+    def convert(self, matrices: Mapping[str, Matrix]) -> dict[str, Matrix]:
+        """The matrices of one point in these units."""
+        return {name: self.converter(name)(matrix) for name, matrix in matrices.items()}
+
+    def restore(self, solved: Solved) -> Solved:
+        """A solution in the user's units. Its frame is then no longer orthonormal."""
+        if solved.frame is None:
+            return replace(solved, core=solved.core * np.outer(self.states, self.states))
+        return replace(solved, frame=self.states[:, None] * solved.frame)
+
+
+def _scaled(left: Array | None, right: Array | None, matrix: Matrix) -> Matrix:
+    if left is None and right is None:
+        return matrix
+    left = np.ones(matrix.shape[0]) if left is None else left
+    right = np.ones(matrix.shape[1]) if right is None else right
+    # The two factors are multiplied first, so that a symmetric matrix stays so to the bit.
+    if not sparse.issparse(matrix):
+        return matrix * np.outer(left, right)
+    entries = sparse.coo_array(matrix)
+    values = entries.data * (left[entries.row] * right[entries.col])
+    return sparse.csr_array((values, entries.coords), shape=matrix.shape)
+
+
+def far_apart(first: Mapping[str, Matrix], second: Mapping[str, Matrix]) -> bool:
+    """Whether some entry of one point's matrices is of another order than at a second point."""
+    for name in first.keys() & second.keys():
+        one, other = abs(dense(first[name])), abs(dense(second[name]))
+        small, large = np.minimum(one, other), np.maximum(one, other)
+        if np.any((small > 0) & (large > 256 * small)):
+            return True
+    return False
