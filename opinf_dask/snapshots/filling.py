@@ -10,7 +10,9 @@ import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
+
+from dask.typing import Key
 
 from opinf_dask.clusters.execution import run_tasks
 from opinf_dask.clusters.progress import track
@@ -21,6 +23,8 @@ from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.filesystems import await_workers
 from opinf_dask.storage.stores import StoreLike, locate
+
+_Given = TypeVar("_Given")
 
 _CRASH = (
     "The worker died each time it ran this point. Likely causes are too little memory, a walltime "
@@ -46,12 +50,12 @@ def locate_or_scratch(store: StoreLike | None) -> tuple[str, Scratch | None]:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Job(Generic[_Given]):
     shelf: Shelf
-    produce: Callable[[Any], Solution]
+    produce: Callable[[_Given], Solution]
 
 
-def _snapshot(job: _Job, index: int, argument: Any) -> Record:
+def _snapshot(job: _Job[_Given], index: int, argument: _Given) -> Record:
     # Dask repeats a finished task whose worker died before the result was collected.
     if (record := job.shelf.records([index])[0]).status == SOLVED:
         return record
@@ -98,12 +102,12 @@ def forget_damaged(store: SnapshotStore) -> None:
 
 def fill(
     store: SnapshotStore,
-    produce: Callable[[Any], Solution],
-    arguments: Mapping[int, Any],
+    produce: Callable[[_Given], Solution],
+    arguments: Mapping[int, _Given],
     *,
     stage: str,
     progress: bool | None,
-    inputs: Mapping[Any, Any] | None = None,
+    inputs: Mapping[Key, object] | None = None,
     threads: int | None = None,
 ) -> None:
     """Store ``produce(arguments[i])`` as sample i. A point that fails is recorded as failed."""

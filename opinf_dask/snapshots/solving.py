@@ -6,7 +6,6 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from opinf_dask.storage.stores import StoreLike
 
 def solve_snapshots(
     problem: Problem,
-    points: Any,
+    points: object,
     store: StoreLike | None = None,
     *,
     progress: bool | None = None,

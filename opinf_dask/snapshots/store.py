@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import zarr
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.functions import (
@@ -43,7 +42,7 @@ class SnapshotStore:
     records: list[Record]
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Json]:
         """The root's attributes."""
         return dict(self.root.attrs)
 
@@ -53,10 +52,10 @@ class SnapshotStore:
             return Shelf.of(self.location, self.root, self.origin.shape, self.attrs["layout"])
 
     @classmethod
-    def open(cls, location: str, functions: Any = None) -> SnapshotStore:
+    def open(cls, location: str, functions: object = None) -> SnapshotStore:
         """Open a store for reading, with the problem that it holds."""
         root = FORMAT.open(location)
-        attrs: dict[str, Any] = dict(root.attrs)
+        attrs: dict[str, Json] = dict(root.attrs)
         if not attrs["count"]:
             raise StoreError(f"{location} is unfinished: it holds no snapshot yet. {REPAIR}")
         parameters = Parameters.from_json(attrs["parameters"])
@@ -112,9 +111,11 @@ class SnapshotStore:
         functions = {f.label: f for f in factors_of(self.origin.coefficients) if f.is_function}
         try:
             with stores.reading(self.location, REPAIR):
-                root: Any = self.root
-                intact = all(list(root[name][...]) == values for name, values in labels.items())
-                stored = hash_matrices("", read_matrices(root, functions))
+                intact = all(
+                    np.array_equal(stores.member(self.root, name)[...], values)
+                    for name, values in labels.items()
+                )
+                stored = hash_matrices("", read_matrices(self.root, functions))
                 intact &= stored == hash_matrices("", self.origin.matrices)
         except stores.DamageError:
             intact = False
@@ -149,7 +150,7 @@ class SnapshotStore:
 
     def _write_points(self, name: str, table: Array) -> None:
         with contextlib.suppress(ValueError, KeyError):
-            array: Any = self.root[name]
+            array = stores.member(self.root, name)
             if np.array_equal(array[: len(self.table)], table[: len(self.table)]):
                 array.resize(table.shape)
                 array[...] = table
@@ -163,8 +164,8 @@ class SnapshotStore:
         data = ["vectors"] if self.attrs["layout"] == "dense" else ["eigenvectors", "eigenvalues"]
         return ["record", "note", *data]
 
-    def _sample_arrays(self) -> list[Any]:
-        return [self.root[name] for name in self.sample_arrays]
+    def _sample_arrays(self) -> list[stores.Stored]:
+        return [stores.member(self.root, name) for name in self.sample_arrays]
 
     def widen(self) -> None:
         """Make the stored shape of the factors cover the highest rank."""
@@ -178,16 +179,16 @@ class SnapshotStore:
                 array.resize((array.shape[0], rank, *array.shape[2:]))
             backup.publish(self.location, self.root)
 
-    def note(self, **attrs: Any) -> None:
+    def note(self, **attrs: Json) -> None:
         """Keep plain values in the root's attributes."""
         with stores.writing(self.location):
             backup.publish(self.location, self.root, **attrs)
 
 
-def _read_points(location: str, root: Any, count: int) -> Array:
+def _read_points(location: str, root: zarr.Group, count: int) -> Array:
     for name in _POINTS:
         with contextlib.suppress(ValueError, KeyError):
-            table = root[name][:count]
+            table = np.asarray(stores.member(root, name)[:count])
             if len(table) == count and np.isfinite(table).all():
                 return table
     raise stores.DamageError(
@@ -196,7 +197,7 @@ def _read_points(location: str, root: Any, count: int) -> Array:
     )
 
 
-def _require_same(location: str, attrs: dict[str, Any], origin: Origin) -> None:
+def _require_same(location: str, attrs: dict[str, Json], origin: Origin) -> None:
     difference = None
     if attrs["equation"] != origin.equation or tuple(attrs["shape"]) != origin.shape:
         difference = f"it holds {attrs['equation']} solutions of shape {tuple(attrs['shape'])}"

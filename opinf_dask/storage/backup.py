@@ -10,11 +10,11 @@ import contextlib
 import json
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import zarr
 
+from opinf_dask.common.arrays import Json
 from opinf_dask.errors import OpInfWarning
 from opinf_dask.storage import stores
 from opinf_dask.storage.claims import confirm
@@ -34,7 +34,7 @@ def discard(location: str) -> None:
         system.rm_file(f"{path}/{_GROUP}/{_ARRAY}/c.0")
 
 
-def publish(location: str, root: zarr.Group, **attrs: Any) -> None:
+def publish(location: str, root: zarr.Group, **attrs: Json) -> None:
     """`stores.publish`, and then a new copy."""
     discard(location)
     group = root.create_group(_GROUP, overwrite=True)
@@ -71,10 +71,8 @@ def restore(location: str) -> None:
 def _read(location: str) -> dict[str, str]:
     """The copy by file name. Empty if there is none, or if it is damaged itself."""
     try:
-        array: Any = zarr.open_array(
-            zarr_store(location, False), path=f"{_GROUP}/{_ARRAY}", mode="r"
-        )
-        texts = json.loads(array[...][0])
+        array = zarr.open_array(zarr_store(location, False), path=f"{_GROUP}/{_ARRAY}", mode="r")
+        texts = json.loads(np.asarray(array[...])[0])
         return {name: text for name, text in texts.items() if _INSIDE.fullmatch(name)}
     except (OSError, *stores.UNREADABLE):
         return {}

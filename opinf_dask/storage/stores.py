@@ -7,16 +7,18 @@ import itertools
 import os
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
+from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import Crc32cCodec
 
 from opinf_dask._version import __version__
+from opinf_dask.common.arrays import Array, Json
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.storage.claims import INNER_CLAIM, confirm
 from opinf_dask.storage.claims import exclusive as exclusive
@@ -25,6 +27,7 @@ from opinf_dask.storage.filesystems import filesystem, is_url, listing, remove, 
 from opinf_dask.storage.filesystems import writing as writing
 
 StoreLike = str | os.PathLike[str]
+Stored: TypeAlias = "zarr.Array[Any]"
 
 #: What Zarr raises, beside OSError, for a chunk or for metadata that it cannot make sense of.
 UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
@@ -113,7 +116,7 @@ class Format:
             raise InputError(f"There is no {self.kind} store at {location}. Check the path.")
         return root
 
-    def stamp(self, content_hash: str) -> dict[str, Any]:
+    def stamp(self, content_hash: str) -> dict[str, Json]:
         """The attributes by which a root is recognised."""
         return {
             "format": self.name,
@@ -122,7 +125,7 @@ class Format:
             "content_hash": content_hash,
         }
 
-    def create(self, location: str, content_hash: str, attrs: Mapping[str, Any]) -> zarr.Group:
+    def create(self, location: str, content_hash: str, attrs: Mapping[str, Json]) -> zarr.Group:
         """Write the root first, so that even a store cut short is recognised as ours."""
         remove_drafts(location)
         attrs = {**self.stamp(content_hash), **attrs}
@@ -132,14 +135,14 @@ class Format:
 def create_array(
     group: zarr.Group,
     name: str,
-    dims: Sequence[Any],
+    dims: Sequence[Hashable],
     shape: Sequence[int],
     chunks: Sequence[int],
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     *,
-    fill: Any = None,
-    attrs: Mapping[str, Any] | None = None,
-) -> Any:
+    fill: complex | None = None,
+    attrs: Mapping[str, Json] | None = None,
+) -> Stored:
     """An array with checksummed chunks in one folder, whose unwritten floats read as NaN."""
     if fill is None and dtype is not str and np.dtype(dtype).kind == "f":
         fill = np.nan
@@ -149,7 +152,7 @@ def create_array(
         chunks=tuple(max(1, int(size)) for size in chunks),
         dtype=dtype,
         fill_value=fill,
-        dimension_names=tuple(dims),
+        dimension_names=tuple(map(str, dims)),
         attributes=dict(attrs or {}),
         # Mantissas of computed doubles do not compress, so only a checksum is added.
         compressors=[Crc32cCodec()],
@@ -160,11 +163,18 @@ def create_array(
     )
 
 
-def require_array(group: zarr.Group, name: str, *form: Any, **options: Any) -> Any:
+def member(group: zarr.Group, name: str) -> Stored:
+    """An array of a group."""
+    if not isinstance(array := group[name], zarr.Array):
+        raise KeyError(name)
+    return array
+
+
+def require_array(group: zarr.Group, name: str, *form: Any, **options: Any) -> Stored:
     """As `create_array`, but an array that is there in this very form keeps its chunks."""
     wanted = create_array(zarr.create_group({}), name, *form, **options).metadata
     with contextlib.suppress(*UNREADABLE):
-        stored: Any = group[name]
+        stored = member(group, name)
         if stored.metadata.update_attributes(wanted.attributes).to_dict() == wanted.to_dict():
             stored = stored.with_config({"write_empty_chunks": True})
             if dict(stored.attrs) != wanted.attributes:
@@ -173,7 +183,7 @@ def require_array(group: zarr.Group, name: str, *form: Any, **options: Any) -> A
     return create_array(group, name, *form, **options)
 
 
-def read_written(location: str, array: Any, key: Any = ...) -> Any:
+def read_written(location: str, array: Stored, key: Any = ...) -> Array:
     """Read a part of an array that must have been written. Zarr itself fills in absent chunks."""
     values = np.asarray(array[key])
     fill = array.fill_value
@@ -200,9 +210,9 @@ def read_written(location: str, array: Any, key: Any = ...) -> Any:
 def write_array(
     group: zarr.Group,
     name: str,
-    dims: Sequence[Any],
-    values: Any,
-    attrs: Mapping[str, Any] | None = None,
+    dims: Sequence[Hashable],
+    values: ArrayLike,
+    attrs: Mapping[str, Json] | None = None,
 ) -> None:
     """Store an array that is in memory, in chunks of at most 32 MB."""
     values = np.asarray(values)
@@ -231,7 +241,7 @@ def reading(what: str, remedy: str) -> Iterator[None]:
         ) from error
 
 
-def publish(root: zarr.Group, **attrs: Any) -> list[str]:
+def publish(root: zarr.Group, **attrs: Json) -> list[str]:
     """Update the root's attributes, and the copy of all metadata that xarray looks for.
 
     Returns the paths of the arrays and groups in the store.

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -57,15 +56,17 @@ def load_dataset(location: str) -> xr.Dataset:
     StoreError
         If it is unfinished or damaged.
     """
-    root: Any = FORMAT.open(location)
+    root = FORMAT.open(location)
     if not root.attrs.get("complete"):
         raise StoreError(f"{location} is unfinished. {_REMEDY}")
     with stores.reading(location, _REMEDY):
-        layout, variables = json.loads(root.attrs["layout"]), {}
+        layout, variables = json.loads(str(root.attrs["layout"])), {}
         for name in layout["variables"]:
-            array, values = root[name], np.asarray(root[name][...])
+            values = np.asarray((array := stores.member(root, name))[...])
             values = values if values.dtype.kind in "biuf" else values.astype(object)
-            variables[name] = xr.Variable(array.metadata.dimension_names or (), values, array.attrs)
+            variables[name] = xr.Variable(
+                getattr(array.metadata, "dimension_names", None) or (), values, array.attrs
+            )
         if _checksum(variables) != root.attrs["checksum"]:
             raise ValueError("its contents do not match their checksum")
         attrs = {name: root.attrs[name] for name in layout["attributes"]}

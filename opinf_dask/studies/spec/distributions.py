@@ -1,11 +1,12 @@
 """The tables ``[distributions]`` and ``[correlation]``."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator
 from scipy import stats
 
+from opinf_dask.common.arrays import Json
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameters
@@ -44,14 +45,14 @@ def _distribution(given: object) -> object:
     return given
 
 
-Distribution = Annotated[Any, BeforeValidator(_distribution)]
+Distribution = Annotated[int | float | dict[str, Json], BeforeValidator(_distribution)]
 
 
 @dataclass(frozen=True)
 class Uncertainty:
     """The `distributions` and the `correlation` of the parameters, as the library takes them."""
 
-    distributions: dict[str, Any]
+    distributions: dict[str, object]
     correlation: dict[tuple[str, str], float] | None = None
 
     @classmethod
@@ -72,7 +73,7 @@ class Uncertainty:
     @classmethod
     def of(
         cls,
-        tables: dict[str, Any],
+        tables: dict[str, Distribution],
         correlation: dict[str, dict[str, float]],
         domain: Parameters,
         document: Document,

@@ -1,12 +1,13 @@
 """Sets of points as a study file gives them: samples, a grid or a table."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.files.tables import read_points
 from opinf_dask.parameters.parameters import Parameter, Parameters
@@ -41,7 +42,7 @@ class Axis(Table):
             self.forbid(["range", "log"], "without count")
         return self
 
-    def spread(self, name: str, parameter: Parameter) -> Any:
+    def spread(self, name: str, parameter: Parameter) -> Array | list[float] | float | None:
         """The values. The range and the scale default to the parameter's."""
         if self.count is None:
             return self.values or self.value

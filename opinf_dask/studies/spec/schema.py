@@ -6,15 +6,17 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import (
+    BaseModel,
     BeforeValidator,
     Field,
     ValidationError,
     ValidationInfo,
     model_validator,
 )
+from pydantic_core import ErrorDetails
 
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.errors import InputError
@@ -154,7 +156,7 @@ def read_study(path: str | Path, overrides: Sequence[str] = ()) -> tuple[Study, 
         raise InputError("\n".join(dict.fromkeys(messages))) from None
 
 
-def _explain(document: Document, problem: Any) -> str:
+def _explain(document: Document, problem: ErrorDetails) -> str:
     keys, message = problem["loc"], problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "missing":
         keys, message = keys[:-1], f"the key {keys[-1]} is missing."
@@ -179,7 +181,7 @@ def _explain(document: Document, problem: Any) -> str:
 
 def _home(key: str) -> str:
     """Where a key is valid that was written under the wrong heading."""
-    tables: dict[str, Any] = {
+    tables: dict[str, type[BaseModel]] = {
         "problem": ProblemTable,
         "training": TrainingTable,
         "sweep": SweepTable,

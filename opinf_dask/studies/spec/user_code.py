@@ -9,7 +9,6 @@ import types
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
@@ -23,7 +22,7 @@ class UserCode:
     folder: Path
     _modules: dict[str, types.ModuleType] = field(default_factory=dict)
 
-    def function(self, reference: str) -> Callable[..., Any]:
+    def function(self, reference: str) -> Callable[..., object]:
         """The function that ``file.py:name`` or ``module:name`` stands for."""
         source, _, name = (part.strip() for part in reference.rpartition(":"))
         if source not in self._modules:
@@ -34,7 +33,7 @@ class UserCode:
             raise InputError(f"{source} has no function {name!r}.{suggestion(name, known)}")
         return function
 
-    def call(self, reference: str, arguments: Mapping[str, Any]) -> Any:
+    def call(self, reference: str, arguments: Mapping[str, object]) -> object:
         """Call a function with keywords."""
         function = self.function(reference)
         signature = inspect.signature(function)
@@ -68,7 +67,7 @@ class UserCode:
 
 
 @contextlib.contextmanager
-def _blaming(what: str, namespace: Mapping[str, Any]) -> Iterator[None]:
+def _blaming(what: str, namespace: Mapping[str, object]) -> Iterator[None]:
     """Report an exception by the last line of the user's own file that it passed."""
     try:
         yield

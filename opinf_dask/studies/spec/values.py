@@ -5,13 +5,15 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from opinf_dask.common.checks import fraction, one_of, positive_integer
 from opinf_dask.errors import InputError
 from opinf_dask.studies.spec.document import Typed
+
+_Item = TypeVar("_Item")
 
 # TOML has read "data\new\table.csv" with a line break and a tab, which no path or label means.
 _UNESCAPED = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
@@ -86,12 +88,12 @@ def choice(*options: str) -> BeforeValidator:
     return BeforeValidator(lambda given: _pick(options, given))
 
 
-def listed(given: object) -> object:
+def listed(given: _Item | list[_Item]) -> list[_Item]:
     """A list, of which a single item may be written alone."""
     return given if isinstance(given, list) else [given]
 
 
-def unescaped(given: object) -> object:
+def unescaped(given: _Item) -> _Item | str:
     """Text with its backslashes as they were typed."""
     return given.translate(_UNESCAPED) if isinstance(given, str) else given
 
