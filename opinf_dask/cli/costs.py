@@ -33,7 +33,7 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
     """What the study will do."""
     problem, table, cluster = training.problem, file.study.training, file.study.cluster
     size = " × ".join(map(str, training.source.shape))
-    form = f"{problem.equation}, {problem.layout}" if problem else "imported"
+    form = f"{problem.posed}, {problem.layout}" if problem else "imported"
     facts = {"equation": f"{form}, size {size}"}
     facts |= {"matrices": file.shapes} if file.shapes else {}
     facts["parameters"] = repr(training.domain)

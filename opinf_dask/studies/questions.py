@@ -85,18 +85,16 @@ class Questions:
 
 
 def _warn_of_unused(file: StudyFile, problem: Problem | None) -> None:
-    table, outputs = file.study.problem, file.study.outputs.values()
+    table = file.study.problem
     # A user's function may depend on any parameter.
-    if (
-        not (problem and table and table.equation)
-        or ":" in table.solver
-        or any(o.function for o in outputs)
-    ):
+    if not (problem and table and table.equation) or ":" in table.solver:
         return
     factors = factors_of(problem.coefficients)
-    for output in outputs:
-        for terms in (output.weight, output.B, output.C, output.E, output.R):
-            factors += [Factor.of(text, text) for text in terms or ()]
+    for output in file.study.outputs.values():
+        sums = [value for _, value in output if isinstance(value, dict)]
+        if output.function or any(s.varies for terms in sums for s in terms.values()):
+            return
+        factors += [Factor.of(text, text) for terms in sums for text in terms]
     used = {symbol for factor in factors for symbol in factor.symbols}
     for name, symbol in zip(problem.parameters, problem.parameters.symbols, strict=True):
         if symbol not in used:

@@ -5,16 +5,15 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import xarray as xr
 from pydantic import BeforeValidator, Field, model_validator
 
-from opinf_dask.common.arrays import Matrix
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.files.matrices import read_matrix
@@ -22,8 +21,10 @@ from opinf_dask.files.tables import read_table
 from opinf_dask.files.text import locate
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
 from opinf_dask.problems.discrete_lyapunov import DiscreteLyapunov
+from opinf_dask.problems.discrete_riccati import DiscreteRiccati
 from opinf_dask.problems.lyapunov import Lyapunov
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.riccati import Riccati
@@ -32,20 +33,41 @@ from opinf_dask.snapshots.import_sources import import_snapshots, solution_items
 from opinf_dask.snapshots.importing import solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.studies.spec.document import Document, Keys
-from opinf_dask.studies.spec.sources import TEXT_OPTIONS, MatrixReader, PerEquation, Terms, TextFile
+from opinf_dask.studies.spec.sources import (
+    TEXT_OPTIONS,
+    Given,
+    MatrixReader,
+    PerEquation,
+    Terms,
+    TextFile,
+)
 from opinf_dask.studies.spec.user_code import UserCode
-from opinf_dask.studies.spec.values import Expression, File, Function, Solver, Table, choice, listed
+from opinf_dask.studies.spec.values import (
+    Expression,
+    File,
+    Function,
+    Label,
+    Solver,
+    Table,
+    choice,
+    listed,
+)
 
-_MATRICES = ("A", "E", "M", "Q", "B", "C", "R", "G", "coupling")
-# Each equation's class, the matrices that it needs, and those that it may have.
-_EQUATIONS: dict[str, tuple[Any, list[str], list[str]]] = {
+_MATRICES = ("A", "E", "M", "Q", "B", "C", "R", "G", "S", "coupling")
+_NAMES = ("states", "inputs", "outputs")
+# Each equation's constructor, the matrices that it needs, and those that it may have.
+_EQUATIONS: dict[str, tuple[Callable[..., Problem], list[str], list[str]]] = {
     "lyapunov": (Lyapunov, ["A"], ["E", "M", "Q"]),
     "discrete-lyapunov": (DiscreteLyapunov, ["A"], ["E", "M", "Q"]),
     "coupled-lyapunov": (CoupledLyapunov, ["A", "coupling"], ["M", "Q"]),
-    "riccati": (Riccati, ["A"], ["E", "M", "Q", "B", "R", "G"]),
+    "riccati": (Riccati, ["A"], ["E", "M", "Q", "B", "R", "S", "G"]),
+    "discrete-riccati": (DiscreteRiccati, ["A", "B"], ["E", "M", "Q", "R", "S"]),
+    "kalman": (Riccati.kalman, ["A", "C"], ["E", "Q", "R", "G", "S"]),
+    "discrete-kalman": (DiscreteRiccati.kalman, ["A", "C"], ["E", "Q", "R", "G", "S"]),
 }
 _GRAMIANS = {"controllability": "B", "observability": "C"}
 
+Names = Annotated[list[Label], BeforeValidator(listed)]
 Expressions = Annotated[list[Expression], BeforeValidator(listed)]
 
 
@@ -57,7 +79,8 @@ class ProblemTable(Table):
     solver: Solver = "auto"
     file: File | None = None
     function: Function | None = None
-    arguments: dict[str, Any] = {}
+    arguments: dict[str, object] = {}
+    system: Function | None = None
     A: PerEquation | None = None
     M: PerEquation | None = None
     Q: PerEquation | None = None
@@ -66,7 +89,11 @@ class ProblemTable(Table):
     C: Terms | None = None
     R: Terms | None = None
     G: Terms | None = None
+    S: Terms | None = None
     coupling: Terms | None = None
+    states: Names | None = None
+    inputs: Names | None = None
+    outputs: Names | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -77,7 +104,9 @@ class ProblemTable(Table):
         if self.equation is None:
             if not self.function or self.given(*_MATRICES):
                 raise InputError(f"the key equation is missing. Use: {', '.join(_EQUATIONS)}.")
-            self.forbid(["gramian", "solver"], "when the function returns the problem")
+            self.forbid(
+                ["gramian", "solver", "system", *_NAMES], "when the function returns the problem"
+            )
             return self
         kind, needed, optional = _EQUATIONS[self.equation]
         what = f"the {self.equation} equation"
@@ -87,6 +116,8 @@ class ProblemTable(Table):
             needed, optional = ["A", _GRAMIANS[self.gramian]], ["E"]
             what = f"the {self.gramian} Gramian"
         taken = [*needed, *optional]
+        accepted = inspect.signature(self.constructor).parameters
+        self.forbid([key for key in ("system", *_NAMES) if key not in accepted], f"on {what}")
         if self.C and "M" in taken and not self.given("M", "Q"):
             raise InputError(f"C has no effect on {what}. For Q = CᵀC, rename it to M.")
         if (
@@ -103,7 +134,7 @@ class ProblemTable(Table):
             f"on {what}, whose matrices are {', '.join(taken)}",
         )
         for name in needed:
-            if not self.given(name):
+            if not self.given(name, "system"):
                 raise InputError(f"{what} needs the matrix {name}.")
         for name in self.given("A", "M", "Q"):
             if kind is not CoupledLyapunov and len(getattr(self, name)) > 1:
@@ -112,6 +143,12 @@ class ProblemTable(Table):
                     '{ "coefficient" = matrix, … }, and joined matrices as { stack = […] }.'
                 )
         return self
+
+    @property
+    def constructor(self) -> Callable[..., Problem]:
+        """What makes the problem from the matrices."""
+        make = _EQUATIONS[str(self.equation)][0]
+        return getattr(make, self.gramian) if self.gramian else make
 
 
 class ImportTable(Table):
@@ -139,10 +176,10 @@ class ImportTable(Table):
 class Imported:
     """The arguments of `import_snapshots`."""
 
-    solutions: Any
+    solutions: str | list[str]
     points: xr.Dataset
     structure: Structure
-    matrices: dict[str, Any]
+    matrices: dict[str, Given | list[Given]]
     parameters: Parameters
     shape: tuple[int, ...]
 
@@ -168,16 +205,16 @@ class Builder:
     @cached_property
     def reader(self) -> MatrixReader:
         """The reader of the study's matrices."""
-        return MatrixReader(self.document, self._shared)
+        return MatrixReader(self.document, self._shared, self.code)
 
     @cached_property
-    def _returned(self) -> Any:
+    def _returned(self) -> object:
         assert self.table is not None
         assert self.table.function is not None
         with self.document.at("problem", "function"):
             return self.code.call(self.table.function, self.table.arguments)
 
-    def _shared(self, name: str) -> Any:
+    def _shared(self, name: str) -> object:
         if self.table and self.table.file:
             with self.document.at("problem", "file"):
                 file = locate(self.table.file)
@@ -197,30 +234,25 @@ class Builder:
 
     def problem(self) -> Problem:
         """The problem of ``[problem]``."""
-        table, declared = self.table, self.declared
+        table = self.table
         assert table is not None
         if table.equation is None:
             return self._returned_problem()
-        kind, n = _EQUATIONS[table.equation][0], None
-        matrices: dict[str, Any] = {}
+        arguments = table.chosen(*_NAMES)
         for name in table.given(*_MATRICES):
-            given, keys = getattr(table, name), ("problem", name)
-            if not isinstance(given, list):
-                matrices[name] = self.reader.terms(given, keys, declared, n)
-                continue
-            sums = self._sums(given, keys, n)
-            matrices[name] = sums if kind is CoupledLyapunov else sums[0]
-            n = n or next(iter(sums[0].values())).shape[0]
-        with self.document.at("problem", "solver"):
-            solver = self.code.function(table.solver) if ":" in table.solver else table.solver
-        make = getattr(kind, table.gramian) if table.gramian else kind
+            sums = self._sums(listed(getattr(table, name)), ("problem", name))
+            each = table.constructor is CoupledLyapunov and name != "coupling"
+            arguments[name] = sums if each else sums[0]
+        for key in table.given("solver", "system"):
+            with self.document.at("problem", key):
+                given = getattr(table, key)
+                arguments[key] = self.code.function(given) if ":" in given else given
         with self.document.at("problem"):
-            return make(**matrices, parameters=self.declared or None, solver=solver)
+            return table.constructor(**arguments, parameters=self.declared or None)
 
-    def _sums(
-        self, given: list[Terms], keys: Keys, n: int | None = None
-    ) -> list[dict[str, Matrix]]:
-        """A sum for each of the coupled equations, or a single one."""
+    def _sums(self, given: list[Terms], keys: Keys) -> list[Given]:
+        """A matrix for each of the coupled equations, or a single one."""
+        n = next((shape[0] for name, shape in self.reader.shapes.items() if name[0] == "A"), None)
         places = [(*keys, i) for i in range(len(given))] if len(given) > 1 else [keys]
         pairs = zip(given, places, strict=True)
         return [self.reader.terms(terms, place, self.declared, n) for terms, place in pairs]
@@ -232,22 +264,22 @@ class Builder:
                 f"The function returns a {type(self._returned).__name__}. Return a problem such as "
                 "od.Lyapunov(...), or set equation and return a dictionary of matrices.",
             )
-        problem = copy.copy(self._returned)
-        if self.declared:
-            with self.document.at("parameters"):
-                names = problem.parameters.match(self.declared)
-                problem.parameters = Parameters({name: self.declared[name] for name in names})
-                for factor in factors_of(problem.coefficients):
-                    factor.check(problem.parameters)
-        return problem
+        if not self.declared:
+            return self._returned
+        with self.document.at("parameters"):
+            names = self._returned.parameters.match(self.declared)
+            return self._returned.with_parameters({name: self.declared[name] for name in names})
 
     def imported(self, table: ImportTable) -> Imported:
         """What ``[import]`` describes. Of the solutions, only the first file is read."""
-        matrices, used = {}, []
-        for name in table.given("M", "Q"):
-            sums = self._sums(getattr(table, name), ("import", name))
-            matrices[name] = sums if len(sums) > 1 else sums[0]
-            used += [coefficient for terms in sums for coefficient in terms]
+        given = {
+            name: self._sums(getattr(table, name), ("import", name))
+            for name in table.given("M", "Q")
+        }
+        with self.document.at("import", *given):
+            known = list(self.declared)
+            read = [Affine.of(s, name, known) for name, sums in given.items() for s in sums]
+        used = [str(coefficient) for matrix in read for coefficient in matrix.coefficients]
         with self.document.at("import"):
             structure = Structure(table.linear, used or table.constant, table.quadratic)
             factors = factors_of(structure.coefficients)
@@ -268,11 +300,13 @@ class Builder:
             if len(items) != (count := points.sizes["sample"]):
                 raise InputError(f"There are {len(items)} solutions, and {count} points in {file}.")
             shape, _ = solution_form(items[0])
-        for name, given in matrices.items():
-            for term in (term for terms in listed(given) for term in terms.values()):
-                if term.shape[1] != shape[-1] or (name == "Q" and term.shape[0] != shape[-1]):
-                    raise self.document.error(
-                        ("import", name),
-                        f"has shape {term.shape}, which does not fit solutions of shape {shape}.",
-                    )
+        for matrix in read:
+            if matrix.shape[1] != shape[-1] or (
+                matrix.name == "Q" and matrix.shape[0] != shape[-1]
+            ):
+                raise self.document.error(
+                    ("import", matrix.name),
+                    f"has shape {matrix.shape}, which does not fit solutions of shape {shape}.",
+                )
+        matrices = {name: sums if len(sums) > 1 else sums[0] for name, sums in given.items()}
         return Imported(solutions, points, structure, matrices, parameters, shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,12 +18,24 @@ from opinf_dask.errors import InputError
 from opinf_dask.files.checks import MAX_DIMENSION
 from opinf_dask.files.matrices import read_matrix, split_source
 from opinf_dask.parameters.coefficients import Factor
+from opinf_dask.parameters.expressions import Expression, normalize_name, parse
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import as_matrix
 from opinf_dask.studies.spec.document import Document, Keys, dotted
-from opinf_dask.studies.spec.values import Count, File, Number, Table, Whole, choice
+from opinf_dask.studies.spec.user_code import UserCode
+from opinf_dask.studies.spec.values import (
+    Count,
+    File,
+    Function,
+    Number,
+    Table,
+    Whole,
+    anchored,
+    choice,
+    listed,
+)
 
-_ORIGINS = ("file", "values", "entries", "identity", "stack")
+_ORIGINS = ("file", "values", "entries", "identity", "stack", "function")
 TEXT_OPTIONS = ("encoding", "delimiter", "decimal")
 _MATRIX_OPTIONS = (*TEXT_OPTIONS, "skip_rows", "layout")
 
@@ -46,27 +60,59 @@ def _rows(given: object) -> object:
     return given if any(isinstance(row, list) for row in given) else [given]
 
 
+def _expression(given: object, info: ValidationInfo) -> Expression | None:
+    """Text as a number or a formula of the parameters, unless it is the name of a file."""
+    if isinstance(given, str) and given.strip() and not os.path.lexists(anchored(given, info)):
+        with contextlib.suppress(InputError):
+            known = set(map(normalize_name, (info.context or {})["parameters"]))
+            return found if (found := parse(given)).names <= known else None
+    return None
+
+
+def _entry(given: object) -> object:
+    if isinstance(given, str):
+        with np.errstate(all="ignore"):
+            given = str(given) if (found := parse(given)).names else float(found({}))
+    if not isinstance(given, str) and (type(given) not in (int, float) or not np.isfinite(given)):
+        raise InputError(f"must be a finite number, or an expression in quotes, not {given!r}.")
+    return given
+
+
+Entry = Annotated[float | str, BeforeValidator(_entry)]
+#: A matrix as the equations take it: a sum of terms, rows with expressions, or a function.
+Given = dict[str, Matrix] | list[list[float | str]] | Callable[..., object]
+
+
 class Source(TextFile):
-    """One constant matrix. Parts are stacked first, then it is transposed and scaled."""
+    """One matrix. Parts are stacked first, then it is transposed and scaled."""
 
     file: File | None = None  # type: ignore[assignment]
     skip_rows: Whole | None = None
     layout: Annotated[Literal["dense", "triplets"], choice("dense", "triplets")] | None = None
-    values: Annotated[list[list[Number]], BeforeValidator(_rows)] | None = None
+    values: Annotated[list[list[Entry]], BeforeValidator(_rows)] | None = None
     entries: list[Annotated[list[Number], Field(min_length=3, max_length=3)]] | None = None
     shape: Annotated[list[Size], Field(min_length=2, max_length=2)] | None = None
     identity: Size | None = None
     stack: Annotated[list[Source], Field(min_length=1)] | None = None
+    function: Function | None = None
     along: Annotated[str, choice("rows", "columns")] = "rows"
     transpose: bool = False
     scale: Number = 1.0
 
+    @model_validator(mode="before")
+    @classmethod
+    def _read_text(cls, given: object, info: ValidationInfo) -> object:
+        if isinstance(given, list) and not _is_inline(given, info):
+            raise InputError(
+                "a list here must hold numbers, or expressions of [parameters]. To join matrices, "
+                "use { stack = […] }."
+            )
+        if isinstance(given, str) and re.search(r"\.py\s*:", given):
+            return {"function": given}
+        return [given] if _expression(given, info) else given
+
     @classmethod
     def expand(cls, given: object) -> object:
-        if isinstance(given, list) and not _is_inline(given):
-            raise InputError(
-                "a list here must hold numbers. To join matrices, use { stack = […] }."
-            )
         if isinstance(given, dict) and any(key[:1].isdigit() for key in given):
             raise InputError('put a coefficient that has a decimal point in quotes: "0.5" = ….')
         return {"values": given} if isinstance(given, list | int | float) else super().expand(given)
@@ -82,12 +128,22 @@ class Source(TextFile):
         ):
             if not self.given(key):
                 self.forbid(options, f"without {key}")
+        if self.function:
+            self.forbid(["transpose", "scale"], "on a function")
         return self
 
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on the parameters by itself, without a coefficient."""
+        entries = (entry for row in self.values or () for entry in row)
+        return bool(self.function) or any(isinstance(entry, str) for entry in entries)
 
-def _is_inline(given: list[object]) -> bool:
-    rows = (row if isinstance(row, list) else [row] for row in given)
-    return not any(isinstance(entry, str | list | dict) for row in rows for entry in row)
+
+def _is_inline(given: list[object], info: ValidationInfo) -> bool:
+    """Whether a list is one matrix, as rows or as a single row, and not a list of matrices."""
+    if all(isinstance(row, list) for row in given):
+        return not any(isinstance(entry, list | dict) for row in given for entry in listed(row))
+    return all(not isinstance(e, str | list | dict) or _expression(e, info) for e in given)
 
 
 def _terms(given: object, info: ValidationInfo) -> object:
@@ -97,8 +153,8 @@ def _terms(given: object, info: ValidationInfo) -> object:
     return given if isinstance(given, dict) and not own_keys & given.keys() else {"1": given}
 
 
-def _per_equation(given: object) -> object:
-    return given if isinstance(given, list) and not _is_inline(given) else [given]
+def _per_equation(given: object, info: ValidationInfo) -> object:
+    return given if isinstance(given, list) and not _is_inline(given, info) else [given]
 
 
 #: Σ coefficient · matrix.
@@ -116,24 +172,47 @@ class MatrixReader:
 
     document: Document
     shared: Callable[[str], object]
+    code: UserCode
     shapes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def terms(
         self, terms: Mapping[str, Source], keys: Keys, parameters: Parameters, n: int | None = None
-    ) -> dict[str, Matrix]:
-        """``{coefficient: matrix}``. Entries without a shape give `n` columns, or in B `n` rows."""
+    ) -> Given:
+        """A matrix. Entries without a shape give `n` columns, or in B and S `n` rows."""
         found = {}
         for coefficient, source in terms.items():
             with self.document.at(*keys, coefficient):
                 factor = Factor.of(coefficient, "The coefficient", list(parameters))
+                if source.varies and list(terms) == ["1"]:
+                    return self._varying(source, keys, parameters)
                 if parameters:
                     factor.check(parameters)
-                found[coefficient] = self.matrix(source, n, tall=keys[-1] == "B")
+                found[coefficient] = self.matrix(source, n, tall=keys[-1] in ("B", "S", "G"))
                 self.shapes[dotted(keys[1:])] = found[coefficient].shape
         return found
 
+    def _varying(self, source: Source, keys: Keys, parameters: Parameters) -> Given:
+        if source.function:
+            return self.code.function(source.function)
+        rows = source.values or []
+        if len(lengths := {len(row) for row in rows}) > 1:
+            raise InputError(f"The rows have from {min(lengths)} to {max(lengths)} entries.")
+        for text in {e for row in rows for e in row if isinstance(e, str) and parameters}:
+            Factor.of(text, text).check(parameters)
+        if source.transpose:
+            rows = [list(column) for column in zip(*rows, strict=True)]
+        if source.scale != 1:
+            rows = [[f"{source.scale!r} * ({entry})" for entry in row] for row in rows]
+        self.shapes[dotted(keys[1:])] = len(rows), len(rows[0])
+        return rows
+
     def matrix(self, source: Source, n: int | None = None, *, tall: bool = False) -> Matrix:
         """One constant matrix, which is to have `n` columns, or if it is `tall`, `n` rows."""
+        if source.varies:
+            raise InputError(
+                "Only a constant matrix can stand here. One with expressions, or a function, must "
+                "be the whole of A, B or the like, with no coefficient."
+            )
         matrix = self._origin(source, n, tall != source.transpose)
         matrix = matrix.T if source.transpose else matrix
         return matrix if source.scale == 1 else source.scale * matrix
