@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import xarray as xr
 
 import opinf_dask as od
@@ -20,12 +21,13 @@ def study(arguments, folder):
     ]
 
 
-def test_threads_and_processes_agree_to_rounding(tmp_path):
-    layouts = {"dense": ("riccati",), "low-rank": ("riccati", 120, "low-rank")}
-    threaded = {name: study(given, tmp_path / name) for name, given in layouts.items()}
+@pytest.mark.parametrize(
+    "arguments",
+    [("riccati",), pytest.param(("riccati", 120, "low-rank"), marks=pytest.mark.slow)],
+    ids=["dense", "low-rank"],
+)
+def test_threads_and_processes_agree_to_rounding(arguments, tmp_path):
+    threaded = study(arguments, tmp_path / "threads")
     with od.cluster("local", workers=2):
-        for name, given in layouts.items():
-            for ours, theirs in zip(
-                study(given, tmp_path / "cluster" / name), threaded[name], strict=True
-            ):
-                xr.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
+        for ours, theirs in zip(study(arguments, tmp_path / "cluster"), threaded, strict=True):
+            xr.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)

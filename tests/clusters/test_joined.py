@@ -29,6 +29,7 @@ def run_dask(tmp_path):
         yield run
 
 
+@pytest.mark.slow
 def test_joining_a_scheduler(run_dask, tmp_path):
     scheduler = run_dask("scheduler", "--port", "0")
     worker = ("worker", "--no-nanny", "--nthreads", "1")

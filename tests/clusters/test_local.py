@@ -18,6 +18,7 @@ from tests.clusters.support import (
     hold_gil,
     listening_hosts,
 )
+from tests.slurm import LOOPBACK_SLURM
 
 
 def test_local_cluster_is_private_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
@@ -116,3 +117,12 @@ def test_losing_all_workers_interrupts_every_kind_of_wait(tmp_path):
 
     with pytest.raises(ClusterError, match=message):
         lose_workers()
+
+
+def test_allocation_mode_outside_a_job(tmp_path, monkeypatch):
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    with (
+        pytest.raises(ClusterError, match="not in one"),
+        cluster(**LOOPBACK_SLURM, mode="allocation", folder=tmp_path),
+    ):
+        pytest.fail("the block must not run")

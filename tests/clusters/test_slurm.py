@@ -93,8 +93,8 @@ import json, os, pathlib
 from opinf_dask.clusters.start import cluster
 
 with cluster(folder=".", **{table!r}) as client:
-    jobs = list(client.run(os.getenv, "SLURM_JOB_ID").values())
-pathlib.Path("jobs.json").write_text(json.dumps(jobs))
+    found = [list(client.run(os.getenv, f"SLURM_{{n}}").values()) for n in ("JOB_ID", "PROCID")]
+pathlib.Path("jobs.json").write_text(json.dumps(found))
 """
 
 
@@ -108,9 +108,10 @@ def test_submitted_driver(mode, tmp_path, monkeypatch):
     job = submit(load_settings(table), [sys.executable, "study.py"], folder)
     eventually(lambda: not jobs_under(folder), timeout=120)
     assert (folder / "logs" / f"opinf-driver-{job}.log").read_text() == ""
-    jobs = json.loads((folder / "jobs.json").read_text())
+    jobs, tasks = json.loads((folder / "jobs.json").read_text())
     if mode == "allocation":
         assert jobs == [job, job]
+        assert sorted(tasks) == ["1", "2"]  # the first is the driver's
     else:
         assert len({job, *jobs}) == 3
 
@@ -129,12 +130,3 @@ def test_a_waiting_job_is_found_and_explained(tmp_path, monkeypatch):
         cancel_jobs("slurm", [job])
     assert not jobs_under(tmp_path)
     assert waiting_reason("slurm", job) == ""
-
-
-def test_allocation_mode_outside_a_job(tmp_path, monkeypatch):
-    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    with (
-        pytest.raises(ClusterError, match="not in one"),
-        cluster(**LOOPBACK_SLURM, mode="allocation", folder=tmp_path),
-    ):
-        pytest.fail("the block must not run")

@@ -101,6 +101,7 @@ except Exception as error:
     assert remedy in finish(start(script))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is set by XDG")
 def test_the_cache_survives_a_read_only_install_a_race_an_edit_and_damage(install):
     script = """
@@ -132,6 +133,7 @@ def test_kernels_compile_where_nothing_is_writable(install):
     assert not list(install.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_a_processor_without_wide_vectors():
     pytest.importorskip("numba")
     script = """
