@@ -24,7 +24,8 @@ def _group_limits(root: Path) -> Iterator[int]:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                groups |= {group := Path(path.lstrip("/")), *group.parents}
+                own = Path(path.lstrip("/"))
+                groups |= {own, *own.parents}
     for group in groups:
         for file in ("{}/memory.max", "{}/memory.high", "memory/{}/memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # absent, or "max"
