@@ -108,6 +108,8 @@ for _function in operator.mul, operator.imul:
 _binary(operator.truediv, LANES, LANES, lambda builder, a, b: builder.fdiv(a, b))
 _binary(operator.lt, LANES, MASK, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
 _binary(operator.le, LANES, MASK, lambda builder, a, b: builder.fcmp_ordered("<=", a, b))
+_binary(operator.gt, LANES, MASK, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+_binary(operator.ge, LANES, MASK, lambda builder, a, b: builder.fcmp_ordered(">=", a, b))
 _binary(operator.eq, LANES, MASK, lambda builder, a, b: builder.fcmp_ordered("==", a, b))
 _binary(operator.and_, MASK, MASK, lambda builder, a, b: builder.and_(a, b))
 _binary(operator.or_, MASK, MASK, lambda builder, a, b: builder.or_(a, b))

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from opinf_dask.common import compiling
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.solvers.batched import ladder
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
+from opinf_dask.solvers.batched.rules import MAX_COMPILED, MIN_COMPILED_POINTS
 
 
 def solve_lyapunov(
@@ -136,6 +138,9 @@ def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Arr
 
 
 def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
-    batch = Batch.blank(len(equations), equations.A.shape[1:], error)
-    ladder.solve(equations, batch, stable)
-    return batch
+    seconds = 0.0
+    if len(equations) >= MIN_COMPILED_POINTS and equations.n <= MAX_COMPILED:
+        # A tenth of NumPy's time: this kernel takes longer to compile than others, so it waits.
+        seconds = len(equations) * (1e-6 + 2e-9 * equations.A[0].size * equations.n)
+    solve = compiling.select(f"{__package__}.compiled.entries", ladder.solve_all, seconds)
+    return solve(equations, stable, error)

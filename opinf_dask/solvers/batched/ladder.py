@@ -31,8 +31,15 @@ def unknowns(equations: Equations) -> int:
     return int(np.prod(equations.A.shape[1:-1])) * (equations.n + 1) // 2
 
 
+def solve_all(equations: Equations, stable: bool, error: bool) -> Batch:
+    """Solve at every point."""
+    batch = Batch.blank(len(equations), equations.A.shape[1:], error)
+    complete(equations, batch, stable)
+    return batch
+
+
 @np.errstate(all="ignore")
-def solve(equations: Equations, batch: Batch, stable: bool) -> None:
+def complete(equations: Equations, batch: Batch, stable: bool) -> None:
     """Fill in the points of `batch` that are not computed yet."""
     points = np.flatnonzero(batch.status == NOT_COMPUTED)
     entries = equations.n**2

@@ -34,6 +34,11 @@ NEGLIGIBLE = 0.5 * EPS**0.5
 #: The same for a correction or an error estimate, which need few digits.
 ROUGH = 0.03
 
+#: Above this size the matrices of a group of points leave the cache, and BLAS does as well.
+MAX_COMPILED = 64
+#: Smaller stacks never wait for the compiler.
+MIN_COMPILED_POINTS = 1000
+
 
 @cache
 def probes(shape: tuple[int, ...]) -> Array:

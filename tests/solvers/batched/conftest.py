@@ -1,7 +1,7 @@
 import pytest
 
 
-@pytest.fixture(autouse=True, params=["numpy"])
+@pytest.fixture(autouse=True, params=["numpy", "numba"])
 def kernel(request, monkeypatch):
     """Every test runs on the compiled solvers and on their NumPy twins."""
     if request.param == "numba":
