@@ -1,13 +1,14 @@
 """The limits and checks that all matrix formats share."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from opinf_dask.errors import InputError
+from opinf_dask.errors import InputError, OpInfWarning
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -47,7 +48,7 @@ def as_real(values: np.ndarray, where: str) -> np.ndarray:
     return values.astype(np.float64, copy=False)
 
 
-def as_csr(matrix: Any, where: str) -> sp.csr_array:
+def as_csr(matrix: sp.sparray, where: str) -> sp.csr_array:
     """Convert a sparse matrix from a file, whose indices compiled code would trust blindly."""
     matrix.data = as_real(matrix.data, where)
     if matrix.format in ("csr", "csc", "bsr"):
@@ -67,3 +68,26 @@ def from_columns(
     check_size(shape, where, count)
     parts = as_real(values[:count], where), rows[:count].astype(np.int64), starts.astype(np.int64)
     return as_csr(sp.csc_array(parts, shape=shape), where)
+
+
+def from_triplets(
+    indices: np.ndarray, values: np.ndarray, shape: tuple[int, int], where: str
+) -> sp.csr_array:
+    """Assemble entries whose row and column count from 1."""
+    wrong = ((indices < 1) | (indices > shape) | (indices != np.rint(indices))).any(axis=1)
+    if wrong.any():
+        entry = int(wrong.argmax())
+        raise InputError(
+            f"{where}, entry {entry + 1} has row {indices[entry, 0]:.15g} and column "
+            f"{indices[entry, 1]:.15g}. Use whole numbers from 1 up to the size, "
+            f"{shape[0]} x {shape[1]}."
+        )
+    matrix = sp.csr_array((values, tuple(indices.T.astype(np.int32) - 1)), shape=shape)
+    if matrix.nnz < len(values):
+        warnings.warn(
+            f"{where} lists {len(values) - matrix.nnz} entries at positions that are already "
+            "taken. They were added up, as in finite-element assembly.",
+            OpInfWarning,
+            stacklevel=2,
+        )
+    return matrix

@@ -1,182 +1,168 @@
-"""Matrices written as rows of numbers."""
+"""Matrices written as rows of numbers. Every line is a row, a heading, a title or a comment."""
 
-import csv
 import re
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from opinf_dask.errors import InputError
-from opinf_dask.files.numerals import read_numbers, read_plain, split_fields
-from opinf_dask.files.text import read_text
-
-# Spreadsheets write failed cells as #N/A or #DIV/0!, and their rows must not pass for comments.
-_COMMENT = re.compile(r"%|#(?![A-Z/0]++[!?]|N/A|NV\b|#++\s*+(?:[,;]|[-\d]))")
-_VALUE = re.compile(
-    r"""(?:^|[\s,;|])["']?(?:[-+−–(\[]?[.,]?\d|[#*]|[-+]?(?:nan?|n/a|inf|infinity|null|true|false)\b)""",
-    re.IGNORECASE,
-)
-_DECIMAL_COMMA = re.compile(r"[-+−]?\d++(?:,\d++)?(?:[eEdD][-+]?\d++)?")
-
-
-def _data_lines(text: str, skip_rows: int | None) -> dict[int, str]:
-    """The lines that hold values, by their number."""
-    lines: dict[int, str] = {}
-    for number, line in enumerate(text.split("\n"), 1):
-        if (
-            number <= (skip_rows or 0)
-            or not line.strip(" \t\u00a0,;")
-            or _COMMENT.match(line.lstrip())
-        ):
-            continue
-        if lines or skip_rows is not None or _VALUE.search(line):
-            lines[number] = line.strip(" ")
-    return lines
-
-
-def _resembles_matlab_rows(line: str) -> bool:
-    """Whether a line such as ``1,2;3,4`` has several equally long rows, as MATLAB would read it."""
-    widths = [len(row.replace(",", " ").split()) for row in line.split(";")]
-    return len(widths) > 1 and min(widths) == max(widths) > 1
-
-
-def _detect_delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
-    if all(line.endswith(";") for line in lines):
-        lines = [line.rstrip(";") for line in lines]
-    text = "\n".join(lines)
-    if len(lines) == 1 and decimal is None and _resembles_matlab_rows(text):
-        raise InputError(
-            f"{path} holds {text[:40]!r}, in which ';' may separate rows or columns. Write each "
-            "row on a line of its own, or for a single row pass delimiter=';'."
-        )
-    for delimiter in ";|":
-        if delimiter in text:
-            return delimiter
-    if "," in text and '"' in text and not re.search(r'"\s', text.replace("\n", ",")):
-        return ","
-    if "," not in text or decimal == "," or re.search(r"\d[ \t]++[-+−]?\d", text):
-        # Tabs alone keep empty cells in place, whereas tabs among spaces only align.
-        return "\t" if "\t" in text and not re.search(r"\d ++[-+−.\d]", text) else " "
-    if decimal is None and all(map(_DECIMAL_COMMA.fullmatch, lines)):
-        example = next(line for line in lines if "," in line)
-        raise InputError(
-            f"{path} has lines such as {example[:40]!r}, which may be two numbers or one with a "
-            "decimal comma. Say which with delimiter=',' or decimal=','."
-        )
-    return ","
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter != ";":
-        line = line.removesuffix(";")
-    if delimiter == " ":
-        return [field.strip('"') for field in split_fields(line)]
-    if '"' not in line:
-        return line.split(delimiter)
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-
-
-def _read_rows(
-    lines: dict[int, str], delimiter: str, decimal: str | None, path: Path
-) -> np.ndarray:
-    if decimal == "." or (decimal is None and delimiter != ";"):
-        values = read_plain(list(lines.values()), None if delimiter == " " else delimiter)
-        if values is not None:
-            return values
-    numbers = list(lines)
-    rows = [_split(line, delimiter) for line in lines.values()]
-    for row in rows:
-        while row and not row[-1].strip():
-            row.pop()
-    width = len(rows[0])
-    for number, row in zip(numbers, rows, strict=True):
-        if len(row) != width:
-            raise InputError(
-                f"{path}, row {number} has {len(row)} values, but row {numbers[0]} has {width}. "
-                "Fill in every entry, and leave out lines above the matrix with skip_rows=."
-            )
-    return read_numbers(
-        [cell for row in rows for cell in row],
-        lambda index: f"{path}, row {numbers[index // width]}, column {index % width + 1}",
-        decimal=decimal,
-        delimiter=delimiter,
-        fortran=True,
-    ).reshape(len(rows), width)
-
-
-def _resembles_triplets(values: np.ndarray) -> bool:
-    rows, columns = values.shape
-    indices = values[:, :2]
-    if columns != 3 or rows < 3 or np.any(indices < 0) or np.any(indices % 1):
-        return False
-    if indices.max() < 2 or 2 * len(np.unique(indices, axis=0)) <= rows:
-        return False
-    compact, fractional = indices.max() <= rows, bool(np.any(values[:, 2] % 1))
-    return compact or fractional if rows > 3 else compact and fractional and indices.min() > 0
-
-
-def _counts(cells: list[str], start: int) -> bool:
-    return all(cell.strip(' "') == str(k) for k, cell in enumerate(cells, start))
-
-
-def _doubtful_heading(lines: list[str], delimiter: str) -> str | None:
-    """What a first line of integers may be, if the rows below are written with decimals."""
-    if len(lines) < 2 or not all(re.search("[.,eEdD]", c) for c in _split(lines[1], delimiter)):
-        return None
-    first = [cell.strip() for cell in _split(lines[0], delimiter)]
-    if len(first) > 1 and _counts(first, 0):
-        return "column numbers"
-    rows = str(len(lines) - 1)
-    return "the size of the matrix" if first in ([rows], [rows, "2"]) else None
-
-
-def _without_index(lines: dict[int, str], text: str, delimiter: str) -> dict[int, str]:
-    """Drop the row numbers that pandas and R write under a heading with an empty first cell."""
-    top = text.lstrip("\n").partition("\n")[0].strip(" ")
-    corner, _, labels = top.partition(delimiter)
-    if corner not in ("", '""') or not labels.strip(delimiter + " "):
-        return lines
-    rows = list(lines.items())
-    if rows[0][1] == top:
-        if not any(_counts(labels.split(delimiter), start) for start in (0, 1)):
-            return lines
-        del rows[0]
-    index = [line.partition(delimiter)[0] for _, line in rows]
-    if not rows or not any(_counts(index, start) for start in (0, 1)):
-        return lines
-    # A title may be indented by an empty cell too, but has no label for every column.
-    if not all(labels.split(delimiter)) or top.count(delimiter) != rows[0][1].count(delimiter):
-        return lines
-    return {number: line.partition(delimiter)[2] for number, line in rows}
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.files import margins
+from opinf_dask.files.advice import Options, question, summary_question
+from opinf_dask.files.blocks import check_blocks, find_block
+from opinf_dask.files.lines import first_summary
+from opinf_dask.files.margins import Body
+from opinf_dask.files.numerals import read_numbers, read_plain, scaled
+from opinf_dask.files.separators import detect_delimiter, filled, split
 
 
 def read_delimited(
-    path: Path,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    skip_rows: int | None,
-    layout: str | None,
-) -> np.ndarray:
-    """Read a matrix from text. The options are those of `read_matrix`."""
-    text = read_text(path, encoding, warn=False)
-    if re.search(r"^# (?:type|name): ", text[:4096], re.MULTILINE) and "\n# rows: " in text:
-        raise InputError(f"{path} is in Octave's own text format. Save it with save -v7.")
-    lines = _data_lines(text, skip_rows)
-    if not lines:
-        raise InputError(f"{path} holds no numbers. Check that it is the right file.")
-    delimiter = delimiter or _detect_delimiter(list(lines.values()), decimal, path)
-    lines = _without_index(lines, text, delimiter)
-    values = _read_rows(lines, delimiter, decimal, path)
-    if skip_rows is None and (heading := _doubtful_heading(list(lines.values()), delimiter)):
-        first = min(lines)
-        raise InputError(
-            f"{path} begins with {lines[first][:40]!r}, which may be {heading}. Leave that line "
-            f"out with skip_rows={first}, or keep it with skip_rows={first - 1}."
+    text: str, where: str, options: Options, column_name: Callable[[int], str] = str
+) -> tuple[Array, str | None]:
+    """Read a table of numbers, and return it with its layout.
+
+    `column_name` is given a column's number, counting from 1, for messages.
+    """
+    block = find_block(text, where, options)
+    numbers, lines = list(block.rows), list(block.rows.values())
+    delimiter = options.delimiter or block.delimiter
+    delimiter = delimiter or detect_delimiter(
+        lines[: options.max_rows], block.heading, options.decimal, where
+    )
+    cut = partial(split, delimiter=delimiter)
+    heading = cut(block.heading)
+    body = Body(where, numbers, lines, cut, heading[: filled(heading)], delimiter == " ")
+    body = margins.without_empty_columns(body, options.skip_columns)
+    if len(lines) > 1 and margins.is_numbered_heading(body.cells(0), body.cells(1)):
+        body = replace(body, numbers=numbers[1:], lines=lines[1:], heading=body.cells(0))
+    elif options.skip_rows is None:
+        titled = len(body.heading) == len(body.cells(0)) and not block.commented
+        margins.check_first_row(body, titled)
+    check_blocks(block, body, options)
+    body = replace(
+        body, numbers=body.numbers[: options.max_rows], lines=body.lines[: options.max_rows]
+    )
+    skipped = options.skip_columns
+    labels = margins.label_columns(body) if skipped is None else skipped - body.margin
+    values = _read_rows(body, labels, delimiter, options, column_name)
+    values, layout = _without_margins(body, values, labels, options)
+    if options.max_columns is None and layout in (None, "dense"):
+        _check_last_column(body, values, delimiter)
+    return scaled(values, block.factor), layout
+
+
+def _read_rows(
+    body: Body, start: int, delimiter: str, options: Options, column_name: Callable[[int], str]
+) -> Array:
+    """The numbers from the column `start` on."""
+    decimal, most = options.decimal, options.max_columns
+    if not (start or most) and (decimal == "." or (decimal is None and delimiter != ";")):
+        plain = all(map(str.isascii, body.lines))  # NumPy would split at a no-break space
+        values = read_plain(body.lines, None if body.spaced else delimiter) if plain else None
+        if values is not None:
+            return values
+    stop = None if most is None else start + most
+    rows = [body.cells(row)[start:stop] for row in range(len(body.lines))]
+    width = len(rows[0])
+    if any(len(row) != width for row in rows):
+        raise _ragged(body, [len(row) for row in rows])
+    if not width:
+        raise InputError(f"{body.where} has only {start} columns or fewer. Lower skip_columns=.")
+
+    def place(index: int) -> str:
+        row, column = divmod(index, width)
+        name = column_name(body.margin + start + column + 1)
+        return f"{body.where}, row {body.numbers[row]}, column {name}"
+
+    cells = [cell for row in rows for cell in row]
+    values = read_numbers(cells, place, decimal=decimal, delimiter=delimiter, fortran=True)
+    return values.reshape(len(rows), width)
+
+
+def _ragged(body: Body, widths: Sequence[int]) -> InputError:
+    odd = next(row for row, width in enumerate(widths) if width != widths[0])
+    doubt = (
+        f"{body.where}, row {body.numbers[odd]} has {widths[odd]} values, but row "
+        f"{body.numbers[0]} has {widths[0]}. Fill in every entry."
+    )
+    even = max(row for row, width in enumerate(widths) if width != widths[-1]) + 1
+    if even > 3 or len(widths) - even < min(2, widths[-1] - widths[0] + 2):
+        return InputError(doubt)
+    rest = f"the matrix from row {body.numbers[even]} on"
+    return question(doubt, {rest: {"skip_rows": body.numbers[even] - 1}})
+
+
+def _without_margins(
+    body: Body, values: Array, labels: int, options: Options
+) -> tuple[Array, str | None]:
+    """Drop the row numbers, and settle the layout."""
+    layout, unsure = options.layout, options.skip_columns is None
+    triplets = layout not in (None, "dense") and values.shape[1] == 3
+    named = margins.triplet_heading(body.heading) and values.shape[1] == 3
+    if labels and unsure and options.max_rows is None:
+        names = [body.cells(row)[labels - 1] for row in range(len(values))]
+        if (row := first_summary(names, values)) is not None:
+            raise summary_question(body.where, body.numbers[row], names[row], row, len(values))
+    if unsure and not (labels or triplets or named) and margins.names_index(body, values):
+        values, labels, unsure = np.ascontiguousarray(values[:, 1:]), 1, False
+    order = margins.triplet_heading(body.heading[-3:]) if values.shape[1] == 3 else None
+    if order and layout != "dense" and not np.any(values[:, order[:2]] % 1):
+        values = values[:, order]
+        return values, layout or ("triplets" if values[:, :2].min() > 0 else "triplets0")
+    if options.skip_rows is None and layout != "dense" and _gives_size(values):
+        raise margins.first_row_question(body, "the size and the number of entries")
+    left = body.margin + labels
+    readings: dict[str, Mapping[str, object]] = {}
+    if unsure and not (triplets or named) and margins.may_be_index(body, values, labels):
+        readings = {"the columns to its right": {"skip_columns": left + 1}}
+    if layout is None and margins.resembles_triplets(body, values):
+        beside = {"two columns beside row numbers": {"skip_columns": left + 1}}
+        raise question(
+            f"{body.where} may be a matrix with three columns or a list of row, column and value.",
+            {
+                "the matrix": {"layout": "dense"},
+                "the list": {"layout": "triplets" if values[:, :2].min() > 0 else "triplets0"},
+                **(beside if readings else {}),
+            },
         )
-    if layout is None and _resembles_triplets(values):
-        raise InputError(
-            f"{path} may be a matrix with three columns or a list of row, column and value. "
-            "Say which with layout='dense' or layout='triplets'."
+    if readings and not (layout and values.shape[1] == 3):
+        raise question(
+            f"{body.where} has a column that begins with {values[0, 0]:g} and may number the rows.",
+            {**readings, "that column too": {"skip_columns": left}},
         )
-    return values
+    return values, layout
+
+
+def _gives_size(values: Array) -> bool:
+    """Whether the first of three columns' rows is the size line of a Matrix Market file."""
+    if values.shape[1] != 3 or len(values) < 3 or values[0, 2] != len(values) - 1:
+        return False
+    indices = values[1:, :2]
+    return bool(
+        np.all(indices >= 1) and np.all(indices <= values[0, :2]) and not np.any(indices % 1)
+    )
+
+
+def _check_last_column(body: Body, values: Array, delimiter: str) -> None:
+    """A delimiter at the end of every row may be a habit of the writer, or a lost column."""
+    height, width = values.shape
+    cells = body.split(body.lines[0])
+    used, named = filled(cells), body.margin + len(body.heading)
+    if body.spaced or used == len(cells):
+        return
+    square = height == width + len(cells) - used and width > 1 and delimiter != "\t"
+    doubt = f"{body.where} has a last column that is empty in every row. Fill it in if it belongs."
+    if (used < named <= len(cells) and all(body.heading[1:])) or square:
+        # The row numbers that were dropped must be named too, since the count includes them.
+        choice = {"skip_columns": used - width} if used > width else {}
+        raise question(doubt, {"the columns before it": choice | {"max_columns": width}})
+    habit = delimiter == "\t" or (delimiter == ";" and re.fullmatch("[^;]*;", body.lines[0]))
+    if height != width and named != used and not habit:
+        warnings.warn(
+            f"{doubt} It was left out, which max_columns={used} does without this warning.",
+            OpInfWarning,
+            stacklevel=4,
+        )

@@ -1,41 +1,67 @@
-"""Results as CSV, TSV or netCDF."""
+"""Results as CSV, TSV, a workbook or netCDF."""
 
-import csv
 import importlib.util
-import itertools
 import json
-import math
 import os
+import tempfile
+import urllib.parse
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from opinf_dask.clusters.execution import active_client
-from opinf_dask.errors import InputError, MissingExtraError
-from opinf_dask.storage.filesystems import drafting
+from opinf_dask.errors import InputError, MissingExtraError, StoreError, require
+from opinf_dask.files.table_export import (
+    MAX_COLUMNS,
+    MAX_SHEET_COLUMNS,
+    MAX_SHEET_ROWS,
+    Table,
+    escape,
+    write_text,
+    write_workbook,
+)
+from opinf_dask.files.units import companion, describe, is_ours
+from opinf_dask.storage.filesystems import drafting, filesystem, is_url, make_parent
 
-MAX_COLUMNS = 100_000
+__all__ = [
+    "MAX_COLUMNS",
+    "MAX_SHEET_COLUMNS",
+    "MAX_SHEET_ROWS",
+    "SUFFIXES",
+    "companion",
+    "export",
+    "require_netcdf_names",
+    "require_writer",
+]
+
+SUFFIXES = (".csv", ".tsv", ".xlsx", ".nc")
 MAX_NETCDF3_BYTES = 2**31 - 2**20
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _INSTALL = "Export to .csv, or install a netCDF-4 writer with: pip install netCDF4"
-_COMPUTED_CELLS = 2**22
-_FORMATTED_CELLS = 2**16
+_Engine = Literal["netcdf4", "h5netcdf", "scipy"]
 
 
 def export(
     dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False
-) -> Path:
-    """Write a sweep or its statistics to a .csv, .tsv or .nc file, and return the path.
+) -> Path | str:
+    """Write a sweep or its statistics to a .csv, .tsv, .xlsx or .nc file, and return its path.
 
     A table has a row for each point, with the parameters first and every number in full
-    precision. Further dimensions become columns such as ``coefficients[0]``. Lazy data is
-    computed block by block, and the file appears only once it is complete.
+    precision. Further dimensions become columns such as ``K[force,angle]``, and a complex variable
+    becomes ``NAME_real`` and ``NAME_imag``. Lazy data is computed block by block, and the file
+    appears only once it is complete.
+
+    The header of a .csv or .tsv file holds names alone. Units and the meaning of ``status`` go to
+    a second file, whose name has ``-metadata.json`` added, and where `read_points` finds them.
+    `path` is taken literally. It may be a URL of fsspec, which is returned as text.
 
     Raises
     ------
@@ -48,26 +74,87 @@ def export(
         dataset = dataset.to_dataset(name="value" if dataset.name is None else dataset.name)
     if not isinstance(dataset, xr.Dataset) or not dataset.variables:
         raise InputError("export needs an xarray Dataset with variables, such as sweep returns.")
-    target = Path(path).expanduser().absolute()
-    suffix = target.suffix.lower()
-    if suffix not in (*_DELIMITERS, ".nc"):
-        raise InputError(f"Cannot tell the format of {target}. End it in .csv, .tsv or .nc.")
-    if os.path.lexists(target) and not overwrite:
-        raise _exists(target)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got a {type(path).__name__}.")
+    target = os.fspath(path)
+    target = target if is_url(target) else str(Path(os.path.expanduser(target)).absolute())
+    suffix = os.path.splitext(target)[1].lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"Cannot tell the format of {target}. End it in .csv, .tsv, .xlsx or .nc.")
     dataset = _plain(dataset)
-    with drafting(target) as draft:
-        if suffix == ".nc":
-            _write_netcdf(dataset, draft)
-        else:
-            _write_table(dataset, draft, _DELIMITERS[suffix])
-        # Another run may have finished during a long export.
-        if os.path.lexists(target) and not overwrite:
-            raise _exists(target)
-    return target
+    if suffix in _DELIMITERS:
+        _export_text(Table.of(dataset, MAX_COLUMNS), target, _DELIMITERS[suffix], overwrite)
+    else:
+        with _writing(target, overwrite) as draft:
+            if suffix == ".nc":
+                _write_netcdf(dataset, draft)
+            else:
+                write_workbook(Table.of(dataset, MAX_SHEET_COLUMNS), draft)
+    return target if is_url(target) else Path(target)
 
 
-def _exists(target: Path) -> InputError:
-    return InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
+def require_writer(suffix: str) -> None:
+    """Refuse, before any work is done, a format whose writer is not installed."""
+    if suffix.lower() == ".xlsx":
+        require("xlsxwriter", "excel", "Exporting a workbook")
+
+
+@contextmanager
+def _reaching(target: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"Could not write {target} ({error}). Check that it may be.") from error
+
+
+def _exists(target: str) -> bool:
+    if not is_url(target):
+        return os.path.lexists(target)
+    system, name = filesystem(target)
+    system.invalidate_cache()
+    with _reaching(target):
+        return bool(system.isfile(name))
+
+
+def _check_free(target: str, overwrite: bool) -> None:
+    if not overwrite and _exists(target):
+        raise InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
+
+
+@contextmanager
+def _writing(target: str, overwrite: bool) -> Iterator[Path]:
+    """A local path to write to, which becomes `target` once the block has ended well."""
+    _check_free(target, overwrite)
+    if not is_url(target):
+        with drafting(Path(target)) as draft:
+            yield draft
+            _check_free(target, overwrite)  # another run may have finished meanwhile
+        return
+    system, name = filesystem(target)
+    with _reaching(target), tempfile.TemporaryDirectory() as folder:
+        yield (draft := Path(folder, "draft"))
+        _check_free(target, overwrite)
+        make_parent(system, name)
+        system.put_file(str(draft), name)  # put would expand brackets and stars
+
+
+def _export_text(table: Table, target: str, delimiter: str, overwrite: bool) -> None:
+    notes = {name: (table.unit(name), table.meaning(name)) for name in table.across}
+    beside = companion(target)
+    system, name = filesystem(beside)
+    with _reaching(beside):
+        ours = _exists(beside) and is_ours(system.cat_file(name, 0, 4096))
+    # A description that is left from an earlier table would give this one its units.
+    described = ours or any(map(any, notes.values()))
+    if described:
+        _check_free(beside, overwrite or ours)
+    with _writing(target, overwrite) as draft:
+        write_text(table, draft, delimiter)
+    if described:
+        columns = {escape(heading): notes[name] for heading, name in table.columns()}
+        url = urllib.parse.quote(os.path.basename(target))
+        with _writing(beside, overwrite=True) as draft:
+            draft.write_bytes(describe(url, delimiter, columns))
 
 
 def _plain(dataset: xr.Dataset) -> xr.Dataset:
@@ -76,99 +163,23 @@ def _plain(dataset: xr.Dataset) -> xr.Dataset:
         dim for dim in dataset.dims if dim in dataset.xindexes and dataset.xindexes.is_multi(dim)
     ]
     dataset = dataset.reset_index(stacked).drop_encoding()
-    for name, variable in dataset.data_vars.items():
+    for name, variable in dict(dataset.variables).items():
         if variable.dtype.kind == "c":
-            parts = {f"{name}_real": variable.real, f"{name}_imag": variable.imag}
+            # A missing number is NaN + 0j, of which neither part is known.
+            values = {"real": variable.real, "imag": variable.imag.where(variable.notnull())}
+            parts = {f"{name}_{key}": part.copy(deep=False) for key, part in values.items()}
             if taken := parts.keys() & dataset.variables.keys():
                 raise InputError(f"The complex {name} needs the name {min(taken)}. Rename either.")
-            dataset = dataset.drop_vars([name]).assign(parts)
+            for part, kind in zip(parts.values(), ("real", "imaginary"), strict=True):
+                part.attrs = dict(variable.attrs)
+                if "long_name" in part.attrs:
+                    part.attrs["long_name"] = f"{part.attrs['long_name']}, {kind} part"
+            rest = dataset.drop_vars([name])
+            dataset = rest.assign_coords(parts) if name in dataset.coords else rest.assign(parts)
     return dataset
 
 
-def _point_dims(dataset: xr.Dataset) -> list[Hashable]:
-    """The dimensions that run down the rows."""
-    if "status" in dataset.variables:
-        return list(dataset["status"].dims)
-    if "sample" in dataset.dims:
-        return ["sample"]
-    arrays = [variable.dims for variable in dataset.data_vars.values() if variable.ndim]
-    return [
-        dim
-        for dim in (arrays[0] if arrays else dataset.dims)
-        if all(dim in dims for dims in arrays)
-    ]
-
-
-def _escape(value: object) -> str:
-    """Keep a spreadsheet from running text as a formula."""
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if risky else text
-
-
-def _blocks(sizes: Mapping[Hashable, int], rows: int) -> Iterator[dict[Hashable, slice]]:
-    """Cut a grid into blocks of at most `rows` points that follow each other in C order."""
-    steps = {}
-    for dim in reversed(list(sizes)):
-        steps[dim] = max(min(rows, sizes[dim]), 1)
-        rows //= max(sizes[dim], 1)
-    for starts in itertools.product(*(range(0, sizes[dim], steps[dim]) for dim in sizes)):
-        yield {dim: slice(i, i + steps[dim]) for dim, i in zip(sizes, starts, strict=True)}
-
-
-def _write_table(dataset: xr.Dataset, path: Path, delimiter: str) -> None:
-    if "statistic" in dataset.dims:  # a histogram shares no rows with the statistics
-        dataset = dataset.drop_dims("bin", errors="ignore")
-    dims = _point_dims(dataset)
-    coordinates = [name for name in dataset.coords if set(dataset[name].dims) <= set(dims)]
-    names = [
-        *(dim for dim in dims if dim in coordinates),
-        *(name for name in coordinates if name not in dims),
-        *dataset.data_vars,
-    ]
-    extra = {name: [dim for dim in dataset[name].dims if dim not in dims] for name in names}
-    count = sum(math.prod(dataset.sizes[dim] for dim in extra[name]) for name in names)
-    if not 0 < count <= MAX_COLUMNS:
-        raise InputError(
-            f"The table would have {count:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "Export to .nc, or select fewer variables."
-        )
-    # Without labels, the rows of a grid could not be told apart.
-    unlabeled = [dim for dim in dims if dim not in dataset.variables and dim != "sample"]
-    dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in unlabeled})
-    names, extra = [*unlabeled, *names], {dim: [] for dim in unlabeled} | extra
-    header = [
-        _escape(f"{name}[{','.join(map(str, labels))}]" if labels else name)
-        for name in names
-        for labels in itertools.product(*(dataset[dim].values for dim in extra[name]))
-    ]
-    # Excel takes a file without a byte-order mark for a legacy code page.
-    encoding = "utf-8" if all(map(str.isascii, header)) else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file, delimiter=delimiter)
-        writer.writerow(header)
-        for block in _blocks({dim: dataset.sizes[dim] for dim in dims}, _COMPUTED_CELLS // count):
-            part = dataset.isel(block).compute()
-            rows = math.prod(part.sizes[dim] for dim in dims)
-            tables = [
-                part.variables[name]
-                .set_dims({dim: part.sizes[dim] for dim in (*dims, *extra[name])})
-                .values.reshape(rows, -1)
-                for name in names
-            ]
-            step = max(_FORMATTED_CELLS // count, 1)
-            for start in range(0, rows, step):
-                columns = [c for table in tables for c in _cells(table[start : start + step].T)]
-                writer.writerows(zip(*columns, strict=True))
-
-
-def _cells(columns: np.ndarray) -> list[list[Any]]:
-    if columns.dtype.kind in "biuf":
-        return list(columns.tolist())
-    return [[_escape(value) for value in column] for column in columns]
-
-
-def _attribute(value: Any) -> Any:
+def _attribute(value: object) -> object:
     """An attribute as netCDF can hold it: text, numbers, or else JSON."""
     items = value if isinstance(value, list | tuple) else [value]
     numeric = all(isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in items)
@@ -177,13 +188,13 @@ def _attribute(value: Any) -> Any:
     return value if isinstance(value, str) or numeric else json.dumps(value, default=str)
 
 
-def _netcdf_engine() -> Literal["netcdf4", "h5netcdf", "scipy"]:
+def _netcdf_engine() -> _Engine:
     if importlib.util.find_spec("netCDF4"):
         return "netcdf4"
     return "h5netcdf" if all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))) else "scipy"
 
 
-def require_netcdf_names(names: list[Any]) -> None:
+def require_netcdf_names(names: Iterable[object]) -> None:
     """Refuse names that the installed netCDF writer cannot hold."""
     if _netcdf_engine() == "scipy" and not all(str(name).isascii() for name in names):
         raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {_INSTALL}")
@@ -214,7 +225,7 @@ def _is_persisted(dataset: xr.Dataset) -> bool:
     return bool(futures_of([v.data for v in dataset.variables.values() if v.chunks]))
 
 
-def _begin_netcdf(dataset: xr.Dataset, path: Path, engine: Any, lazy: bool) -> Any:
+def _begin_netcdf(dataset: xr.Dataset, path: Path, engine: _Engine, lazy: bool) -> Delayed | None:
     try:
         with warnings.catch_warnings():
             # Zarr's arrays name their byte order, which netCDF4 warns of even if it is native.

@@ -5,15 +5,14 @@ lists both triangles, all without a word. This reader accounts for every charact
 """
 
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.files.checks import Matrix, as_real, check_size
+from opinf_dask.errors import InputError
+from opinf_dask.files.checks import Matrix, as_real, check_size, from_triplets
 from opinf_dask.files.numerals import read_numbers, read_plain, split_fields
 from opinf_dask.files.text import MAX_TEXT_BYTES, detect_encoding, read_start, read_text
 
@@ -109,44 +108,25 @@ def read_market(path: Path, encoding: str | None, decimal: str | None) -> Matrix
     )
     n, mirror = header.shape[0], header.mirror
     packed = bool(mirror) and not header.sparse and len(values) != header.entries
-    expected = n * (n + mirror) // 2 if packed else header.entries
+    # Some writers list the zero diagonal of a skew-symmetric matrix.
+    diagonal = mirror > 0 or len(values) == n * (n + 1) // 2
+    expected = n * (n + (1 if diagonal else -1)) // 2 if packed else header.entries
     if len(values) != expected:
         raise InputError(
             f"{path} has {len(values):,} entries, but its header announces {expected:,}. "
             "Check that the file is complete, or correct the header."
         )
     if header.sparse:
-        matrix = from_triplets(body[:, :2], values, header.shape, path)
+        matrix = from_triplets(body[:, :2], values, header.shape, str(path))
         return _mirrored(matrix, mirror, path) if mirror else matrix
     if packed:
-        lower = np.zeros(header.shape)
-        lower.T[np.triu_indices(n, int(mirror < 0))] = values
-        return lower + mirror * np.tril(lower, -1).T
-    dense = values.reshape(header.shape, order="F")
+        dense = np.zeros(header.shape)
+        dense.T[np.triu_indices(n, int(not diagonal))] = values
+        if mirror > 0 or not dense.diagonal().any():
+            return dense + mirror * np.tril(dense, -1).T
+    else:
+        dense = values.reshape(header.shape, order="F")
     return _mirrored(sp.csr_array(dense), mirror, path).toarray() if mirror else dense
-
-
-def from_triplets(
-    indices: np.ndarray, values: np.ndarray, shape: tuple[int, int], path: Path
-) -> sp.csr_array:
-    """Assemble entries whose row and column count from 1."""
-    wrong = ((indices < 1) | (indices > shape) | (indices != np.rint(indices))).any(axis=1)
-    if wrong.any():
-        entry = int(wrong.argmax())
-        raise InputError(
-            f"{path}, entry {entry + 1} has row {indices[entry, 0]:.15g} and column "
-            f"{indices[entry, 1]:.15g}. Use whole numbers from 1 up to the size, "
-            f"{shape[0]} x {shape[1]}."
-        )
-    matrix = sp.csr_array((values, tuple(indices.T.astype(np.int32) - 1)), shape=shape)
-    if matrix.nnz < len(values):
-        warnings.warn(
-            f"{path} lists {len(values) - matrix.nnz} entries at positions that are already "
-            "taken. They were added up, as in finite-element assembly.",
-            OpInfWarning,
-            stacklevel=2,
-        )
-    return matrix
 
 
 def _mirrored(matrix: sp.csr_array, sign: int, path: Path) -> sp.csr_array:

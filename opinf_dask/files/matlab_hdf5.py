@@ -18,6 +18,8 @@ from opinf_dask.files.checks import (
 )
 from opinf_dask.files.contents import Items, Node, Numbers, Opaque, Struct
 
+MAX_HOLLOW_BYTES = 2**31
+
 _NUMERIC = {"double", "single", "logical", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -45,8 +47,13 @@ def _values(dataset: Any, where: str) -> np.ndarray:
     check_size(dataset.shape if dataset.ndim > 1 else (), where, dataset.size)
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{where} keeps its data in other files. Save it again from MATLAB.")
-    if dataset.nbytes > MAX_COMPRESSION * dataset.id.get_storage_size():
-        raise ValueError("a variable claims more bytes than there are")
+    # Chunks that were never written hold the fill value, so a small file may hold much.
+    hollow = dataset.nbytes > MAX_COMPRESSION * dataset.id.get_storage_size()
+    if hollow and dataset.nbytes > MAX_HOLLOW_BYTES:
+        raise InputError(
+            f"{where} claims {dataset.nbytes:,} bytes, of which hardly any were written, and the "
+            f"limit for that is {MAX_HOLLOW_BYTES:,}. Save the matrix as sparse."
+        )
     values = np.asarray(dataset[()])
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 

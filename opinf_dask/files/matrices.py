@@ -2,41 +2,36 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.files.checks import Matrix, check_size, describe_shape
+from opinf_dask.files.advice import Options, question
+from opinf_dask.files.checks import Matrix, check_size, describe_shape, from_triplets
 from opinf_dask.files.contents import select
 from opinf_dask.files.delimited import read_delimited
-from opinf_dask.files.market import BANNER, from_triplets, read_market
+from opinf_dask.files.market import BANNER, read_market
 from opinf_dask.files.matlab import is_version4, open_version4, open_version5
 from opinf_dask.files.matlab_hdf5 import open_version73
-from opinf_dask.files.numerals import check_marks
 from opinf_dask.files.numpy_files import open_npz, read_npy
-from opinf_dask.files.text import as_path, detect_encoding, locate, read_start, reading
+from opinf_dask.files.pasted import open_literals, read_sparse_display
+from opinf_dask.files.text import (
+    detect_encoding,
+    locate,
+    read_start,
+    read_text,
+    reading,
+    split_source,
+    visible,
+)
+from opinf_dask.files.workbooks import is_workbook, read_workbook
 
-_SUFFIX = re.compile(r"\.(?:mat|npz|npy|mtx|gz|csv|tsv|txt|dat)\s*$", re.IGNORECASE)
-
-
-def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """Split ``"model.mat:sys.A{1}"`` into the path and the selector, if there is one.
-
-    A colon begins a selector only after a known suffix or the name of an existing file, so drive
-    letters and colons in names are safe. Backslashes separate folders on every system.
-    """
-    whole = as_path(source)
-    if not os.path.exists(whole):
-        text = os.fspath(source)
-        start = max(text.rfind("/"), text.rfind("\\"), 1) + 1
-        for colon in re.compile(":").finditer(text, start):
-            path = text[: colon.start()].rstrip()
-            if _SUFFIX.search(path) or os.path.isfile(as_path(path)):
-                return as_path(path), text[colon.end() :].strip() or None
-    return whole, None
+__all__ = ["read_array", "read_matrix", "split_source"]
 
 
 def read_matrix(
@@ -46,28 +41,35 @@ def read_matrix(
     delimiter: str | None = None,
     decimal: str | None = None,
     skip_rows: int | None = None,
-    layout: Literal["dense", "triplets"] | None = None,
+    skip_columns: int | None = None,
+    max_rows: int | None = None,
+    max_columns: int | None = None,
+    layout: Literal["dense", "triplets", "triplets0"] | None = None,
 ) -> Matrix:
-    """Read one real matrix from a MATLAB, Matrix Market, NumPy or text file.
+    """Read one real matrix from a MATLAB, Matrix Market, NumPy or text file, or a workbook.
 
-    Except for `layout`, the options concern text files, and are needed only when an error asks
-    for one.
+    Except for `layout`, the options concern text and workbooks, and are needed only when an error
+    asks for one.
 
     Parameters
     ----------
     source
         A path, followed by a colon and a name if the file holds several matrices:
-        ``"model.npz:A"``, or ``"model.mat:sys.A{1}"`` as in MATLAB.
+        ``"model.npz:A"``, ``"model.mat:sys.A{1}"`` or ``"model.xlsx:Sheet1!B2:D4"``.
     encoding
         The code page, such as ``"cp1250"``.
     delimiter
         The character between columns. A space stands for any white space.
     decimal
         The decimal mark, ``"."`` or ``","``.
-    skip_rows
-        The number of lines above the matrix.
+    skip_rows, skip_columns
+        The number of lines above the matrix, and of columns to its left. With 0, a first row or
+        column that looks like a numbering is kept.
+    max_rows, max_columns
+        The number of rows and of columns to read from there on.
     layout
-        ``"triplets"`` if each row of the table is a row, a column and a value, counting from 1.
+        ``"triplets"`` if each row of the table is a row, a column and a value, counting from 1,
+        or ``"triplets0"`` from 0. The largest indices give the size.
 
     Returns
     -------
@@ -79,12 +81,8 @@ def read_matrix(
     InputError
         If the file is missing, damaged or ambiguous, or the matrix is not real and finite.
     """
-    check_marks(delimiter, decimal)
-    if layout not in (None, "dense", "triplets"):
-        raise InputError(f"layout must be 'dense' or 'triplets', but got {layout!r}.")
-    if skip_rows is not None and not (isinstance(skip_rows, int) and skip_rows >= 0):
-        raise InputError(f"skip_rows must be a number of lines, but got {skip_rows!r}.")
-    matrix = _read(source, encoding, delimiter, decimal, skip_rows, layout)
+    window = skip_rows, skip_columns, max_rows, max_columns
+    matrix, found = _read(source, Options(encoding, delimiter, decimal, *window, layout))
     if matrix.ndim > 2 or 0 in matrix.shape:
         raise InputError(
             f"{source} has the size {describe_shape(matrix.shape)}. "
@@ -92,8 +90,8 @@ def read_matrix(
         )
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1))
-    if layout == "triplets" and isinstance(matrix, np.ndarray):
-        matrix = _assembled(matrix, split_source(source)[0])
+    if found not in (None, "dense") and isinstance(matrix, np.ndarray):
+        matrix = _assembled(matrix, found, str(source))
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
     else:
@@ -110,23 +108,30 @@ def read_array(source: str | os.PathLike[str]) -> np.ndarray:
     the first. A float64 .npy file is mapped into memory read-only, so the values are not checked
     for being finite.
     """
-    array = _read(source, cells=True)
+    array, layout = _read(source, Options(), cells=True)
+    if layout is not None:
+        array = _assembled(array, layout, str(source))
     if isinstance(array, np.ndarray):
         return array
     check_size(array.shape, f"{source}, as a dense array,")
     return array.toarray()
 
 
-def _assembled(triplets: np.ndarray, path: Path) -> Matrix:
+def _assembled(triplets: Array, layout: str, where: str) -> Matrix:
     if triplets.shape[1] != 3:
         raise InputError(
-            f"{path} has {triplets.shape[1]} columns, but layout='triplets' needs three: "
+            f"{where} has {triplets.shape[1]} columns, but layout={layout!r} needs three: "
             "row, column and value."
         )
-    _check_finite(triplets, str(path))
-    shape = int(triplets[:, 0].max()), int(triplets[:, 1].max())
-    check_size(shape, str(path), len(triplets))
-    return from_triplets(triplets[:, :2], triplets[:, 2], shape, path)
+    _check_finite(triplets, where)
+    indices = triplets[:, :2] + (layout == "triplets0")
+    if layout == "triplets" and indices.min() == 0:
+        raise question(
+            f"{where} has an index 0.", {"entries that count from 0": {"layout": "triplets0"}}
+        )
+    shape = int(indices[:, 0].max()), int(indices[:, 1].max())
+    check_size(shape, where, len(triplets))
+    return from_triplets(indices, triplets[:, 2], shape, where)
 
 
 def _check_finite(matrix: Matrix, where: str) -> None:
@@ -141,50 +146,88 @@ def _check_finite(matrix: Matrix, where: str) -> None:
 
 
 def _read(
-    source: str | os.PathLike[str],
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    skip_rows: int | None = None,
-    layout: str | None = None,
-    *,
-    cells: bool = False,
-) -> Matrix:
+    source: str | os.PathLike[str], options: Options, *, cells: bool = False
+) -> tuple[Matrix, str | None]:
+    """The array in a file, and its layout if the caller or the file names one."""
     path, selector = split_source(source)
     path = locate(path)
     with reading(path):
-        with path.open("rb") as file:
-            start = file.read(128)
-        if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return select(open_version5(path), selector, path, cells)
-        if start[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
-            with open_version73(path) as contents:
-                return select(contents, selector, path, cells)
-        if start.startswith(b"PK"):
-            with open_npz(path) as contents:
-                return select(contents, selector, path)
-        if is_version4(start):
-            return select(open_version4(path), selector, path)
-        if start.startswith(b"MATLAB ") and path.suffix.lower() == ".mat":
-            raise ValueError("its MATLAB header is incomplete")
-        if start.startswith(b"\x89HDF"):
-            raise InputError(
-                f"{path} is HDF5 without MATLAB's header, so its rows cannot be told from its "
-                "columns. Save it as .npz, or as .mat with save -v7."
-            )
-        if selector is not None:
-            raise InputError(
-                f"{path} is not a binary .mat or .npz file, so it has no variable {selector}. "
-                "Give the path alone, or in Octave save the file with save -v7."
-            )
-        if start.startswith(b"\x93NUMPY"):
-            return read_npy(path)
-        start = read_start(path, 4096)
-        if BANNER.match(start.decode(detect_encoding(start) or "utf-8", errors="replace")):
-            return read_market(path, encoding, decimal)
-        if layout is None and path.name.lower().endswith((".mtx", ".mtx.gz")):
-            raise InputError(
-                f"{path} does not begin with %%MatrixMarket. Add that header, or pass "
-                "layout='triplets' if each line is a row, a column and a value."
-            )
-        return read_delimited(path, encoding, delimiter, decimal, skip_rows, layout)
+        if is_workbook(path):
+            return _from_workbook(path, selector, options)
+        matrix = _from_binary(path, selector, cells)
+        return _from_text(path, selector, options) if matrix is None else (matrix, options.layout)
+
+
+def _from_binary(path: Path, selector: str | None, cells: bool) -> Matrix | None:
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return select(open_version5(path), selector, path, cells)
+    if start[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+        with open_version73(path) as contents:
+            return select(contents, selector, path, cells)
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with open_npz(path) as contents:
+            return select(contents, selector, path)
+    if is_version4(start):
+        return select(open_version4(path), selector, path)
+    if start.startswith(b"MATLAB ") and path.suffix.lower() == ".mat":
+        raise ValueError("its MATLAB header is incomplete")
+    if start.startswith(b"\x89HDF"):
+        raise InputError(
+            f"{path} is HDF5 without MATLAB's header, so its rows cannot be told from its "
+            "columns. Save it as .npz, or as .mat with save -v7."
+        )
+    if start.startswith(b"\x93NUMPY"):
+        _refuse_selector(path, selector)
+        return read_npy(path)
+    return None
+
+
+def _refuse_selector(path: Path, selector: str | None) -> None:
+    if selector is not None:
+        raise InputError(
+            f"{path} is not a binary .mat or .npz file, so it has no variable {selector}. "
+            "Give the path alone, or in Octave save the file with save -v7."
+        )
+
+
+def _from_workbook(path: Path, selector: str | None, options: Options) -> tuple[Array, str | None]:
+    excerpt = read_workbook(path, selector, options.decimal)
+    if not excerpt.full:
+        raise InputError(
+            f"{path}:{selector} has an empty row or column at its edge. Fill it in, zeros too, or "
+            "select a smaller range."
+        )
+    options = excerpt.options(options)
+    if excerpt.numeric:  # the range has answered every question about margins
+        options = replace(
+            options,
+            skip_rows=options.skip_rows or 0,
+            skip_columns=options.skip_columns or 0,
+            layout=options.layout or "dense",
+        )
+    return read_delimited(excerpt.text, excerpt.where, options, excerpt.column_name)
+
+
+def _from_text(path: Path, selector: str | None, options: Options) -> tuple[Matrix, str | None]:
+    start = read_start(path, 4096)
+    if BANNER.match(start.decode(detect_encoding(start) or "utf-8", errors="replace")):
+        _refuse_selector(path, selector)
+        return read_market(path, options.encoding, options.decimal), options.layout
+    if options.layout is None and path.name.lower().endswith((".mtx", ".mtx.gz")):
+        raise InputError(
+            f"{path} does not begin with %%MatrixMarket. Add that header, or pass "
+            "layout='triplets' if each line is a row, a column and a value."
+        )
+    text = visible(read_text(path, options.encoding, warn=False))
+    if re.search(r"^# (?:type|name): ", text[:4096], re.MULTILINE) and "\n# rows: " in text:
+        raise InputError(f"{path} is in Octave's own text format. Save it with save -v7.")
+    skipped = options.skip_rows or 0
+    rest = "\n" * min(skipped, len(text)) + "".join(text.split("\n", skipped)[skipped:])
+    if literals := open_literals(rest, str(path), options.decimal):
+        return select(literals, selector, path), options.layout
+    _refuse_selector(path, selector)
+    if (matrix := read_sparse_display(text, str(path), options.decimal)) is not None:
+        return matrix, None
+    return read_delimited(text, str(path), options)

@@ -3,9 +3,11 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 
 _SIGNS = str.maketrans("−–‐‑－\u00a0\u202f\u2009’dDE", "-----   'eee", "\u200b\u200e\u200f\ufeff")
@@ -23,18 +25,6 @@ _BARE_EXPONENT = re.compile(r"(\.\d++)([-+]\d{2,3})$")
 _TOUCHING = re.compile(r"(?<=\d)-(?=\d*+\.\d)")
 
 
-def check_marks(delimiter: str | None, decimal: str | None) -> None:
-    """Validate the options that say how a text file is written."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', but got {decimal!r}.")
-    if delimiter is not None and not (
-        isinstance(delimiter, str) and re.fullmatch(r'[^\w\n\r".+-]', delimiter)
-    ):
-        raise InputError(
-            f"delimiter must be one character such as ',', ';' or '\\t', but got {delimiter!r}."
-        )
-
-
 def _read(cell: str, mark: str) -> float | None:
     match = _PATTERNS[mark].fullmatch(cell)
     if match is None:
@@ -48,12 +38,26 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
+def is_written_with(cell: str, mark: str) -> bool:
+    """Whether a cell is a number with this decimal mark."""
+    return len(cell) < 1000 and _read(cell.translate(_SIGNS).strip(), mark) is not None
+
+
+def scaled(values: Array, factor: str | None) -> Array:
+    """Multiply by a factor that was printed beside the values, rounding only once."""
+    if not factor:
+        return values
+    exact = Decimal(repr(float(factor.translate(_SIGNS))))
+    products = [float(Decimal(repr(value)) * exact) for value in values.ravel().tolist()]
+    return np.reshape(products, values.shape)
+
+
 def split_fields(line: str) -> list[str]:
     """Split a line of numbers at white space and between fields that touch."""
     return _TOUCHING.sub(" -", line).split()
 
 
-def read_plain(lines: Sequence[str], delimiter: str | None = None) -> np.ndarray | None:
+def read_plain(lines: Sequence[str], delimiter: str | None = None) -> Array | None:
     """Read equal rows of finite numbers with decimal points at compiled speed, if they are such."""
     if not any(map(str.strip, lines)):
         return None
@@ -72,7 +76,7 @@ def read_numbers(
     decimal: str | None = None,
     delimiter: str | None = None,
     fortran: bool = False,
-) -> np.ndarray:
+) -> Array:
     """Convert all numeric cells of a file, which must agree on one decimal mark.
 
     Parameters

@@ -54,10 +54,7 @@ def open_npz(path: Path) -> Iterator[Struct]:
     with zipfile.ZipFile(path) as archive:
         members = {name[:-4]: name for name in archive.namelist() if name.endswith(".npy")}
         if not members:
-            raise InputError(
-                f"{path} is a workbook or an archive without NumPy arrays. "
-                "Unpack it, or save the sheet as CSV."
-            )
+            raise InputError(f"{path} is an archive without NumPy arrays. Unpack it.")
 
         def check(member: str, where: str) -> None:
             size = min(archive.getinfo(member).file_size, MAX_COMPRESSION * path.stat().st_size)

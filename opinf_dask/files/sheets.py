@@ -1,36 +1,29 @@
-"""The layout of a table in text: its delimiter, its header and the rows below."""
+"""A table in text: its header, its units and its points, with every row accounted for."""
 
-import contextlib
 import csv
 import itertools
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from opinf_dask.errors import InputError
+from opinf_dask.files.advice import Options, question
+from opinf_dask.files.blocks import declared_delimiter
+from opinf_dask.files.headers import (
+    SAMPLE_ROWS,
+    Row,
+    column_key,
+    detect_delimiter,
+    find_header,
+    rows_of,
+    split_row,
+)
+from opinf_dask.files.lines import is_comment, is_label
+from opinf_dask.files.margins import counts
 from opinf_dask.files.numerals import is_number
-from opinf_dask.parameters.expressions import normalize_name
+from opinf_dask.files.units import row_of_units, split_unit
 
-_SAMPLE_ROWS = 200
-_ONE_COLUMN = "\0"  # a delimiter that no text contains
-# The space sets a comment apart from a failed cell such as #N/A.
-_COMMENT = re.compile(r" *+#++(?: |$)")
-_SUMMARY = re.compile(r"(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    """The stripped cells of a row that is not empty, with its line in the file."""
-
-    number: int
-    cells: list[str]
-    comment: bool = False
-
-    @property
-    def width(self) -> int:
-        """The number of cells up to the last one that is filled."""
-        return next(len(self.cells) - k for k, cell in enumerate(reversed(self.cells)) if cell)
+_LABEL_HEADING = re.compile(r"run|case|name|id|label|point|sample|test|no\.?|nr\.?", re.IGNORECASE)
 
 
 class Sheet(NamedTuple):
@@ -39,134 +32,186 @@ class Sheet(NamedTuple):
     header: Row
     rows: list[Row]
     delimiter: str
+    #: The units in the row below the header, by column.
+    units: dict[int, str]
 
 
-def column_key(label: str) -> str:
-    """The spelling by which a column is matched: that of a parameter, if it can be one."""
-    try:
-        return normalize_name(label)
-    except InputError:
-        return label.strip()
-
-
-def _rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
-    def split(source: Iterable[str]) -> Iterator[list[str]]:
-        if delimiter == " ":
-            source = (" ".join(line.split()) + "\n" for line in source)
-        return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-
-    # Comments bypass the main reader, where a quote in one would swallow the next lines.
-    reader = split("\n" if _COMMENT.match(line) else line + "\n" for line in lines)
-    position = 0
-    for cells in reader:
-        first, position = position, reader.line_num  # type: ignore[attr-defined]
-        comment = _COMMENT.match(lines[first])
-        if comment:
-            cells = next(split([lines[first][comment.end() :]]), [])
-        for line in lines[first + 1 : position]:
-            fields = line.split(delimiter)
-            if len(fields) >= len(cells) and any(map(is_number, fields)):
-                raise csv.Error(f"a quotation mark in row {first + 1} is not closed there")
-        cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-        if any(cells):
-            yield Row(first + 1, cells, bool(comment))
-
-
-def _labels(row: Row) -> Row:
-    return row._replace(cells=[row.cells[0].removeprefix("#") or row.cells[0], *row.cells[1:]])
-
-
-def _find_header(rows: Sequence[Row], names: Sequence[str]) -> Row | None:
-    """The first row that has all the names, or else the first text that spans the table."""
-    data = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
-    # numpy.savetxt writes the header as the last comment.
-    above = [row for row in rows if row.comment and data and row.number < data[0].number]
-    candidates = [_labels(row) for row in [*(row for row in rows if not row.comment), *above[-1:]]]
-    if names:
-        wanted = {column_key(name).casefold() for name in names}
-        holding = (
-            row for row in candidates if wanted <= {column_key(c).casefold() for c in row.cells}
-        )
-        return next(holding, None)
-    width = Counter(row.width for row in reversed(data or rows)).most_common(1)[0][0] if rows else 0
-    texts = [
-        row
-        for row in candidates
-        if row.width >= width
-        and not any(map(is_number, row.cells))
-        and (not data or row.number < data[-1].number)
-    ]
-    if width == 1:  # a title is as wide as the table, but is seldom a single word
-        texts.sort(key=lambda row: " " in row.cells[0])
-    return texts[0] if texts else None
-
-
-def _fit(rows: Sequence[Row], names: Sequence[str]) -> float | None:
-    """The share of numbers below the header, if these rows form a table of several columns."""
-    header = _find_header(rows, names)
-    if header is None or len(header.cells) < 2:
-        return None
-    below = [row for row in rows if row.number > header.number and not row.comment]
-    if below and all(len(row.cells) < 2 for row in below):
-        return None
-    filled = [cell for row in below for cell in row.cells if cell]
-    return sum(map(is_number, filled)) / max(len(filled), 1)
-
-
-def _sample(lines: Sequence[str], delimiter: str) -> list[Row]:
-    rows: list[Row] = []
-    # A fault is reported when the file is read with the delimiter that was chosen.
-    with contextlib.suppress(csv.Error):
-        rows.extend(itertools.islice(_rows(lines, delimiter), _SAMPLE_ROWS))
-    return rows
-
-
-def _detect_delimiter(lines: Sequence[str], names: Sequence[str]) -> str:
-    samples = {delimiter: _sample(lines, delimiter) for delimiter in "\t;|, "}
-    fits = {mark: fit for mark in "\t;|," if (fit := _fit(samples[mark], names)) is not None}
-    if fits:
-        return max(fits, key=fits.__getitem__)
-    if len(names) == 1 and _find_header(_sample(lines, _ONE_COLUMN), names):
-        return _ONE_COLUMN
-    if _fit(samples[" "], names) is not None:
-        return " "
-    return _detect_delimiter(lines, ()) if names else _ONE_COLUMN
-
-
-def read_sheet(text: str, path: Path, names: Sequence[str], delimiter: str | None) -> Sheet:
+def read_sheet(text: str, where: str, names: Sequence[str], options: Options) -> Sheet:
     """Find the table in a text. Its header is the row with `names`, if there is one."""
-    lines = text.split("\n")
-    if declared := re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0], re.IGNORECASE):
-        lines[0], delimiter = "", delimiter or declared[1]
-    delimiter = delimiter or _detect_delimiter(lines, names)
+    lines, delimiter = text.split("\n"), options.delimiter
+    if declared := declared_delimiter(lines[0]):
+        lines[0], delimiter = "", delimiter or declared
+    skipped = min(options.skip_rows or 0, len(lines))
+    lines[:skipped] = [""] * skipped
+    delimiter = delimiter or detect_delimiter(lines, names, len(options.columns or ()))
     try:
-        rows = list(_rows(lines, delimiter))
+        rows = list(rows_of(lines, delimiter))
     except csv.Error as error:
-        raise InputError(f"{path} cannot be split into cells: {error}. Check its quotes.") from None
-    header = _find_header(rows[:_SAMPLE_ROWS], names) or _find_header(rows[:_SAMPLE_ROWS], ())
+        raise InputError(
+            f"{where} cannot be split into cells: {error}. Check its quotes."
+        ) from None
+    header = find_header(rows[:SAMPLE_ROWS], names) or find_header(rows[:SAMPLE_ROWS], ())
+    if options.columns:
+        header = Row(header.number if header else 0, list(options.columns), "")
     if header is None:
         raise InputError(
-            f"{path} has no header that names every column. Add a row with the parameter names "
-            "above the values, or say how the columns are separated with delimiter=."
+            f"{where} has no header that names every column. Add a row with the parameter names "
+            "above the values or list them in columns=, or say how the columns are separated with "
+            "delimiter=."
         )
-    rows = [row for row in rows if not row.comment]
-    for row in rows[:_SAMPLE_ROWS]:
-        values = row.cells[: row.width]
-        if row.number < header.number and row.width >= header.width and all(map(is_number, values)):
-            raise InputError(
-                f"{path}, row {row.number} holds values above the header in row {header.number}. "
-                "Move the header to the top."
-            )
-    sheet = Sheet(header, [row for row in rows if row.number > header.number], delimiter)
-    _check_rows(sheet, path)
+    below = [row for row in rows if row.number > header.number]
+    sheet = Sheet(header, below, delimiter, {})
+    first = next((row for row in below if not row.comment and any(map(is_number, row.cells))), None)
+    if first is not None:
+        _check_above(rows, header, first, where)
+    keys = {column_key(name).casefold() for name in names}
+    sheet = _without_comments(_with_units(sheet, keys), keys, where, options.comments)
+    sheet = sheet._replace(rows=sheet.rows[: options.max_rows])
+    if not sheet.rows:
+        raise InputError(
+            f"{where} has no values below its header in row {header.number}. Add some."
+        )
+    if not options.columns:
+        sheet = sheet._replace(header=_aligned(sheet, keys, where))
+    _check_widths(sheet, where)
     return sheet
 
 
-def _check_rows(sheet: Sheet, path: Path) -> None:
-    """Refuse rows whose values may have slipped into other columns, and a row of totals."""
-    header, rows, delimiter = sheet
-    if not rows:
-        raise InputError(f"{path} has no values below its header in row {header.number}. Add some.")
+def _is_wanted(label: str, keys: set[str]) -> bool:
+    return any(column_key(name).casefold() in keys for name in (label, split_unit(label)[0]))
+
+
+def _check_above(rows: Sequence[Row], header: Row, first: Row, where: str) -> None:
+    """Refuse to take for a title what has numbers where the points have them."""
+    pattern = list(map(is_number, first.cells[: first.width]))
+    for row in rows[:SAMPLE_ROWS]:
+        if row.number < header.number and row.width >= header.width and not row.comment:
+            found = list(map(is_number, row.cells[: row.width]))
+            if all(found) or (found == pattern and sum(found) > 1):
+                raise question(
+                    f"{where}, row {row.number} holds values above the header in row "
+                    f"{header.number}. Move the header to the top if they are points.",
+                    {"only what is below it": {"skip_rows": header.number - 1}},
+                )
+
+
+def _with_units(sheet: Sheet, keys: set[str]) -> Sheet:
+    """Take the row below the header for units, if it has such wherever numbers are read."""
+    header, rows = sheet.header, sheet.rows
+    point = next((row for row in rows[1:] if not row.comment), None)
+    if point is None:
+        return sheet
+    # Between spaces, the units may begin at the first column that has one.
+    shift = max(point.width - rows[0].width, 0) if sheet.delimiter == " " else 0
+    columns = [k for k, cell in enumerate(point.cells) if is_number(cell)]
+    if shift and any(k < shift for k in columns):
+        return sheet
+    read = [k for k in columns if header.cell(k) and (not keys or _is_wanted(header.cell(k), keys))]
+    units = row_of_units([rows[0].cell(k - shift) for k in read])
+    others = (rows[0].cell(k - shift) for k in columns if k not in read and header.cell(k))
+    if units is None or any(is_number(cell) and cell != "1" for cell in others):
+        return sheet
+    # Under a title of as many words, the names m and g would pass for units.
+    if not keys and sheet.delimiter == " " and re.fullmatch(r"\w(\s+\w)*", rows[0].line.strip()):
+        return sheet
+    return sheet._replace(rows=rows[1:], units=dict(zip(read, units, strict=True)))
+
+
+def _without_comments(sheet: Sheet, keys: set[str], where: str, comments: bool | None) -> Sheet:
+    """Drop the comments, but ask where # may as well begin the label of a point."""
+    header, rows, delimiter, _ = sheet
+    marked = [row for row in rows if row.comment or is_comment(row.line)]
+    if not marked:
+        return sheet
+    if comments is False:
+        rows = [_as_point(row, delimiter) if row.comment else row for row in rows]
+        return sheet._replace(rows=rows)
+    plain = [row for row in rows if not (row.comment or is_comment(row.line))]
+    if comments:
+        return sheet._replace(rows=plain)
+    numbered = bool(plain) and all(is_number(row.cells[0]) for row in plain)
+    labeled = not _is_wanted(header.cells[0], keys) and (bool(keys) or not numbered)
+    for row in marked if labeled else ():
+        cells = _as_point(row, delimiter).cells
+        if len(cells) < header.width or not any(map(is_number, cells[1:])):
+            continue
+        counted = bool(re.fullmatch(r"[#%]+\s*(\d.*)?", cells[0]))
+        # "# 1" and "#1" are labels as people write them, and "# b" and "#b" are not.
+        if row.comment:
+            doubtful = counted and not numbered
+        else:
+            doubtful = bool(plain) and (numbered or not counted)
+        if doubtful:
+            raise question(
+                f"{where}, row {row.number} begins with {cells[0][:40]!r}, and may be a comment or "
+                "a point with that label.",
+                {"such rows as points": {"comments": False}, "as comments": {"comments": True}},
+            )
+    return sheet._replace(rows=[row for row in rows if not row.comment])
+
+
+def _as_point(row: Row, delimiter: str) -> Row:
+    line = re.sub(r"^\s*([#%]+)\s+", r"\1", row.line) if delimiter == " " else row.line
+    return Row(row.number, split_row(line, delimiter), row.line)
+
+
+def _aligned(sheet: Sheet, keys: set[str], where: str) -> Row:
+    """The header with one cell for each column, despite spaces in names and R's row names."""
+    header, rows, delimiter, _ = sheet
+    widths = {row.width for row in rows}
+    cells = header.cells[: header.width]
+    if delimiter == " ":
+        spaced = re.split(r"\s{2,}|\t", header.line.strip().lstrip("#% "))
+        if widths == {len(spaced)} and '"' not in header.line:
+            return header._replace(cells=spaced)
+        if widths == {len(cells)}:
+            _check_split_name(sheet, keys, where)
+    if widths != {len(cells) + 1} or len(header.cells) > len(cells):
+        return header
+    index = [row.cells[0] for row in rows]
+    if all(map(is_label, index)):
+        certain = _is_wanted(cells[0], keys) if keys else not _LABEL_HEADING.fullmatch(cells[0])
+    else:
+        certain = len(rows) > 1 and counts(index) and delimiter != ","
+    if certain or (header.quoted and all(row.quoted for row in rows)):
+        return header._replace(cells=["", *cells])
+    if counts(index) or all(map(is_label, index)):
+        raise question(
+            f"{where}, row {rows[0].number} has {len(cells) + 1} cells, but the header has "
+            f"{len(cells)}. With decimal commas, separate the columns by semicolons.",
+            {
+                "the first column as row names": {"columns": ["sample", *cells]},
+                "the last one as unnamed": {"columns": [*cells, "other"]},
+            },
+        )
+    return header
+
+
+def _check_split_name(sheet: Sheet, keys: set[str], where: str) -> None:
+    """Ask about a heading such as "load case", whose second word would shift the columns."""
+    cells = sheet.header.cells
+    for k, (first, second) in enumerate(itertools.pairwise(cells)):
+        row = sheet.rows[0]
+        worded = re.fullmatch(r"[A-Za-z]{3,}|(?i:id|n[or]\.?)|#", second)
+        if (
+            worded
+            and f"{first} {second}" in sheet.header.line
+            and not (_is_wanted(first, keys) or _is_wanted(second, keys))
+            and any(_is_wanted(label, keys) for label in cells[k + 2 :])
+            and is_number(row.cells[k + 1])
+            and (not is_number(row.cells[k]) or _LABEL_HEADING.fullmatch(second))
+        ):
+            joined = [*cells[:k], f"{first} {second}", *cells[k + 2 :], "other"]
+            raise question(
+                f"{where}, row {sheet.header.number} holds '{first} {second}', which may name one "
+                "column or two.",
+                {"one, and the last as unnamed,": {"columns": joined}, "two": {"columns": cells}},
+            )
+
+
+def _check_widths(sheet: Sheet, where: str) -> None:
+    """Refuse rows whose values may have slipped into other columns."""
+    header, rows, delimiter, _ = sheet
     # Spreadsheets leave out empty cells at the end of a row, which is harmless for remarks.
     needed = header.width if delimiter == " " else 0
     for row in rows:
@@ -177,20 +222,18 @@ def _check_rows(sheet: Sheet, path: Path) -> None:
     room = header.width if delimiter == "," else len(header.cells)
     for row in rows:
         if len(row.cells) < needed:
+            spaces = " If a name has a space in it, list the names in columns=." * (
+                delimiter == " "
+            )
             raise InputError(
-                f"{path}, row {row.number}, column {header.cells[needed - 1]!r} is empty: the row "
+                f"{where}, row {row.number}, column {header.cells[needed - 1]!r} is empty: the row "
                 f"has only {len(row.cells)} of {header.width} cells. Fill it in or delete the row."
+                + spaces
             )
         surplus = row.cells[room:]
         if any(surplus) and (len(row.cells) > len(header.cells) or any(map(is_number, surplus))):
             raise InputError(
-                f"{path}, row {row.number} has {row.width} cells, but the header has "
+                f"{where}, row {row.number} has {row.width} cells, but the header has "
                 f"{header.width}. Name every column, and with decimal commas separate the "
                 "columns by semicolons."
-            )
-    for cell in rows[-1].cells:
-        if _SUMMARY.fullmatch(cell.rstrip(":")):
-            raise InputError(
-                f"{path}, row {rows[-1].number} is labeled {cell!r} and seems to be a summary, "
-                "not a point. Delete the row, or label it otherwise."
             )

@@ -28,6 +28,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_SUFFIX = re.compile(
+    r"\.(?:mat|npz|npy|mtx|gz|csv|tsv|txt|dat|xls[xmb]?|ods|m|py)\s*$", re.IGNORECASE
+)
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 _DAMAGE = (
     OSError,
     EOFError,
@@ -52,6 +56,23 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     # macOS and other systems compose accented letters differently.
     accents = unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)
     return Path(next(filter(os.path.exists, (literal, slashed, *accents)), slashed))
+
+
+def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Split ``"model.mat:sys.A{1}"`` into the path and the selector, if there is one.
+
+    A colon begins a selector only after a known suffix or the name of an existing file, so drive
+    letters and colons in names are safe. Backslashes separate folders on every system.
+    """
+    whole = as_path(source)
+    if not os.path.exists(whole):
+        text = os.fspath(source)
+        start = max(text.rfind("/"), text.rfind("\\"), 1) + 1
+        for colon in re.compile(":").finditer(text, start):
+            path = text[: colon.start()].rstrip()
+            if _SUFFIX.search(path) or os.path.isfile(as_path(path)):
+                return as_path(path), text[colon.end() :].strip() or None
+    return whole, None
 
 
 def locate(path: str | os.PathLike[str]) -> Path:
@@ -152,7 +173,9 @@ def read_text(
     file = locate(path)
     raw = _read_bytes(file, limit)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{file} is a workbook or an archive, not text. Save the sheet as CSV.")
+        raise InputError(
+            f"{file} is a workbook or an archive, not text. Unpack it or save it as text."
+        )
     known = detect_encoding(raw, encoding)
     guessed = None
     try:
@@ -178,3 +201,8 @@ def read_text(
         )
     # DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def visible(text: str) -> str:
+    """Drop the characters without width that come along when text is copied."""
+    return text if text.isascii() else _INVISIBLE.sub("", text)

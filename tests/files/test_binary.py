@@ -160,10 +160,26 @@ def test_hdf5_claims_links_and_cycles(mat):
         loop = file.create_dataset("loop", (1, 1), h5py.ref_dtype)
         loop.attrs["MATLAB_class"], loop[0, 0] = "cell", loop.ref
         file["link"] = h5py.ExternalLink("other.mat", "A")
-    expected = {"huge": "limits", "hollow": "claims more", "S": "damaged", "loop": "inside it"}
+    expected = {"huge": "limits", "hollow": "hardly any", "S": "damaged", "loop": "inside it"}
     for name, message in (expected | {"link": "is a link"}).items():
         with pytest.raises(InputError, match=message):
             read_matrix(f"{mat}:{name}")
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_hdf5_chunks_that_were_never_written_hold_zeros(mat, compression):
+    save_hdf5(mat, {})
+    expected = np.zeros((300, 200))
+    with h5py.File(mat, "r+") as file:
+        for name in ("zero", "corner"):
+            data = file.create_dataset(
+                name, (200, 300), "f8", chunks=(4, 4), compression=compression
+            )
+            data.attrs["MATLAB_class"] = "double"
+        file["corner"][0, 1] = 5
+    assert_reads(f"{mat}:zero", expected)
+    expected[1, 0] = 5
+    assert_reads(f"{mat}:corner", expected)
 
 
 def test_files_written_by_matlab_agree_with_scipy():

@@ -1,16 +1,22 @@
 import csv
 import importlib.util
+import json
 import warnings
 
 import dask.array as da
+import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
+from python_calamine import CalamineWorkbook
 from xarray.backends.file_manager import FILE_CACHE
 
+from opinf_dask.common.status import STATUS_ATTRS
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.files import export as module
+from opinf_dask.files import table_export
 from opinf_dask.files.export import export
 from opinf_dask.files.tables import read_points
 
@@ -38,7 +44,7 @@ def table(path):
 @pytest.mark.parametrize("cells", [1, 20, 70, 10**6])
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv"])
 def test_a_grid_is_exact_for_any_block_size(tmp_path, monkeypatch, sweep, cells, name):
-    monkeypatch.setattr(module, "_COMPUTED_CELLS", cells)
+    monkeypatch.setattr(table_export, "_COMPUTED_CELLS", cells)
     header, *rows = table(export(sweep.chunk(mu=2, k=3), tmp_path / name))
     assert header == ["mu", "k", "trace", "coefficients[0]", "coefficients[1]", "status"]
     points = [sweep.isel(mu=i, k=j) for i in range(3) for j in range(5)]
@@ -86,7 +92,7 @@ def test_netcdf_round_trip_on_a_cluster(tmp_path, monkeypatch, sweep, engine):
     assert sweep.attrs["model"] == {"rank": 2}
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.nc"])
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.nc"])
 def test_an_existing_file_is_replaced_only_on_request_and_success(tmp_path, sweep, name):
     path = tmp_path / name
     path.write_text("old")
@@ -101,8 +107,10 @@ def test_an_existing_file_is_replaced_only_on_request_and_success(tmp_path, swee
 
 
 def test_refusals(tmp_path, sweep):
-    with pytest.raises(InputError, match=r"\.csv, \.tsv or \.nc"):
-        export(sweep, tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match=r"\.csv, \.tsv, \.xlsx or \.nc"):
+        export(sweep, tmp_path / "a.ods")
+    with pytest.raises(InputError, match="a sheet holds 1,048,575"):
+        export(xr.DataArray(da.zeros(2**20), dims="sample"), tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="columns"):
         export(sweep.assign(X=(("i", "j"), da.zeros((4000, 4000)))), tmp_path / "a.csv")
     (tmp_path / "file").touch()
@@ -135,3 +143,105 @@ def test_a_table_of_statistics_has_a_row_for_each(tmp_path):
         ["mean", "1.5", "0"],
         ["std", "0.5", "0"],
     ]
+
+
+@pytest.fixture
+def labeled():
+    """A sweep with units, errors, poles and named states, whose second point is unstable."""
+    gain = np.array([[[0.1 + 0.2, 1 / 3]], [[np.nan, np.nan]]])
+    return xr.Dataset(
+        {
+            "K": (
+                ("sample", "input", "state"),
+                gain,
+                {"units": "N", "ancillary_variables": "K_error"},
+            ),
+            "K_error": ("sample", [1e-9, np.inf], {"units": "N"}),
+            "poles": (
+                ("sample", "pole"),
+                [[-1 + 2j], [np.nan]],
+                {"units": "1/s", "long_name": "poles"},
+            ),
+            "status": ("sample", np.uint8([0, 16]), STATUS_ATTRS),
+        },
+        {
+            "k": ("sample", [0.1 + 0.2, 2], {"units": "N/m"}),
+            "input": ["force"],
+            "state": ["θ", "=v"],
+        },
+    )
+
+
+HEADER = ["k", "K[force,θ]", "K[force,=v]", "K_error", "status", "poles_real[0]", "poles_imag[0]"]
+
+
+def test_a_csv_holds_plain_numbers_and_its_companion_the_rest(tmp_path, labeled):
+    path = export(labeled.chunk(sample=1), tmp_path / "a.csv")
+    frame = pd.read_csv(path)
+    assert list(frame) == HEADER
+    expected = [
+        [0.1 + 0.2, 0.1 + 0.2, 1 / 3, 1e-9, 0, -1, 2],
+        [2, np.nan, np.nan, np.inf, 16, np.nan, np.nan],
+    ]
+    np.testing.assert_allclose(frame.to_numpy(), expected, rtol=1e-15)
+    columns = json.loads((tmp_path / "a.csv-metadata.json").read_bytes())["tableSchema"]["columns"]
+    assert [column["titles"] for column in columns] == HEADER
+    assert "16 unstable" in columns[4]["dc:description"]
+    assert columns[6]["schema:unitText"] == "1/s"
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.xlsx"])
+def test_values_and_units_are_read_back(tmp_path, labeled, name):
+    path = export(labeled.isel(sample=[0]), tmp_path / name)
+    points = read_points(path, ["k", "K[force,θ]", "poles_imag[0]", "status"])
+    assert [(v.item(), v.attrs.get("units")) for v in points.values()] == [
+        (0.1 + 0.2, "N/m"),
+        (0.1 + 0.2, "N"),
+        (2, "1/s"),
+        (0, None),
+    ]
+    export(xr.Dataset({"k": ("sample", [5.0])}), path, overwrite=True)
+    assert read_points(path).k.attrs == {}
+
+
+def test_the_description_of_someone_else_is_kept(tmp_path, labeled):
+    (tmp_path / "a.csv-metadata.json").write_text("{}")
+    with pytest.raises(InputError, match=r"metadata\.json exists"):
+        export(labeled, tmp_path / "a.csv")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["{}"]
+
+
+def test_a_workbook_keeps_text_as_text_and_explains_status(tmp_path, labeled):
+    notes = ["=1+1", "<r>007</r>"]
+    book = CalamineWorkbook.from_path(
+        export(labeled.assign(note=("sample", notes)), tmp_path / "a.xlsx")
+    )
+    results, legend = (book.get_sheet_by_index(k).to_python() for k in range(2))
+    assert results[0][:2] == ["k [N/m]", "K[force,θ] [N]"]
+    assert results[2] == [2, "", "", "inf", 16, notes[1], "", ""]
+    assert results[1][5] == notes[0]
+    assert "16 unstable" in {row[0]: row[2] for row in legend}["status"]
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_netcdf_holds_labels_and_both_parts(tmp_path, monkeypatch, labeled, engine):
+    monkeypatch.setattr(module, "_netcdf_engine", lambda: engine)
+    saved = xr.load_dataset(export(labeled.chunk(sample=1), tmp_path / "a.nc"), engine=engine)
+    assert saved.K.sel(input="force", state="θ")[0] == 0.1 + 0.2
+    np.testing.assert_array_equal(saved.poles_real + 1j * saved.poles_imag, labeled.poles)
+    assert saved.poles_imag.attrs == {"units": "1/s", "long_name": "poles, imaginary part"}
+
+
+@pytest.mark.parametrize("prefix", ["", "file://", "memory://"])
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".nc"])
+def test_a_name_is_taken_literally(tmp_path, labeled, prefix, suffix):
+    system, folder = fsspec.core.url_to_fs(f"{prefix}{tmp_path}")
+    system.pipe_file(f"{folder}/t1{suffix}", b"mine")
+    for name in ("t[1]", "t*", "t?"):
+        target = f"{prefix}{tmp_path}/{name}{suffix}"
+        assert str(export(labeled, target)) == target
+        with pytest.raises(InputError, match="exists"):
+            export(labeled, target)
+        export(labeled, target, overwrite=True)
+        assert system.size(f"{folder}/{name}{suffix}") > 100
+    assert system.cat_file(f"{folder}/t1{suffix}") == b"mine"

@@ -43,6 +43,13 @@ def read(tmp_path_factory):
         'mu,k\n"0,5","1.200,0"\n"-1,25","3E-3"\n',
         "k;mu\n1 200;,5\n3D-03;-1,25",
         ",mu,k\n0,0.5,1200\n1,-1.25,0.003\n",
+        '"mu" "k"\n"1" 0.5 1200\n"2" -1.25 0.003\n',
+        '"mu","k"\n"a",0.5,1200\n"b",-1.25,0.003\n',
+        "mu\tk\n1\t0.5\t1200\n2\t-1.25\t0.003\n",
+        "mu k\nlow 0.5 1200\nhigh -1.25 0.003\n",
+        "% Model:   rail.mph\n% Version: COMSOL 6.1\n% mu k\n0.5 1200\n-1.25 0.003\n",
+        "% Model,rail.mph\n% Nodes,2\n% " + CLEAN,
+        "\u200b" + CLEAN.replace("1200", "\u200e1200"),
     ],
     ids=lambda content: repr(content[:24]),
 )
@@ -55,11 +62,82 @@ def test_every_form_equals_its_clean_twin(read, content, names):
     [
         'id,K,MU,note\n1,1200,0.5,"first, and\nlonger"\n2,0.003,-1.25\n',
         "Größe;µ;k\ngroß;0,5;1200\nklein;-1,25;0,003\n".encode("cp1252"),
+        'note,mu,k\n"first\n# second",0.5,1200\n"a, b\nc",-1.25,0.003\n',
+        "load case  mu  k\nA  0.5  1200\nB  -1.25  0.003\n",
+        "run  seed  mu  k\nA  7  0.5  1200\nB  8  -1.25  0.003\n",
+        "% mu (1)   k (N/m)   Temperature (K), Point: 1\n0.5  1200  3\n-1.25  0.003  4\n",
+        "run,mu,k\n#1,0.5,1200\n#2,-1.25,0.003\n",
+        "run,mu,k\n1,0.5,1200\n# 2,9,9\n3,-1.25,0.003\n",
+        "run,mu,k\na,0.5,1200\n# b,9,9\nc,-1.25,0.003\n",
+        "run,mu,k\nnominal,0.5,1200\nmax,-1.25,0.003\n",
         "Project,Rail\nRun,7\n\n" + CLEAN,
     ],
 )
 def test_names_pick_their_columns(read, content):
     assert read(content, ["mu", "k"]) == POINTS
+
+
+@pytest.mark.parametrize("names", [None, ["k", "c", "eta"]])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "k [N/m],c [N s/m],eta [-]",
+        "k (N/m);c (N s/m);eta (1)",
+        "k[N/m]\tc(N s/m)\teta [1]",
+        "k [N/m] c [N s/m] eta [-]",
+        "% Date: Jan 5 2026, 12:00\n% k (N/m)    c (N s/m)    eta (1)",
+        '"k\n[N/m]","c\n[N s/m]",eta [-]',
+        "k,c,eta\nN/m,N s/m,-",
+        "k;c;eta\nN/m;N s/m;1",
+        "k c eta\n[N/m] [N s/m] [-]",
+        "# k c eta\n# (N/m) (N s/m) (-)",
+    ],
+)
+def test_units_become_attributes(tmp_path, header, names):
+    delimiter = next(mark for mark in ",;\t " if mark in header.rpartition("\n")[2])
+    (tmp_path / "a").write_text(f"{header}\n" + "1,2,3\n4,5,6\n".replace(",", delimiter))
+    points = read_points(tmp_path / "a", names)
+    assert {name: (v.units, v.values.tolist()) for name, v in points.items()} == {
+        "k": ("N/m", [1, 4]),
+        "c": ("N s/m", [2, 5]),
+        "eta": ("1", [3, 6]),
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("run,k,c / # 1,1,2 / # 2,3,4 / base,5,6", [[1, 3, 5], [5]]),
+        ("run k c / # 1 1 2 / base 5 6", [[1, 5], [5]]),
+        ("run,k,c / a,1,2 / #b,3,4", [[1, 3], [1]]),
+        ("run,k,c / a,1,2 / b,3,4 / mean,2,3 / std,1.4,1.4", [[1, 3], [1, 3, 2, 1.4]]),
+        ("run,k,c / a,1,2 / b,3,4 / min,1,2 / max,3,4", [[1, 3], [1, 3, 1, 3]]),
+        ("run,k,c / a,1,2 / b,3,4 / ,4,6", [[1, 3], [1, 3, 4]]),
+        ("run,k,c / a,1,2 / b,3,4 / Subtotal,4,6 / c,5,5", [[1, 3], [1, 3, 4, 5]]),
+        ("k,c / 1,2 / 3,4 / Total,6", [[1, 3]]),
+        ("load case k c / A 1 2 9 / B 3 4 9", [[1, 3], [2, 4]]),
+        ("k,c / 1,5,2 / 2,6,3", [[5, 6], [1, 2]]),
+        ("a,7,8 / run,k,c / b,1,2", [[1]]),
+    ],
+)
+def test_advice_leads_to_each_reading(read, readings, text, expected):
+    text = text.replace(" / ", "\n")
+    assert [table["k"] for table in readings(read, text, ["k", "c"])] == expected
+    with pytest.raises(InputError):
+        read(text, ["k", "c"])
+
+
+@pytest.mark.parametrize(
+    "text", ["0.5,1200\n-1.25,0.003\n", "Viscosity;Spring\n0,5;1200\n-1,25;0,003"]
+)
+@pytest.mark.parametrize("names", [None, ["k", "mu"]])
+def test_columns_take_the_place_of_the_header(read, text, names):
+    assert read(text, names, columns=["mu", "k"]) == POINTS
+
+
+@pytest.mark.parametrize("names", [None, ["k"]])
+def test_one_column_beside_the_row_names_of_r(read, names):
+    assert read('"k"\n"1" 0.5\n"2" 3\n', names) == {"k": [0.5, 3]}
 
 
 def test_case_tells_names_apart_where_it_must(read):
@@ -100,9 +178,14 @@ def test_text_columns(read):
         (CLEAN + '"0,5",3\n', "one decimal mark"),
         (CLEAN + '"1,500",3\n', "decimals or thousands"),
         ("mu;k\n1.500;3\n", "decimals or thousands"),
-        ("mu,k\nm,s\n1,2\n", "row 2, column 'mu'"),
+        *(
+            (f"mu,k\n{row}\n1,2\n", "row 2, column 'mu'")
+            for row in ("N/A,N/A", "-,-", "low,high", "m,5", "(5),(6)")
+        ),
+        ("mu [m],k\nmm,s\n1,2\n", "unit 'mm' too"),
         ("mu,k,μ\n1,2,3\n", "2 columns|repeats"),
-        ("mu [mm],k\n1,2\n", r"mu \[mm\]"),
+        ("mu [mm],k,mu [m]\n1,2,3\n", "2 columns|repeats"),
+        ('mu,note,k\n1,",2\n3,",4\n', "quotation mark"),
         ('mu,k,note\n1,2,"\n3,4,"\n', "quotation mark"),
         ("id,mu,k\n1,2,3\nTotal,2,3\n", "summary"),
         ("1,2\n" + CLEAN, "above the header"),

@@ -18,16 +18,6 @@ def dense(matrix):
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "matrix.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return dense(read_matrix(path, **options)).tolist()
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -81,6 +71,14 @@ def test_files_written_by_scipy(tmp_path, form, symmetry, sign):
 def test_either_triangle_or_both(read, entries):
     text = SYMMETRIC + f"2 2 {len(entries) + 1}\n1 1 7\n" + "\n".join(entries)
     assert read(text) == [[7, 5], [5, 0]]
+
+
+@pytest.mark.parametrize("entries", ["5 6 7", "0 5 6 0 7 0", "0 5 6 -5 0 7 -6 -7 0"])
+def test_a_skew_symmetric_array_with_or_without_its_diagonal(read, entries):
+    header = "%%MatrixMarket matrix array real skew-symmetric\n3 3\n"
+    assert read(header + entries.replace(" ", "\n")) == [[0, -5, -6], [5, 0, -7], [6, 7, 0]]
+    with pytest.raises(InputError, match="on its diagonal"):
+        read(header + "0\n5\n6\n1\n7\n0\n")
 
 
 def test_repeated_entries_are_assembled_aloud(read):

@@ -1,0 +1,237 @@
+"""The margins of a matrix in text: column numbers above it, and row labels or numbers beside it.
+
+What only a margin explains is dropped. What may be a margin or a part of the matrix is asked about.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.files.advice import question
+from opinf_dask.files.lines import is_label
+from opinf_dask.files.separators import filled
+
+_INDEX = re.compile(r"index|idx|id|row[ ._]?(?:names?|id|no)?|n[or]\.?|#|unnamed: 0", re.IGNORECASE)
+_ROW = re.compile(r"i|r|i?rows?(?:[ _]?(?:index|ind|idx|id))?|zeile", re.IGNORECASE)
+_COLUMN = re.compile(r"j|c|[ij]?col(?:umn)?s?(?:[ _]?(?:index|ind|idx|id))?|spalte", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Body:
+    """The lines of values in a file, which are split into cells only on demand."""
+
+    where: str
+    #: The number of each line in the file.
+    numbers: Sequence[int]
+    lines: Sequence[str]
+    split: Callable[[str], list[str]]
+    #: The cells of the line above, if there is one.
+    heading: Sequence[str]
+    spaced: bool
+    #: The number of empty columns on the left, which the cells and the heading leave out.
+    margin: int = 0
+
+    def cells(self, row: int) -> list[str]:
+        """The cells of a row, up to the last that is filled."""
+        cells = self.split(self.lines[row])
+        return cells[self.margin : filled(cells)]
+
+    def sample(self) -> list[list[str]]:
+        """The first few rows, which show how the numbers are written."""
+        return [self.cells(row) for row in range(min(len(self.lines), 20))]
+
+
+def counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    """Whether the cells are consecutive integers."""
+    return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in starts)
+
+
+def _decimals(cells: Sequence[str]) -> bool:
+    return all(re.search("[.,eEdD]", cell) for cell in cells)
+
+
+def _by_machine(cells: Sequence[str]) -> bool:
+    """Whether numbers come from a writer that would have given a whole number decimals too."""
+    return _decimals(cells) and any(re.search(r"[.,](?:\d*0(?!\d)|\d{6})", c) for c in cells)
+
+
+def _is_series(labels: Sequence[str]) -> bool:
+    """Whether labels are of one kind, as V1 and V2 or as a and b are."""
+    if all(len(label) == 1 for label in labels):
+        return len({ord(label) - k for k, label in enumerate(labels)}) == 1
+    return len({re.sub(r"\d+", "0", label) for label in labels}) == 1
+
+
+def is_numbered_heading(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Whether a row numbers the columns of the next, as its corner above the row labels shows."""
+    if len(second) < 2 or not second[0] or not first:
+        return False
+    if len(first) == len(second) - 1:
+        return counts(first) and (is_label(second[0]) or second[0] in ("0", first[0]))
+    if len(first) != len(second) or not counts(first[1:]):
+        return False
+    named = is_label(first[0]) and second[0] in ("0", "1") and first[1] == "0"
+    return named or not first[0] or bool(_INDEX.fullmatch(first[0]))
+
+
+def without_empty_columns(body: Body, most: int | None) -> Body:
+    """Leave out the columns to the left of a matrix that was placed further in on its sheet."""
+    if body.cells(0)[:1] != [""]:
+        return body
+    rows = (body.cells(row) for row in range(len(body.lines)))
+    margin = min(next((k for k, cell in enumerate(row) if cell), len(row)) for row in rows)
+    heading, width = body.heading, len(body.cells(0))
+    named = len(heading) == width and all(heading)
+    if most is None and margin and (named or not (heading or len(body.lines) == width - margin)):
+        raise question(
+            f"{body.where} has a first column that is empty in every row. Fill it in if it belongs.",
+            {"the columns to its right": {"skip_columns": margin}},
+        )
+    margin = margin if most is None else min(margin, most)
+    return replace(body, heading=heading[margin:], margin=margin)
+
+
+def check_first_row(body: Body, titled: bool) -> None:
+    """Ask about a first row that may give the size, or number columns that are not `titled`."""
+    rows = body.sample()
+    if all(len(row) > 1 and is_label(row[0]) for row in rows):
+        if _is_series([row[0] for row in rows]):
+            return
+        rows = [row[1:] for row in rows]
+    first, rest, below = rows[0], [cell for row in rows[1:] for cell in row], len(body.lines) - 1
+    if not below:
+        return
+    width, decimals = len(first), _decimals(rows[1])
+    if not counts(first, [0]):
+        numbered = counts(first, [1]) and _decimals(rest) and 1 < width != below + 1
+    elif width == 1:  # most vectors that begin with 0 have more zeros, or only ones
+        plain = "0" in rest or set(rest) <= {"1", "-1"}
+        numbered = _by_machine(rest) or (below > 1 and not plain)
+    elif body.spaced:
+        numbered = decimals or (width != below + 1 and not set(rest) <= {"0", "1", "-1"})
+    else:  # 0,1 heads every companion matrix of order 2
+        numbered = decimals or (width, below) != (2, 1)
+    sized = first in ([str(below)], [str(below), str(len(rows[1]))])
+    if sized and (decimals or (below > 1 and width == 2 and not titled)):
+        raise first_row_question(body, "the size of the matrix")
+    if numbered and not titled:
+        raise first_row_question(body, "column numbers")
+
+
+def first_row_question(body: Body, meaning: str) -> Exception:
+    """The error for a first line that may be `meaning`."""
+    number = body.numbers[0]
+    return question(
+        f"{body.where} begins with {body.lines[0][:40]!r}, which may be {meaning}.",
+        {"the lines below it": {"skip_rows": number}, "that line too": {"skip_rows": number - 1}},
+    )
+
+
+def label_columns(body: Body) -> int:
+    """The number of columns of text that tell the rows apart."""
+    first = body.cells(0)
+    count = next((k for k, cell in enumerate(first) if not is_label(cell)), 0)
+    if not count:
+        return 0
+    labels = [tuple(body.cells(row)[:count]) for row in range(len(body.lines))]
+    texts = all(len(row) == count and all(map(is_label, row)) for row in labels)
+    # Equal words before a number, as in "mode 1", leave that number to tell the rows apart.
+    numbered = body.spaced and counts([row[count] for row in body.sample() if len(row) > count])
+    return count if texts and (len(set(labels)) == len(labels) or numbered) else 0
+
+
+def names_index(body: Body, values: Array) -> bool:
+    """Whether the heading or the quotes show that the first column numbers the rows."""
+    rows, heading, width = body.sample(), body.heading, values.shape[1]
+    if width < 2:
+        return False
+    if all(line.startswith('"') and line.count('"') == 2 for line in body.lines):
+        return len(heading) == width - 1 or _is_count(rows, values)
+    counting = _is_count(rows, values)
+    if len(heading) == width and all(heading[1:]):
+        if heading[0]:
+            return counting and (bool(_INDEX.fullmatch(heading[0])) or counts(heading[1:], [0]))
+        return counting or width > 2 or counts(heading[1:])
+    if len(heading) != width - 1 or not all(heading):
+        return False
+    return counts(heading) or (counting and width > 2 and _is_series(heading))
+
+
+def _is_count(rows: Sequence[Sequence[str]], values: Array) -> bool:
+    steps = np.diff(values[:, 0])
+    return counts([row[0] for row in rows]) and bool(np.all(steps == 1))
+
+
+def may_be_index(body: Body, values: Array, labels: int) -> bool:
+    """Whether the first column after the `labels` may number the rows."""
+    rows = [row[labels:] for row in body.sample()]
+    height, width = values.shape
+    rest = [cell for row in rows for cell in row[1:]]
+    if width < 2:
+        return False
+    counting, square = _is_count(rows, values), height == width
+    if labels:  # a label such as "mode 1" has come apart at its space
+        return counting and body.spaced and len({row[labels - 1] for row in body.sample()}) == 1
+    heading = body.heading
+    if len(heading) == width and all(heading[1:]):
+        if not heading[0] or _INDEX.fullmatch(heading[0]) or counts(heading[1:], [0]):
+            return True
+        if _is_series(heading) or counts(heading):
+            return False
+        if counting and not body.spaced and (not square or _decimals(rest)):
+            return True
+    elif len(heading) == width - 1 and all(heading) and not _is_prose(heading):
+        if width > 2 and (counting or _is_series(heading)):
+            return True
+        if counting and (not square or _decimals(rest)) and height > 1:
+            return True
+    if not counting:
+        return False
+    from_zero = rows[0][0] == "0"
+    if height == 1:
+        return _by_machine(rest)
+    if _decimals(rest):
+        return from_zero or _by_machine(rest) or (height, width) != (2, 2)
+    if height == 2:
+        signs = set(rest) <= {"0", "1", "-1"}
+        return from_zero and not (square or signs or body.spaced or heading)
+    # Hankel, Toeplitz and triangular matrices often count down their first column.
+    regular = np.array_equal(values, values.T) or not np.triu(values, 1).any()
+    return not square or (height > 3 and not regular)
+
+
+def _is_prose(words: Sequence[str]) -> bool:
+    return bool(re.search(r"(?i:matri[xz])|^[A-Z][a-z]+ [a-z]+|[:=]$", " ".join(words)))
+
+
+def triplet_heading(heading: Sequence[str]) -> list[int] | None:
+    """Where row, column and value are, if a heading of three cells names the first two."""
+    if len(heading) != 3 or any(cell in ("k", "K") for cell in heading):
+        return None
+    rows, columns = ([k for k in range(3) if p.fullmatch(heading[k])] for p in (_ROW, _COLUMN))
+    if len(rows) != 1 or len(columns) != 1 or {*heading} in ({"r", "c", "l"}, {"R", "C", "L"}):
+        return None
+    return [rows[0], columns[0], 3 - rows[0] - columns[0]]
+
+
+def resembles_triplets(body: Body, values: Array) -> bool:
+    """Whether three columns may be row, column and value."""
+    rows, columns = values.shape
+    indices = values[:, :2]
+    if columns != 3 or rows < 2 or np.any(indices < 0) or np.any(indices % 1):
+        return False
+    if 2 * len(np.unique(indices, axis=0)) <= rows:
+        return False
+    written = [row[-3:] for row in body.sample()]
+    styled = all(not _decimals(row[:1]) and _decimals(row[2:]) for row in written)
+    compact, fractional = indices.max() <= rows, bool(np.any(values[:, 2] % 1))
+    if indices.max() < 2:
+        return False
+    if rows > 3:
+        return bool(compact or fractional or styled)
+    diagonal = np.all(np.arange(1, rows + 1) == indices.T)
+    valued = styled or (rows == 3 and fractional and indices.min() > 0)
+    return bool(compact and (valued or (rows == 3 and diagonal and values[0, 2] != 1)))

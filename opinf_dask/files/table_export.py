@@ -1,0 +1,200 @@
+"""A dataset as a table with a row for each point, in text or in a workbook."""
+
+import csv
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError, require
+
+MAX_COLUMNS = 100_000
+MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 2**20 - 1, 2**14
+
+_COMPUTED_CELLS = 2**22
+_FORMATTED_CELLS = 2**16
+
+
+@dataclass(frozen=True)
+class Table:
+    """The layout of a dataset in rows and columns."""
+
+    dataset: xr.Dataset
+    #: The dimensions that run down the rows.
+    dims: list[Hashable]
+    #: The variables from left to right, each with the dimensions that run across.
+    across: dict[Hashable, list[Hashable]]
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, max_columns: int) -> Self:
+        """Lay out the points' coordinates first, and then the variables."""
+        if "statistic" in dataset.dims:  # a histogram shares no rows with the statistics
+            dataset = dataset.drop_dims("bin", errors="ignore")
+        dims = _point_dims(dataset)
+        coordinates = [name for name in dataset.coords if set(dataset[name].dims) <= set(dims)]
+        # Without labels, the rows of a grid could not be told apart.
+        unlabeled = [dim for dim in dims if dim not in dataset.variables and dim != "sample"]
+        names = [
+            *unlabeled,
+            *(dim for dim in dims if dim in coordinates),
+            *(name for name in coordinates if name not in dims),
+            *dataset.data_vars,
+        ]
+        across = {name: [dim for dim in dataset[name].dims if dim not in dims] for name in names}
+        count = sum(math.prod(dataset.sizes[dim] for dim in extra) for extra in across.values())
+        if not 0 < count <= max_columns:
+            raise InputError(
+                f"The table would have {count:,} columns, and the limit is {max_columns:,}. "
+                "Export to .nc, or select fewer variables."
+            )
+        counters = {dim: np.arange(dataset.sizes[dim]) for dim in unlabeled}
+        return cls(dataset.assign_coords(counters), dims, across)
+
+    def columns(self) -> list[tuple[str, Hashable]]:
+        """The heading of each column, such as ``K[force,angle]``, and its variable."""
+        return [
+            (f"{name}[{','.join(map(_text, labels))}]" if labels else str(name), name)
+            for name, extra in self.across.items()
+            for labels in itertools.product(*(self.dataset[dim].values for dim in extra))
+        ]
+
+    def unit(self, name: Hashable) -> str:
+        """The unit of a variable, if it has one."""
+        return str(self.dataset.variables[name].attrs.get("units") or "")
+
+    def meaning(self, name: Hashable) -> str:
+        """The long name of a variable, and what its flags stand for."""
+        attrs = self.dataset.variables[name].attrs
+        masks, words = np.ravel(attrs.get("flag_masks", [])), str(attrs.get("flag_meanings", ""))
+        flags = [f"{m} {w.replace('_', ' ')}" for m, w in zip(masks, words.split(), strict=False)]
+        parts = [attrs.get("long_name"), flags and f"the sum of: {', '.join(flags)}"]
+        return "; ".join(str(part) for part in parts if part)
+
+    def parts(self) -> Iterator[list[Array]]:
+        """The columns of successive groups of rows. Lazy data is computed block by block."""
+        count, sizes = len(self.columns()), {dim: self.dataset.sizes[dim] for dim in self.dims}
+        step = max(_FORMATTED_CELLS // count, 1)
+        for block in _blocks(sizes, _COMPUTED_CELLS // count):
+            part = self.dataset.isel(block).compute()
+            rows = math.prod(part.sizes[dim] for dim in self.dims)
+            tables = [
+                part.variables[name]
+                .set_dims({dim: part.sizes[dim] for dim in (*self.dims, *extra)})
+                .values.reshape(rows, -1)
+                for name, extra in self.across.items()
+            ]
+            for start in range(0, rows, step):
+                yield [column for table in tables for column in table[start : start + step].T]
+
+
+def _point_dims(dataset: xr.Dataset) -> list[Hashable]:
+    if "status" in dataset.variables:
+        return list(dataset["status"].dims)
+    if "sample" in dataset.dims:
+        return ["sample"]
+    arrays = [variable.dims for variable in dataset.data_vars.values() if variable.ndim]
+    shared = arrays[0] if arrays else dataset.dims
+    return [dim for dim in shared if all(dim in dims for dims in arrays)]
+
+
+def _blocks(sizes: Mapping[Hashable, int], rows: int) -> Iterator[dict[Hashable, slice]]:
+    """Cut a grid into blocks of at most `rows` points that follow each other in C order."""
+    steps = {}
+    for dim in reversed(list(sizes)):
+        steps[dim] = max(min(rows, sizes[dim]), 1)
+        rows //= max(sizes[dim], 1)
+    for starts in itertools.product(*(range(0, sizes[dim], steps[dim]) for dim in sizes)):
+        yield {dim: slice(i, i + steps[dim]) for dim, i in zip(sizes, starts, strict=True)}
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def escape(value: object) -> str:
+    """Keep a spreadsheet from running text in a CSV file as a formula."""
+    text = _text(value)
+    risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if risky else text
+
+
+def write_text(table: Table, path: Path, delimiter: str) -> None:
+    """Write a header of names alone, so that any program reads the rest as numbers."""
+    header = [escape(heading) for heading, _ in table.columns()]
+    indexes = (index for index in table.dataset.indexes.values() if index.dtype.kind in "OUT")
+    labels = itertools.chain(header, *indexes)
+    # Excel takes a file without a byte-order mark for a legacy code page.
+    encoding = "utf-8" if all(_text(label).isascii() for label in labels) else "utf-8-sig"
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        writer.writerow(header)
+        for part in table.parts():
+            cells = (c.tolist() if c.dtype.kind in "biuf" else map(escape, c) for c in part)
+            writer.writerows(zip(*cells, strict=True))
+
+
+class _Exact(float):
+    """XlsxWriter formats numbers with 16 digits, which is one too few to read them back."""
+
+    def __format__(self, specification: str) -> str:
+        return repr(self)
+
+
+def write_workbook(table: Table, path: Path) -> None:
+    """Write the table with units in its header, and a second sheet that explains the columns."""
+    xlsxwriter = require("xlsxwriter", "excel", "Exporting a workbook")
+    count = math.prod(table.dataset.sizes[dim] for dim in table.dims)
+    if count > MAX_SHEET_ROWS:
+        raise InputError(
+            f"The table would have {count:,} rows, and a sheet holds {MAX_SHEET_ROWS:,}. "
+            "Export to .csv or .nc, or select fewer points."
+        )
+    units = {name: table.unit(name) for name in table.across}
+    header = [
+        f"{label} [{units[name]}]" if units[name] else label for label, name in table.columns()
+    ]
+    notes = [
+        (name, "-" if units[name] == "1" else units[name], table.meaning(name))
+        for name in table.across
+    ]
+    settings = {"constant_memory": True, "use_zip64": True}
+    with path.open("wb") as file:
+        try:
+            with xlsxwriter.Workbook(file, settings) as book:
+                results, legend = book.add_worksheet("results"), book.add_worksheet("columns")
+                results.freeze_panes(1, 0)
+                results.set_column(0, len(header) - 1, min(max(12, *map(len, header)) + 2, 40))
+                legend.set_column(0, 1, 20)
+                lists = (
+                    [c.tolist() if c.dtype.kind in "biuf" else c for c in p] for p in table.parts()
+                )
+                points = (row for columns in lists for row in zip(*columns, strict=True))
+                for sheet, rows in (
+                    (results, itertools.chain([header], points)),
+                    (legend, [("column", "unit", "meaning"), *notes]),
+                ):
+                    for number, row in enumerate(rows):
+                        for column, value in enumerate(row):
+                            _write_cell(sheet, number, column, value)
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise OSError(*error.args) from error
+
+
+def _write_cell(sheet: Any, row: int, column: int, value: object) -> None:
+    if isinstance(value, bool):
+        sheet.write_boolean(row, column, value)
+    elif isinstance(value, int | float) and not math.isinf(value):
+        if not math.isnan(value):
+            sheet.write_number(row, column, _Exact(value))
+    elif len(text := _text(value)) > 32_767:
+        raise InputError(f"{text[:40]!r}... is too long for a cell. Export to .csv or .nc.")
+    elif text.startswith("<r>"):  # XlsxWriter would take it for markup of its own
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    elif text:
+        sheet.write_string(row, column, text)
