@@ -36,9 +36,11 @@ def read_delimited(
     heading = cut(block.heading)
     body = Body(where, numbers, lines, cut, heading[: filled(heading)], delimiter == " ")
     body = margins.without_empty_columns(body, options.skip_columns)
-    if len(lines) > 1 and margins.is_numbered_heading(body.cells(0), body.cells(1)):
+    if margins.has_numbered_heading(body):
         body = replace(body, numbers=numbers[1:], lines=lines[1:], heading=body.cells(0))
     elif options.skip_rows is None:
+        if options.skip_columns is None:
+            margins.check_corner(body)
         titled = len(body.heading) == len(body.cells(0)) and not block.commented
         margins.check_first_row(body, titled)
     check_blocks(block, body, options)

@@ -1,7 +1,7 @@
 """What a line or a label in a text file is: values, a title, a comment or a summary."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -34,7 +34,11 @@ _SUMMARY = re.compile(
     r"|count|[Σ∑]|итого|合计|合計",
     re.IGNORECASE,
 )
-_EXTREMES = {"min": np.min, "max": np.max, "median": np.median}
+_EXTREMES: dict[str, Callable[[Array, int], Array]] = {
+    "min": np.min,
+    "max": np.max,
+    "median": np.median,
+}
 
 
 def is_blank(line: str) -> bool:

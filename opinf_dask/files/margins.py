@@ -12,6 +12,7 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 from opinf_dask.files.advice import question
 from opinf_dask.files.lines import is_label
+from opinf_dask.files.numerals import is_number
 from opinf_dask.files.separators import filled
 
 _INDEX = re.compile(r"index|idx|id|row[ ._]?(?:names?|id|no)?|n[or]\.?|#|unnamed: 0", re.IGNORECASE)
@@ -65,16 +66,39 @@ def _is_series(labels: Sequence[str]) -> bool:
     return len({re.sub(r"\d+", "0", label) for label in labels}) == 1
 
 
-def is_numbered_heading(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Whether a row numbers the columns of the next, as its corner above the row labels shows."""
-    if len(second) < 2 or not second[0] or not first:
+def has_numbered_heading(body: Body) -> bool:
+    """Whether the first row numbers the columns, as its corner above the row labels shows."""
+    first, *rows = body.sample()
+    if not (first and rows and all(len(row) > 1 for row in rows)):
         return False
-    if len(first) == len(second) - 1:
-        return counts(first) and (is_label(second[0]) or second[0] in ("0", first[0]))
-    if len(first) != len(second) or not counts(first[1:]):
+    index = [row[0] for row in rows]
+    labeled, width = all(map(is_label, index)), len(rows[0])
+    if len(first) == width - 1:
+        several = len(rows) > 1 or _decimals(rows[0][1:])
+        return counts(first) if labeled else counts(first, [0]) and counts(index) and several
+    if len(first) != width or not counts(first[1:]):
         return False
-    named = is_label(first[0]) and second[0] in ("0", "1") and first[1] == "0"
-    return named or not first[0] or bool(_INDEX.fullmatch(first[0]))
+    if not first[0] or _INDEX.fullmatch(first[0]):
+        return labeled or counts(index)
+    return is_label(first[0]) and counts(index) and first[1] == "0"
+
+
+def check_corner(body: Body) -> None:
+    """Ask about numbers above the columns and beside the rows, with no number where they meet."""
+    first, *rows = body.sample()
+    if rows and len(first) > 1 and all(first[1:]) and not is_number(first[0]):
+        if first[0] and not (is_label(first[0]) and is_number(rows[0][0])):
+            return
+        number, left = body.numbers[0], body.margin + 1
+        raise question(
+            f"{body.where}, row {number}, column {left} "
+            f"{f'holds {first[0][:40]!r}' if first[0] else 'is empty'}. Put a number there if "
+            "it belongs to the matrix.",
+            {
+                "the lines below": {"skip_rows": number},
+                "them without their first column": {"skip_rows": number, "skip_columns": left},
+            },
+        )
 
 
 def without_empty_columns(body: Body, most: int | None) -> Body:
@@ -87,7 +111,7 @@ def without_empty_columns(body: Body, most: int | None) -> Body:
     named = len(heading) == width and all(heading)
     if most is None and margin and (named or not (heading or len(body.lines) == width - margin)):
         raise question(
-            f"{body.where} has a first column that is empty in every row. Fill it in if it belongs.",
+            f"{body.where} has an empty first column. Fill it in if it belongs to the matrix.",
             {"the columns to its right": {"skip_columns": margin}},
         )
     margin = margin if most is None else min(margin, most)
@@ -117,7 +141,7 @@ def check_first_row(body: Body, titled: bool) -> None:
     sized = first in ([str(below)], [str(below), str(len(rows[1]))])
     if sized and (decimals or (below > 1 and width == 2 and not titled)):
         raise first_row_question(body, "the size of the matrix")
-    if numbered and not titled:
+    if numbered and not titled and width == len(rows[1]):
         raise first_row_question(body, "column numbers")
 
 
@@ -154,10 +178,10 @@ def names_index(body: Body, values: Array) -> bool:
     if len(heading) == width and all(heading[1:]):
         if heading[0]:
             return counting and (bool(_INDEX.fullmatch(heading[0])) or counts(heading[1:], [0]))
-        return counting or width > 2 or counts(heading[1:])
+        return counting or (width > 2 and not any(map(is_number, heading)))
     if len(heading) != width - 1 or not all(heading):
         return False
-    return counts(heading) or (counting and width > 2 and _is_series(heading))
+    return counting and (counts(heading, [0]) or (width > 2 and _is_series(heading)))
 
 
 def _is_count(rows: Sequence[Sequence[str]], values: Array) -> bool:

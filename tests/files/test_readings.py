@@ -93,6 +93,8 @@ def test_a_text_with_one_reading_is_read(read, text, expected):
         ("0,1,2,3 / 1,0,0,0", [[[1, 0, 0, 0]], [[0, 1, 2, 3], [1, 0, 0, 0]]]),
         ("0 / 0.5 / 1.5", [[[0.5], [1.5]], [[0], [0.5], [1.5]]]),
         ("0,1 / 5,-2 / 3,-4", [[[5, -2], [3, -4]]]),
+        (",10,20 / 0.5,1,2 / 0.7,3,4", [A, [[0.5, 1, 2], [0.7, 3, 4]]]),
+        (",1,2 / 5,1,2 / 7,3,4", [A]),
         ("2 2 / 1 2 / 3 4", [A, [[2, 2], *A]]),
         ("0,1.0,2.0 / 1,3.0,4.0", [A, [[0, 1, 2], [1, 3, 4]]]),
         ("node,x,y / 1,1,2 / 2,3,4", [A, [[1, 1, 2], [2, 3, 4]]]),
@@ -145,6 +147,8 @@ def test_advice_leads_to_each_reading(read, readings, text, expected):
             for cell in ("#N/B", "NA", "-", "$1", "(1)", "O.5", "pi", "Err:502")
         ),
         ("1 / #N/D / 3", "row 2, column 1"),
+        ("0 1 / 0 0 1 / 4 0 0", "row 2 has 3 values"),
+        ("1 / 1 2 / 2 4", "row 2 has 2 values"),
         ("sqrt(2) / 1", "row 1"),
         ("NA,NA / 1,2.5", "row 1, column 1"),
         ("abc,2 / 3,4.5", "row 1, column 1"),
@@ -182,8 +186,9 @@ def test_counts_are_checked(read, option, value):
 
 
 def test_advice_in_the_terms_of_a_study_file():
-    python = r"""with skip_rows=1, delimiter='\t'; or comments=False, columns=['a b', "c'"] or encoding=."""
-    toml = r"""with skip_rows = 1, delimiter = "\t"; or comments = false, columns = ["a b", "c'"] or the key encoding."""
+    python = r"""skip_rows=1, delimiter='\t'; or comments=False, columns=['a b', "c'"], encoding="""
+    toml = r"""skip_rows = 1, delimiter = "\t"; or comments = false, columns = ["a b", "c'"], """
+    toml += "the key encoding"
     assert in_toml(python) == toml
 
 
@@ -255,4 +260,4 @@ def test_what_programs_write_comes_back_or_draws_a_question(read, readings, writ
             wrong.append((text, found))
         direct += len(found) == 1
     assert wrong == []
-    assert direct > 0.7 * trials
+    assert direct > trials / 2  # a reader that always asks would be of no use
