@@ -156,9 +156,8 @@ def _symmetrized(graph: Graph, labels: Indices, rates: Array) -> Array:
     for _ in range(int(np.clip(SWEPT_ENTRIES / len(mutual), *SWEEPS))):
         sizes = graph.sizes - graph.steps(units)
         squares = np.exp(2 * np.maximum(sizes - sizes.max(), -FARTHEST))
-        ratio = np.bincount(graph.heads, squares, graph.n)
-        ratio /= np.bincount(graph.tails, squares, graph.n)
-        change = np.log(np.nan_to_num(ratio, nan=1.0)) / 6
+        inward, outward = (np.bincount(end, squares, graph.n) for end in (graph.heads, graph.tails))
+        change = np.log(np.nan_to_num(inward / outward, nan=1.0)) / 6
         if np.abs(change).max() < 2e-3:
             break
         units += change

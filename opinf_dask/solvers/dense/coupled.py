@@ -1,31 +1,34 @@
 """Coupled Lyapunov equations, by GMRES preconditioned with the single equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas, lapack
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense.elimination import eliminated, is_small
+from opinf_dask.solvers.dense.gmres import gmres
 from opinf_dask.solvers.dense.kernels import (
-    EPS,
-    binary_scale,
     lyapunov_operator,
     norm,
     product,
     random_symmetric,
 )
+from opinf_dask.solvers.dense.operators import SUSPICIOUS_GAP
 from opinf_dask.solvers.dense.pencil import Form, forms
-from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
+from opinf_dask.solvers.dense.refinement import (
+    Attempt,
+    Operator,
+    Unreliable,
+    require_regular,
+    solve_refined,
+    solve_stiff,
+)
+from opinf_dask.solvers.dense.units import Units, best_of, solve_in_any_units
 from opinf_dask.solvers.result import Solved
-
-#: Cycles start short and grow while GMRES is slow, until their basis takes this many bytes.
-KRYLOV_BYTES = 2**28
-SHORTEST_CYCLE, LONGEST_CYCLE = 20, 1000
-MAX_CYCLES = 40
 
 
 def solve_coupled_lyapunov(
@@ -54,28 +57,67 @@ def solve_coupled_lyapunov(
         If the system is singular to working precision, or GMRES does not converge.
     """
     constant = np.asarray(Q)
-    size = 2 * max(map(norm, A)) + norm(coupling)
 
-    def apply(X: Array) -> Array:
-        image = np.empty(X.shape)
-        for i, weights in enumerate(coupling):
-            image[i] = lyapunov_operator(A[i], X[i]) + _combine(weights, X)
-        return image
+    def solve(units: Units | None) -> Attempt:
+        if units is None:
+            return best_of(_tries(A, constant, coupling))
+        return best_of(_tries([units.pencil(Ai) for Ai in A], units.constant(constant), coupling))
 
-    reasons = []
-    with np.errstate(all="ignore"):
-        for mixing in _mixings(A, coupling):
-            invert = partial(_gmres, apply, _Sweep.of(A, coupling, mixing), size)
-            try:
-                # GMRES solves a singular system for special Q, but never for a generic one.
-                invert(random_symmetric(constant.shape), 1e-3 / np.sqrt(constant.size))
-                return solve_refined(apply, invert, size, constant, "gmres")
-            except Unreliable as reason:
-                reasons.append(str(reason))
-    raise SolverError(
-        f"The coupled Lyapunov equations are singular, or too nearly so to solve: {reasons[0]}. "
-        "Check the signs in the coupling matrix, or keep the parameters away from this point."
-    )
+    def choose() -> Units | None:
+        sizes = np.abs(A).sum(axis=0) + np.abs(coupling).max() * np.eye(len(A[0]))
+        return Units.of(sizes, None, np.abs(constant).sum(axis=0), None, False)
+
+    try:
+        return solve_in_any_units(solve, choose)
+    except Unreliable as reason:
+        raise SolverError(
+            f"The coupled Lyapunov equations are singular, or too nearly so to solve: {reason}. "
+            "Check the signs in the coupling matrix, or keep the parameters away from this point."
+        ) from None
+
+
+def _tries(
+    A: Sequence[Array] | Array, Q: Array, coupling: Array
+) -> Iterator[Callable[[], Attempt]]:
+    size, generic = 2 * max(map(norm, A)) + norm(coupling), random_symmetric(Q.shape)
+    apply = partial(_apply, A, coupling)
+
+    def bound(X: Array) -> Array:
+        return _apply(np.abs(A), np.abs(coupling), X)
+
+    def by_residual(sweep: _Sweep) -> Attempt:
+        # GMRES solves a singular system for special Q, but never for a generic one.
+        gmres(apply, sweep, size, generic, 1e-3 / np.sqrt(Q.size))
+        invert = partial(gmres, apply, sweep, size)
+        if sweep.is_stiff:
+            return solve_stiff(apply, invert, bound, Q, "gmres")
+        return solve_refined(apply, invert, size, Q, "gmres")
+
+    def probed(invert: Operator, method: str) -> Attempt:
+        solve = partial(solve_stiff, apply, invert, bound, method=method)
+        require_regular(solve, Q.shape)
+        return solve(Q)
+
+    def by_error(sweep: _Sweep, C: Array) -> Array:
+        return gmres(lambda X: sweep(apply(X)), lambda X: X, 1.0, sweep(C))
+
+    small = is_small(Q.shape)
+    for mixing in _mixings(A, coupling):
+        sweep = _Sweep.of(A, coupling, mixing)
+        if not (small and sweep.is_stiff):
+            yield partial(by_residual, sweep)
+        # Rounding in large or fast states swamps the residual, but not its image under a sweep.
+        if not small:
+            yield partial(probed, partial(by_error, sweep), "gmres")
+    if small:
+        yield lambda: probed(eliminated(apply, Q.shape), "elimination")
+
+
+def _apply(A: Sequence[Array] | Array, coupling: Array, X: Array) -> Array:
+    image = np.empty(X.shape)
+    for i, weights in enumerate(coupling):
+        image[i] = lyapunov_operator(A[i], X[i]) + _combine(weights, X)
+    return image
 
 
 def _combine(weights: Array, matrices: Sequence[Array] | Array) -> Array:
@@ -110,6 +152,7 @@ class _Sweep:
     coupling: Array
     forms: list[Form]
     shifts: list[float]
+    gaps: list[float]
 
     @classmethod
     def of(cls, A: Sequence[Array] | Array, coupling: Array, mixing: Array) -> "_Sweep":
@@ -117,13 +160,22 @@ class _Sweep:
         reduced = [next(forms(_combine(column**2, A))) for column in mixing.T]
         reach = norm(coupling - np.diag(coupling.diagonal()))
         shifts = [_regular_shift(form, mixed[i, i], reach) for i, form in enumerate(reduced)]
-        return cls(mixing, mixed, reduced, shifts)
+        gaps = [
+            form.lyapunov_gap(shift) / (form.size or 1.0)
+            for form, shift in zip(reduced, shifts, strict=True)
+        ]
+        return cls(mixing, mixed, reduced, shifts, gaps)
+
+    @property
+    def is_stiff(self) -> bool:
+        return min(self.gaps) < SUSPICIOUS_GAP
 
     def __call__(self, C: Array) -> Array:
         Y = np.zeros(C.shape)
         for i in reversed(range(len(C))):
             side = _combine(self.mixing[:, i], C) - _combine(self.coupling[i], Y)
-            Y[i] = self.forms[i].lyapunov(side, self.shifts[i])
+            form, shift, graded = self.forms[i], self.shifts[i], self.gaps[i] < SUSPICIOUS_GAP
+            Y[i] = form.graded(side, False, shift) if graded else form.lyapunov(side, shift)
         return np.stack([_combine(row, Y) for row in self.mixing])
 
 
@@ -132,79 +184,3 @@ def _regular_shift(form: Form, shift: float, reach: float) -> float:
     if form.lyapunov_gap(shift) >= 1e-8 * reach:
         return shift
     return max(shift + reach * np.array([-0.1, 0.1, -0.013, 0.013]), key=form.lyapunov_gap)
-
-
-def _gmres(
-    apply: Operator, precondition: Operator, size: float, C: Array, tolerance: float = 1e-11
-) -> Array:
-    """The X with apply(X) ≈ C, by restarted GMRES on packed triangles, preconditioned on the right.
-
-    `size` bounds the norm of `apply`. Rounding may stop the relative residual short of
-    `tolerance`, which refinement makes up for.
-    """
-    upper = np.triu(np.ones(C.shape, dtype=bool))
-
-    def unpack(vector: Array) -> Array:
-        X = np.empty(C.shape)
-        X[upper] = X.mT[upper] = vector
-        return X
-
-    def step(vector: Array) -> Array:
-        image = apply(precondition(unpack(vector)))[upper]
-        if not np.isfinite(image).all():
-            raise Unreliable("the solution overflows")
-        return image
-
-    unit = binary_scale(norm(C))
-    target = C[upper] / unit
-    length = SHORTEST_CYCLE
-    longest = int(np.clip(KRYLOV_BYTES // target.nbytes, SHORTEST_CYCLE, LONGEST_CYCLE))
-    X, residual, start = np.zeros(C.shape), target, norm(target)
-    for _ in range(MAX_CYCLES):
-        before = norm(residual)
-        if before <= tolerance * start:
-            break
-        X += precondition(unpack(_cycle(step, residual, length, tolerance * start)))
-        residual = target - apply(X)[upper]
-        progress = norm(residual) / before
-        at_rounding_level = norm(residual) < EPS * size * norm(X)
-        if not progress < 0.8 and (length == longest or at_rounding_level):
-            break
-        if progress > 0.01:
-            length = min(3 * length, longest)
-    if not norm(residual) <= max(tolerance, 1e-5) * start:
-        raise Unreliable(f"GMRES stalls at a relative residual of {norm(residual) / start:.0e}")
-    X *= unit
-    return X
-
-
-def _cycle(apply: Operator, b: Array, length: int, goal: float) -> Array:
-    """At most `length` steps of GMRES from zero, until the residual's norm is below `goal`.
-
-    SciPy's GMRES runs on NumPy's BLAS, whose threads fight those of `apply` for the cores.
-    """
-    length = min(length, len(b))
-    V, R = np.empty((len(b), length + 1), order="F"), np.zeros((length, length))
-    side, rotations = np.zeros(length + 1), list[tuple[float, float]]()
-    side[0] = norm(b)
-    V[:, 0] = b / side[0]
-    for k in range(length):
-        w, basis, column = apply(V[:, k]), V[:, : k + 1], np.zeros(k + 1)
-        size = norm(w)
-        for _ in range(2):  # classical Gram-Schmidt is accurate if it is done twice
-            weights = blas.dgemv(1.0, basis, w, trans=1)
-            w, column = w - blas.dgemv(1.0, basis, weights), column + weights
-        for j, (c, s) in enumerate(rotations):
-            column[j : j + 2] = c * column[j] + s * column[j + 1], c * column[j + 1] - s * column[j]
-        rest = norm(w)
-        c, s, column[k] = lapack.dlartg(column[k], rest)
-        if not abs(column[k]) > EPS * size:  # the operator is singular on this space
-            break
-        rotations.append((c, s))
-        R[: k + 1, k], side[k : k + 2] = column, (c * side[k], -s * side[k])
-        if abs(side[k + 1]) <= goal or rest <= EPS * size:
-            break
-        V[:, k + 1] = w / rest
-    if not (k := len(rotations)):
-        return np.zeros(len(b))
-    return blas.dgemv(1.0, V[:, :k], scipy.linalg.solve_triangular(R[:k, :k], side[:k]))

@@ -39,7 +39,19 @@ def doubling_solution(A: Array, G: Array, Q: Array) -> tuple[Array, bool]:
     # The odd factor keeps the shift off an unstable eigenvalue of A that the estimate has hit.
     shift = 1.07 * central_modulus(A, G, Q)
     scale = max(norm(A), shift)
-    A, G, H = _cayley(A, G, Q, shift)
+    return _doubled(*_cayley(A, G, Q, shift), shift / scale)
+
+
+def discrete_doubling_solution(A: Array, G: Array, Q: Array) -> tuple[Array, bool]:
+    """Likewise for X = Q + AᵀX(I + GX)⁻¹A."""
+    if not np.isfinite(G).all():
+        raise Unreliable("doubling overflows")
+    M = thin_factor(G, len(G) // 4)
+    return _doubled(A, G if M is None else M, Q.copy(), 1.0)
+
+
+def _doubled(A: Array, G: Array, H: Array, rate: float) -> tuple[Array, bool]:
+    """Double until A vanishes. A closed loop that takes one step has about the margin `rate`."""
     probe = np.random.default_rng(0).standard_normal((len(A), 4))
     probe /= norm(probe)
     growth = 0.0
@@ -52,9 +64,9 @@ def doubling_solution(A: Array, G: Array, Q: Array) -> tuple[Array, bool]:
         if not size < 1 / EPS:
             break
         if size < 0.3 * np.sqrt(EPS):
-            return H, shift / 2**step > SAFE_MARGIN * scale and growth < SAFE_GROWTH
+            return H, rate / 2**step > SAFE_MARGIN and growth < SAFE_GROWTH
         A, H = flush(product(A, flush(S))), flush(H)
-    raise Unreliable("doubling does not converge")
+    raise Unreliable("the closed loop does not settle")
 
 
 def _cayley(A: Array, G: Array, Q: Array, shift: float) -> tuple[Array, Array, Array]:

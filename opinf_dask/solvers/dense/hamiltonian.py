@@ -5,15 +5,25 @@ stable invariant subspace.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.dense.kernels import LU, norm, product, real_schur, symmetric_part
+from opinf_dask.solvers.dense.kernels import (
+    LU,
+    add_to_diagonal,
+    norm,
+    product,
+    real_schur,
+    symmetric_part,
+)
 from opinf_dask.solvers.dense.refinement import Unreliable
 
 ON_THE_AXIS = "the Hamiltonian matrix has eigenvalues on the imaginary axis"
+SIGN_STEPS = 40
 
 
 def central_modulus(A: Array, G: Array, Q: Array) -> float:
@@ -48,6 +58,36 @@ def schur_solution(A: Array, G: Array, Q: Array, balance: bool) -> Array:
     if not top.rcond > 0:
         raise Unreliable("an unstable mode cannot be controlled")
     return unit * symmetric_part(top.solve(basis[n:].T, transposed=True))
+
+
+def sign_solution(A: Array, G: Array, Q: Array) -> Array:
+    """X from the matrix sign function W of the Hamiltonian matrix, as (W + I)[I; X] = 0.
+
+    It needs only inverses, which keep rates apart that orthogonal transformations would mix.
+    """
+    n, W = len(A), _hamiltonian(A, G, Q)
+    for _ in range(SIGN_STEPS):
+        factors = LU.of(W)
+        if not factors.rcond > 0:
+            raise Unreliable(ON_THE_AXIS)
+        V = factors.solve(np.eye(2 * n))
+        # Centering the moduli on 1 halves their range, in decades, at every step.
+        radii = [_spectral_radius(partial(product, M), 2 * n) for M in (V, W)]
+        scale = np.sqrt(radii[0]) / np.sqrt(radii[1])
+        W = (scale * W + V / scale) / 2
+        if not np.isfinite(W).all():
+            raise Unreliable(ON_THE_AXIS)
+        if np.abs(np.einsum("ij,ji->i", W, W) - 1).max() < 1e-10:
+            break
+    W = add_to_diagonal(W, 1)
+    # Rows for unstable modes fix X through G, and those for stable ones through Q.
+    rows = np.abs(W[:, n:]).max(axis=1, keepdims=True)
+    rows[n:] = np.maximum(rows[n:], 1)
+    rows[:n] = np.maximum(rows[:n], 1e-300) / np.clip(np.abs(W.diagonal()[:n, None]), 1e-8, 1)
+    W /= rows
+    if not np.isfinite(W).all():
+        raise Unreliable("the solution overflows")
+    return symmetric_part(-scipy.linalg.lstsq(W[:, n:], W[:, :n], 1e-300, lapack_driver="gelsy")[0])
 
 
 def _hamiltonian(A: Array, G: Array, Q: Array) -> Array:

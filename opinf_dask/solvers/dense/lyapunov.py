@@ -4,53 +4,51 @@ The method of Bartels and Stewart solves any of them. Smith's series goes first 
 """
 
 from collections.abc import Callable
-
-import numpy as np
+from functools import partial
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import smith
-from opinf_dask.solvers.dense.kernels import (
-    EPS,
-    congruence,
-    lyapunov_operator,
-    norm,
-    random_symmetric,
-)
-from opinf_dask.solvers.dense.pencil import Form, factor_mass, forms
-from opinf_dask.solvers.dense.refinement import Operator, Unreliable, solve_refined
+from opinf_dask.solvers.dense.operators import Inverse, LyapunovOperator, NotStable
+from opinf_dask.solvers.dense.pencil import factor_mass
+from opinf_dask.solvers.dense.refinement import Attempt, Unreliable
+from opinf_dask.solvers.dense.units import Units, best_of, solve_in_any_units
 from opinf_dask.solvers.result import Solved, unstable
 
-#: Below this relative gap, the operator's smallest eigenvalue may be a zero blurred by rounding.
-SUSPICIOUS_GAP = 1e-11
+SINGULAR = (
+    "The Lyapunov equation is singular to working precision: {}. No eigenvalue of A (with E, if "
+    "given) may lie on the imaginary axis or mirror another across it. Remove undamped and "
+    "rigid-body modes, or keep the parameters away from this point."
+)
+DISCRETE_SINGULAR = (
+    "The discrete Lyapunov equation is singular to working precision: {}. No eigenvalue of A "
+    "(with E, if given) may lie on the unit circle or be the reciprocal of another. Remove "
+    "undamped modes and integrators, or keep the parameters away from this point."
+)
 
 
 def solve_lyapunov(A: Array, Q: Array, E: Array | None = None, *, stable: bool = False) -> Solved:
     """Solve AᵀXE + EᵀXA + Q = 0.
 
-    A need not be stable: the solution is unique if no two eigenvalues of (A, E) sum to zero.
+    A need not be stable: the solution is unique if no two eigenvalues of (A, E) sum to zero. The
+    units of the states do not matter, and neither does the range of their rates as such: the
+    equation is refused only if rounding errors are seen to move X by more than 1e-5.
 
     Parameters
     ----------
     A, Q, E
         Finite float64 matrices of shape (n, n). Q is symmetric, and E invertible or left out.
+    stable
+        Whether to require that (A, E) is stable, as for a Gramian.
 
     Raises
     ------
+    UnstableError
+        If `stable` is set, and an eigenvalue is on the stability boundary or beyond it.
     SolverError
         If E or the equation is singular to working precision.
     """
-    if E is None and (solved := smith.solve_continuous(A, Q, stable)):
-        return solved
-    return _first_reliable(
-        lambda form: solve_in_form(A, Q, E, form),
-        A,
-        E,
-        False if stable else None,
-        "The Lyapunov equation is singular to working precision: {}. No eigenvalue of A (with E, "
-        "if given) may lie on the imaginary axis or mirror another across it. Remove undamped and "
-        "rigid-body modes, or keep the parameters away from this point.",
-    )
+    return _solve(A, Q, E, False, stable)
 
 
 def solve_discrete_lyapunov(
@@ -60,77 +58,35 @@ def solve_discrete_lyapunov(
 
     A may be singular or unstable: the solution is unique if no two eigenvalues of (A, E) have the
     product 1. The equation is solved as it stands, since the usual bilinear map to a continuous
-    one loses its accuracy near the eigenvalue −1.
-
-    Parameters
-    ----------
-    A, Q, E
-        Finite float64 matrices of shape (n, n). Q is symmetric, and E invertible or left out.
-
-    Raises
-    ------
-    SolverError
-        If E or the equation is singular to working precision.
+    one loses its accuracy near the eigenvalue −1. Otherwise as `solve_lyapunov`.
     """
-    if E is None and (solved := smith.solve_discrete(A, Q, stable)):
-        return solved
-    size = norm(A) * norm(A) + (1.0 if E is None else norm(E) * norm(E))
-
-    def solve(form: Form) -> Solved:
-        gap = form.stein_gap()
-        if gap <= 2 * EPS:
-            raise Unreliable("the product of two eigenvalues is 1")
-        return _solve_probed(
-            lambda X: congruence(X, A) - congruence(X, E),
-            form.stein,
-            size,
-            Q,
-            form,
-            gap / max(1.0, norm(form.T) * norm(form.T)),
-        )
-
-    return _first_reliable(
-        solve,
-        A,
-        E,
-        True if stable else None,
-        "The discrete Lyapunov equation is singular to working precision: {}. No eigenvalue of A "
-        "(with E, if given) may lie on the unit circle or be the reciprocal of another. Remove "
-        "undamped modes and integrators, or keep the parameters away from this point.",
-    )
+    return _solve(A, Q, E, True, stable)
 
 
-def solve_in_form(A: Array, Q: Array, E: Array | None, form: Form) -> Solved:
-    """Solve AᵀXE + EᵀXA + Q = 0 with one reduction of (A, E), or raise `Unreliable`."""
-    gap = form.lyapunov_gap()
-    if gap <= EPS / 2 * np.abs(form.eigenvalues).max():
-        raise Unreliable("two eigenvalues sum to zero")
-    size = 2 * norm(A) * (1.0 if E is None else norm(E))
-    return _solve_probed(
-        lambda X: lyapunov_operator(A, X, E), form.lyapunov, size, Q, form, gap / norm(form.T)
-    )
+def _solve(A: Array, Q: Array, E: Array | None, discrete: bool, stable: bool) -> Solved:
+    def solve(units: Units | None) -> Attempt:
+        if units is None:
+            return _attempt(A, Q, E, discrete, stable)
+        return _attempt(units.pencil(A), units.constant(Q), units.pencil(E), discrete, stable)
+
+    try:
+        return solve_in_any_units(solve, partial(Units.of, A, E, Q, None, discrete))
+    except NotStable:
+        raise unstable(discrete) from None
+    except Unreliable as reason:
+        raise SolverError((DISCRETE_SINGULAR if discrete else SINGULAR).format(reason)) from None
 
 
-def _solve_probed(
-    apply: Operator, invert: Operator, size: float, Q: Array, form: Form, gap: float
-) -> Solved:
-    # A singular equation is solvable for special Q, but never for a generic one.
-    if gap < SUSPICIOUS_GAP or not Q.any():
-        solve_refined(apply, invert, size, random_symmetric(Q.shape), form.method)
-    return solve_refined(apply, invert, size, Q, form.method)
+def _attempt(A: Array, Q: Array, E: Array | None, discrete: bool, stable: bool) -> Attempt:
+    series = smith.solve_discrete if discrete else smith.solve_continuous
+    if E is None and (attempt := series(A, Q, stable)):
+        return attempt
+    operator = LyapunovOperator(A, E, factor_mass(E), discrete)
 
+    def solve(invert: Callable[[], Inverse]) -> Attempt:
+        inverse = invert()
+        if not Q.any():
+            operator.probe(inverse)
+        return operator.solve(inverse, Q)
 
-def _first_reliable(
-    solve: Callable[[Form], Solved], A: Array, E: Array | None, discrete: bool | None, message: str
-) -> Solved:
-    """Try each reduction of (A, E) in turn. If none serves, put the first reason in `message`."""
-    reasons = []
-    with np.errstate(all="ignore"):
-        for form in forms(A, E, factor_mass(E)):
-            if discrete is not None and not form.margin(discrete) > 4 * EPS * norm(form.T):
-                raise unstable(discrete)
-            try:
-                return solve(form)
-            except Unreliable as reason:
-                reasons.append(str(reason))
-    raise SolverError(message.format(reasons[0]))
+    return best_of(partial(solve, invert) for invert in operator.inverses(stable))

@@ -2,16 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import triangular
-from opinf_dask.solvers.dense.kernels import EPS, LU, add_to_diagonal, congruence, norm, real_schur
+from opinf_dask.solvers.dense.kernels import (
+    EPS,
+    LU,
+    add_to_diagonal,
+    congruence,
+    norm,
+    real_schur,
+    symmetric_part,
+)
+from opinf_dask.solvers.dense.refinement import Unreliable
+
+#: The ratio of diagonal entries from which the order of the states matters.
+STIFF = 1e8
 
 
 @dataclass(frozen=True)
@@ -24,11 +36,15 @@ class Form:
     T: Array
     left: Array
     right: Array
-    eigenvalues: NDArray[np.inexact]
+    eigenvalues: Array
 
     @property
     def method(self) -> str:
         return "eigendecomposition" if self.T.ndim == 1 else "bartels-stewart"
+
+    @cached_property
+    def size(self) -> float:
+        return norm(self.T)
 
     def lyapunov(self, C: Array, shift: float = 0.0) -> Array:
         """The X with AᵀXE + EᵀXA + shift·EᵀXE = C."""
@@ -47,6 +63,20 @@ class Form:
         else:
             triangular.stein(self.T, Y)
         return congruence(Y, self.left.T)
+
+    def graded(self, C: Array, discrete: bool, shift: float = 0.0) -> Array:
+        """As `lyapunov` or `stein`, more slowly, for eigenvalues far below the entries of T."""
+        if self.T.ndim == 1:
+            return self.stein(C) if discrete else self.lyapunov(C, shift)
+        T = add_to_diagonal(self.T.copy(), shift / 2)
+        return congruence(triangular.graded(T, congruence(C, self.right), discrete), self.left.T)
+
+    def is_mirrored(self, discrete: bool) -> bool:
+        """Whether eigenvalues that rounding has hardly blurred make the operator singular."""
+        values = self.eigenvalues[np.abs(self.eigenvalues) >= 1e-3 * self.size]
+        if discrete:
+            return any(np.abs(values * z - 1).min() <= 4 * EPS for z in values)
+        return any(np.abs(values + z).min() <= 4 * EPS * abs(z) for z in values)
 
     def margin(self, discrete: bool) -> float:
         """How far the least stable eigenvalue lies on the stable side of the boundary."""
@@ -80,6 +110,15 @@ def factor_mass(E: Array | None) -> LU | None:
     return mass
 
 
+def with_mass(Y: Array, mass: LU | None) -> Array:
+    """The X with EᵀXE = Y, which must be finite."""
+    if mass is not None:
+        Y = symmetric_part(mass.solve(mass.solve(Y, transposed=True).T, transposed=True))
+    if not np.isfinite(Y).all():
+        raise Unreliable("the solution overflows")
+    return Y
+
+
 def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[Form]:
     """Reductions of (A, E), the most promising first. `mass` is `factor_mass(E)`."""
     if _is_symmetric(A) and (E is None or _is_symmetric(E)):
@@ -96,11 +135,21 @@ def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[
     if not np.isfinite(F).all():
         raise SolverError("E⁻¹A overflows. Rescale the model's units.")
     balanced, _, _, scales, _ = lapack.dgebal(F, scale=True)
+    # The QR algorithm keeps the slow modes of a stiff model only if its fast states come first.
+    rates = np.abs(F.diagonal())
+    order = (
+        np.argsort(-rates)
+        if rates.max() > STIFF * rates.min(initial=np.inf, where=rates > 0)
+        else None
+    )
     # Balancing rescues a model in mixed units, but can harm one that is nearly triangular.
     if norm(balanced) < 0.5 * norm(F):
-        yield _schur_form(balanced, mass, scales[:, None])
+        yield _schur_form(balanced, mass, order, scales[:, None])
     del balanced
-    yield _schur_form(F, mass)
+    yield _schur_form(F, mass, order)
+    if order is not None:
+        # Graded by columns, a matrix keeps its slow modes' vectors only when taken by rows.
+        yield _schur_form(F, mass, order, transposed=True)
 
 
 def _is_symmetric(A: Array) -> bool:
@@ -108,14 +157,25 @@ def _is_symmetric(A: Array) -> bool:
     return norm(A - A.T) <= 1e-13 * norm(A)
 
 
-def _schur_form(F: Array, mass: LU | None, scales: Array | None = None) -> Form:
+def _schur_form(
+    F: Array,
+    mass: LU | None,
+    order: Indices | None,
+    scales: Array | None = None,
+    transposed: bool = False,
+) -> Form:
     """The form of (A, E) from F = diag(scales)⁻¹ E⁻¹A diag(scales)."""
+    F = F.T if transposed else F
     try:
-        T, U = real_schur(F)
+        T, U = real_schur(F if order is None else F[np.ix_(order, order)])
     except np.linalg.LinAlgError as error:
         raise SolverError(
             "The QR algorithm did not converge on A. Rescale the model's units."
         ) from error
+    if transposed:
+        T, U = np.asfortranarray(T.T[::-1, ::-1]), np.asfortranarray(U[:, ::-1])
+    if order is not None:
+        U = U[np.argsort(order)]
     left, right = (U, U) if scales is None else (U / scales, U * scales)
     if mass is not None:
         left = mass.solve(left, transposed=True)

@@ -1,19 +1,34 @@
 """The continuous algebraic Riccati equation: doubling, else the Schur method, then Newton."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
 import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.doubling import doubling_solution
-from opinf_dask.solvers.dense.hamiltonian import schur_solution
-from opinf_dask.solvers.dense.kernels import EPS, binary_scale, norm, symmetric_part
-from opinf_dask.solvers.dense.newton import Equation, newton_solution
-from opinf_dask.solvers.dense.pencil import factor_mass
-from opinf_dask.solvers.dense.refinement import Unreliable, relative, rescaled
+from opinf_dask.solvers.dense.hamiltonian import schur_solution, sign_solution
+from opinf_dask.solvers.dense.kernels import (
+    EPS,
+    LU,
+    binary_scale,
+    congruence,
+    lyapunov_operator,
+    norm,
+    product,
+    random_symmetric,
+    symmetric_part,
+    symmetric_product,
+)
+from opinf_dask.solvers.dense.newton import stabilizing_solution, times_mass
+from opinf_dask.solvers.dense.pencil import factor_mass, with_mass
+from opinf_dask.solvers.dense.refinement import rescaled
+from opinf_dask.solvers.dense.units import Units
 from opinf_dask.solvers.result import Solved
 
 
-@np.errstate(all="ignore")
 def solve_riccati(A: Array, G: Array, Q: Array, E: Array | None = None) -> Solved:
     """Find the stabilizing solution of AᵀXE + EᵀXA − EᵀXGXE + Q = 0.
 
@@ -30,53 +45,94 @@ def solve_riccati(A: Array, G: Array, Q: Array, E: Array | None = None) -> Solve
     -------
     Solved
         For unstable A the solution does not shrink with Q, so the residual over ‖Q‖ is large for
-        a tiny Q however accurate X is. For Q = 0 it is taken over the norm of the other terms.
+        a tiny Q however accurate X is. For Q = 0 it is taken over the norm of the quadratic term.
 
     Raises
     ------
     SolverError
         If E is singular, or there is no stabilizing solution that double precision can resolve.
     """
-    equation = Equation(A, G, Q, E, factor_mass(E))
-    reasons = []
-    for method in ("doubling", "schur", "unbalanced schur"):
-        try:
-            X, safely_stable = _first_solution(equation, method)
-            residual, terms = equation.residual(X)
-            if not (safely_stable and relative(norm(residual), terms) <= 4 * len(A) * EPS):
-                X, residual, terms = newton_solution(equation, X, residual)
-                method += "+newton"
-        except Unreliable as reason:
-            reasons.append(str(reason))
+    return stabilizing_solution(_Continuous(A, G, Q, E))
+
+
+def solve_continuous_riccati(
+    A: Array, B: Array, R: Array, Q: Array, S: Array | None = None, E: Array | None = None
+) -> Solved:
+    """Find the stabilizing solution of AᵀXE + EᵀXA − (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ) + Q = 0.
+
+    B and S have shape (n, m), and R is symmetric and invertible. Otherwise as `solve_riccati`.
+    """
+    weight = LU.of(R)
+    if not weight.rcond > 4 * EPS:
+        raise SolverError("R is singular to working precision. Give every input a weight.")
+    G = symmetric_product(B, weight.solve(B.T))
+    if S is None:
+        return solve_riccati(A, G, Q, E)
+    K = weight.solve(S.T)
+    rest = Q - symmetric_product(S, K)
+    solved = solve_riccati(A - product(B, K), G, rest, E)
+    share = norm(rest) / norm(Q) if rest.any() and Q.any() else 1.0
+    return replace(solved, residual=share * solved.residual)
+
+
+@dataclass(frozen=True)
+class _Continuous:
+    A: Array
+    G: Array
+    Q: Array
+    E: Array | None
+
+    discrete: ClassVar = False
+    methods: ClassVar = ("doubling", "schur", "unbalanced schur", "sign", "open loop")
+
+    @cached_property
+    def mass(self) -> LU | None:
+        return factor_mass(self.E)
+
+    def first_solution(self, method: str) -> tuple[Array, bool]:
+        A, G, Q, mass = self.A, self.G, self.Q, self.mass
+        if method == "open loop":
+            return np.zeros(A.shape), False
+        if mass is not None:
+            # EᵀXE solves the equation in which E is the identity, with these A and G.
+            A, G = mass.solve(A), symmetric_part(mass.solve(mass.solve(G).T))
+        a, g, q = norm(A), norm(G), norm(Q)
+        if not np.isfinite([a, g, q]).all():
+            raise SolverError("The Riccati equation's terms overflow. Rescale the model's units.")
+        # Units of time and of X in which G and Q are of one size, and no matrix is much above 1.
+        rate = binary_scale(max(a, np.sqrt(g) * np.sqrt(q)))
+        unit = binary_scale(np.sqrt(q) / np.sqrt(g) if g and q else rate / g if g else q / rate)
+        A, G, Q = A / rate, G * unit / rate, Q / unit / rate
+        if method == "doubling":
+            X, safely_stable = doubling_solution(A, G, Q)
+        elif method == "sign":
+            X, safely_stable = sign_solution(A, G, Q), False
         else:
-            return Solved(X, None, relative(norm(residual), norm(Q) or terms), method)
-    raise SolverError(
-        "The Riccati equation has no stabilizing solution, or none that double precision can "
-        f"resolve: {reasons[1]}. The inputs must reach every mode of A that is not stable, and Q "
-        "must weigh every mode on the imaginary axis. Add inputs or damping, or keep the "
-        "parameters away from this point."
-    )
+            X, safely_stable = schur_solution(A, G, Q, balance=method == "schur"), False
+        return rescaled(with_mass(X, mass), unit), safely_stable
 
+    def terms(self, X: Array) -> tuple[Array, Array]:
+        XE = times_mass(X, self.E)
+        return lyapunov_operator(self.A, XE), congruence(self.G, XE)
 
-def _first_solution(equation: Equation, method: str) -> tuple[Array, bool]:
-    """X by the named method, and whether its closed loop is already known to be safely stable."""
-    A, G, Q, mass = equation.A, equation.G, equation.Q, equation.mass
-    if mass is not None:
-        # EᵀXE solves the equation in which E is the identity, with these A and G.
-        A, G = mass.solve(A), symmetric_part(mass.solve(mass.solve(G).T))
-    a, g, q = norm(A), norm(G), norm(Q)
-    if not np.isfinite([a, g, q]).all():
-        raise SolverError("The Riccati equation's terms overflow. Rescale the model's units.")
-    # Units of time and of X in which G and Q are of one size, and no matrix is much above 1.
-    rate = binary_scale(max(a, np.sqrt(g) * np.sqrt(q)))
-    unit = binary_scale(np.sqrt(q) / np.sqrt(g) if g and q else rate / g if g else q / rate)
-    A, G, Q = A / rate, G * unit / rate, Q / unit / rate
-    if method == "doubling":
-        X, safely_stable = doubling_solution(A, G, Q)
-    else:
-        X, safely_stable = schur_solution(A, G, Q, balance=method == "schur"), False
-    if mass is not None:
-        X = symmetric_part(mass.solve(mass.solve(X, transposed=True).T, transposed=True))
-    if not np.isfinite(X).all():
-        raise Unreliable("the solution overflows")
-    return rescaled(X, unit), safely_stable
+    def closed_loop(self, X: Array) -> Array:
+        return self.A - product(self.G, times_mass(X, self.E))
+
+    def curvature(self, X: Array, change: Array) -> Array:
+        return congruence(self.G, times_mass(change, self.E))
+
+    def rounding(self, X: Array, seed: int) -> Array:
+        noise = 4 * EPS * random_symmetric(X.shape, seed)
+        linear, quadratic = replace(self, A=noise * self.A, G=noise * self.G).terms(X)
+        return linear + quadratic + noise * self.Q
+
+    def size(self, X: Array) -> float:
+        size = norm(X) * (1.0 if self.E is None else norm(self.E))
+        return (2 * norm(self.A) + norm(self.G) * size) * size + norm(self.Q)
+
+    def in_units(self, units: Units) -> "_Continuous":
+        G = self.G * np.outer(units.left, units.left)
+        return _Continuous(units.pencil(self.A), G, units.constant(self.Q), units.pencil(self.E))
+
+    def units(self) -> Units | None:
+        return Units.of(self.A, self.E, self.Q, np.sqrt(np.abs(self.G.diagonal())), False)

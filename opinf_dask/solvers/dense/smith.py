@@ -22,8 +22,7 @@ from opinf_dask.solvers.dense.kernels import (
     symmetric_product,
     thin_factor,
 )
-from opinf_dask.solvers.dense.refinement import relative
-from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.dense.refinement import Attempt, diagonal_doubt, relative, state_sizes
 
 #: The Schur form is cheaper below this order, and beyond this many terms.
 MIN_ORDER, MAX_TERMS = 64, 128
@@ -31,8 +30,7 @@ MAX_GROWTH = 10.0
 TOLERANCE = 1e-13
 
 
-@np.errstate(all="ignore")
-def solve_continuous(A: Array, Q: Array, stable: bool) -> Solved | None:
+def solve_continuous(A: Array, Q: Array, stable: bool) -> Attempt | None:
     """Solve AᵀX + XA + Q = 0 with S = (A − γI)(A + γI)⁻¹, γ the mean eigenvalue."""
     n = len(A)
     shift = float(A.trace()) / n
@@ -46,11 +44,10 @@ def solve_continuous(A: Array, Q: Array, stable: bool) -> Solved | None:
     if X is None:
         return None
     X *= -2 / shift
-    return _checked(X, lyapunov_operator(A, X) + Q, Q)
+    return _checked(X, lyapunov_operator(A, X) + Q, Q, abs(shift))
 
 
-@np.errstate(all="ignore")
-def solve_discrete(A: Array, Q: Array, stable: bool) -> Solved | None:
+def solve_discrete(A: Array, Q: Array, stable: bool) -> Attempt | None:
     """Solve AᵀXA − X + Q = 0 with S = A or, if A is unstable, S = A⁻¹."""
     if len(A) < MIN_ORDER:
         return None
@@ -63,12 +60,14 @@ def solve_discrete(A: Array, Q: Array, stable: bool) -> Solved | None:
         if X is None:
             return None
         X *= -1
-    return _checked(X, congruence(X, A) - X + Q, Q)
+    return _checked(X, congruence(X, A) - X + Q, Q, 1.0)
 
 
-def _checked(X: Array, residual: Array, Q: Array) -> Solved | None:
-    error = relative(norm(residual), norm(Q))
-    return Solved(X, None, error, "smith") if error <= TOLERANCE else None
+def _checked(X: Array, residual: Array, Q: Array, rate: float) -> Attempt | None:
+    if not relative(norm(residual), norm(Q)) <= TOLERANCE:
+        return None
+    doubt = diagonal_doubt(X, residual, lambda: rate * state_sizes(X) ** 2 + np.abs(Q.diagonal()))
+    return Attempt(X, residual, Q, "smith", doubt)
 
 
 def _series(S: Array, Q: Array, W: Array | None) -> Array | None:

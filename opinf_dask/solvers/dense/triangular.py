@@ -1,12 +1,12 @@
 """Lyapunov and Stein equations whose coefficient is in real Schur form.
 
 Halving the matrices recursively leaves nearly all the work to matrix products. LAPACK's
-entry-by-entry routines see only blocks that fit the cache. Every function overwrites its
-right-hand side with the solution.
+entry-by-entry routines see only blocks that fit the cache. Functions that return nothing
+overwrite their right-hand side with the solution.
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack, rsf2csf
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.kernels import product, symmetric_part
@@ -45,6 +45,25 @@ def stein(T: Array, C: Array) -> None:
     update = product(T[a, b].T, 0.5 * known + product(C[a, b], T[b, b]))
     C[b, b] -= update + update.T
     stein(T[b, b], C[b, b])
+
+
+def graded(T: Array, C: Array, discrete: bool) -> Array:
+    """Return the solution of either equation, by substitution in complex arithmetic.
+
+    LAPACK's routines raise each pivot to rounding of the largest entry of T. This one does not.
+    """
+    n = len(T)
+    T, U = rsf2csf(T, np.eye(n), check_finite=False)
+    Y, lower = np.asfortranarray(U.conj().T @ C @ U), np.asfortranarray(T.conj().T)
+    work, diagonal = lower.copy(order="F"), lower.diagonal()
+    for j in range(n):
+        known = blas.zgemv(1.0, Y[:, :j], T[:j, j]) if j else np.zeros(n, complex)
+        if discrete:
+            known = blas.ztrmv(lower, known, lower=1)
+            np.multiply(lower, T[j, j], out=work)
+        np.fill_diagonal(work, diagonal * T[j, j] - 1 if discrete else diagonal + T[j, j])
+        Y[:, j] = blas.ztrsv(work, Y[:, j] - known, lower=1)
+    return symmetric_part((U @ Y @ U.conj().T).real)
 
 
 def _halves(T: Array) -> tuple[slice, slice]:

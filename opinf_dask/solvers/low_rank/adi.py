@@ -29,7 +29,7 @@ class Diverged(SolverError):
 
 @dataclass
 class Iterate:
-    """X = Z diag(signs) Zᵀ with Z in blocks, and its feedback K = M X B."""
+    """X = Z diag(signs) Zᵀ with Z in blocks, and its feedback K = M X B + S."""
 
     K: Array
     blocks: list[Array] = field(default_factory=list)

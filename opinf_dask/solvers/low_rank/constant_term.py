@@ -1,14 +1,57 @@
-"""A thin factor of a constant term that was given as a full symmetric matrix."""
+"""The constant term as a thin factor, W diag(signs) Wᵀ."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from opinf_dask.common.arrays import Array, Matrix
-from opinf_dask.solvers.low_rank.factors import EPS, TallQR
+from opinf_dask.errors import SolverError
+from opinf_dask.solvers.low_rank.adi import MAX_RANK
+from opinf_dask.solvers.low_rank.factors import (
+    EPS,
+    TallQR,
+    as_dense,
+    column_norms,
+    frobenius_norm,
+    independent_columns,
+)
 
 OVERSAMPLING = 8
 #: Eigenvalues below this share of the Frobenius norm are taken for rounding.
 NOISE = 16 * EPS
+
+
+def normalized(W: Array, signs: Array | None) -> tuple[Array, Array, float]:
+    """W/scale with independent columns, and their signs, such that ‖Q‖ = scale²."""
+    W = as_dense(W)
+    signs = np.ones(W.shape[1]) if signs is None else np.asarray(signs, dtype=np.float64)
+    largest = float(np.abs(W).max(initial=0))
+    if not largest:
+        return W, signs, 0.0
+    W, signs = independent_columns(W / largest, signs)
+    if W.shape[1] > MAX_RANK:
+        raise SolverError(
+            f"Q has rank {W.shape[1]}, above the low-rank solver's limit of {MAX_RANK}. "
+            "Use the dense solver."
+        )
+    norm = frobenius_norm(W, signs)
+    if norm <= 8 * EPS * np.linalg.norm(W.T @ W):
+        return W, signs, 0.0
+    return W / np.sqrt(norm), signs, largest * float(np.sqrt(norm))
+
+
+def without_square(W: Array, signs: Array, S: Array) -> tuple[Array, Array]:
+    """The factor of W diag(signs) Wᵀ − SSᵀ, without what cancels to rounding."""
+    Z, signs = np.hstack([W, S]), np.append(signs, -np.ones(S.shape[1]))
+    norms = column_norms(Z)
+    Z, signs, norms = Z[:, norms > 0] / norms[norms > 0], signs[norms > 0], norms[norms > 0]
+    _, sigma, Vt = np.linalg.svd(TallQR(Z).R, full_matrices=False)
+    sigma, Vt = sigma[sigma > NOISE * sigma[0]], Vt[sigma > NOISE * sigma[0]]
+    small = sigma[:, None] * Vt * norms
+    values, vectors = np.linalg.eigh((small * signs) @ small.T)
+    keep = np.abs(values) > NOISE * np.sum(norms**2)
+    # Mixing the columns of Z keeps its small rows as accurate as its large ones.
+    mixing = Vt.T / sigma @ (vectors[:, keep] * np.sqrt(np.abs(values[keep])))
+    return Z @ mixing, np.sign(values[keep])
 
 
 def symmetric_factor(Q: Matrix, max_rank: int) -> tuple[Array, Array] | None:

@@ -46,19 +46,25 @@ class _Factorization:
 
 
 class Pencil:
-    """The sparse pair (F, M), and the matrix B that feedback acts through.
+    """The sparse pair (F, M), the matrix B that feedback acts through, and the feedback S at X = 0.
 
     Each solve makes its own instance, so no state is shared between threads.
     """
 
     def __init__(
-        self, F: Matrix, M: Matrix, B: Array | None = None, discrete: bool = False
+        self,
+        F: Matrix,
+        M: Matrix,
+        B: Array | None = None,
+        S: Array | None = None,
+        discrete: bool = False,
     ) -> None:
         #: Whether this is the Cayley transform of a pencil in discrete time.
         self.discrete = discrete
         self.F, self.M = sp.csr_array(F), sp.csr_array(M)
         self.n: int = F.shape[0]
         self.B = np.zeros((self.n, 0)) if B is None else B
+        self.S = np.zeros_like(self.B) if S is None else S
         # One complex matrix holds F and M on the union of their patterns.
         self._both = self.F + 1j * self.M
         self._both.sum_duplicates()
@@ -87,6 +93,10 @@ class Pencil:
     def factorization_cost(self) -> float:
         """Roughly how many solves with one column take as long as a factorization."""
         return 1 + self._bandwidth / 6 if self._banded else 40.0
+
+    def times(self, U: Array) -> Array:
+        """(F − SBᵀ) U."""
+        return self.F @ U - self.S @ (self.B.T @ U) if self.S.any() else self.F @ U
 
     def solve(self, shift: complex, R: Array, K: Array) -> Array:
         """(F − KBᵀ + shift · M)⁻¹ R, by the Woodbury identity."""

@@ -16,6 +16,7 @@ from opinf_dask.solvers.low_rank.factors import (
     graded_eigenpairs,
 )
 from opinf_dask.solvers.low_rank.pencil import Pencil
+from opinf_dask.solvers.result import Solved
 
 #: The share of ‖X‖ that compression may cut off.
 TRUNCATION = 1e-13
@@ -38,7 +39,7 @@ class _Residual:
         core = np.diag(np.append(np.zeros(2 * k), signs))
         core[:k, k : 2 * k] = core[k : 2 * k, :k] = np.diag(values)
         core[k : 2 * k, k : 2 * k] = -gain @ gain.T
-        return cls((pencil.F @ U, pencil.M @ U, W), core)
+        return cls((pencil.times(U), pencil.M @ U, W), core)
 
     def norm(self) -> float:
         R = TallQR(*self.blocks).R
@@ -49,7 +50,20 @@ class _Residual:
         return Z @ (self.core @ (Z.T @ T))
 
 
-def compress(
+def finished(
+    pencil: Pencil, X: Iterate, W: Array, signs: Array, scale: float, tol: float, method: str
+) -> Solved:
+    """The solution of the equation whose W was divided by `scale`."""
+    frame, values, residual = _compress(pencil, X, W, signs, tol)
+    return Solved(np.diag(values * scale**2), frame, residual, method)
+
+
+def zero_solution(n: int, method: str) -> Solved:
+    """X = 0."""
+    return Solved(np.zeros((0, 0)), np.zeros((n, 0)), 0.0, method)
+
+
+def _compress(
     pencil: Pencil, X: Iterate, W: Array, signs: Array, tol: float
 ) -> tuple[Array, Array, float]:
     """Eigenvectors, eigenvalues and residual norm of X, for ‖W diag(signs) Wᵀ‖ = 1.
@@ -93,7 +107,7 @@ def _measured(
 
 def _rounding(pencil: Pencil, U: Array, values: Array, W: Array, K: Array) -> float:
     """The largest residual that is put down to rounding, accumulated over the steps."""
-    feedback = np.linalg.norm(K) * _magnitudes(pencil.B.T, U)
+    feedback = (np.linalg.norm(K) + np.linalg.norm(pencil.S)) * _magnitudes(pencil.B.T, U)
     terms = np.abs(values) * _magnitudes(pencil.M, U) * (_magnitudes(pencil.F, U) + feedback)
     return min(1000 * EPS * float(terms.sum() + np.sum(W**2)), WORST_RESIDUAL)
 
@@ -103,7 +117,7 @@ def _truncated(pencil: Pencil, U: Array, values: Array, tol: float) -> tuple[Arr
     U = np.ascontiguousarray(U)
     MU, b = pencil.M @ U, U.T @ pencil.B
     feedback = np.linalg.norm(MU @ (values[:, None] * b)) * column_norms(b.T)
-    effect = 2 * np.abs(values) * column_norms(MU) * (column_norms(pencil.F @ U) + feedback)
+    effect = 2 * np.abs(values) * column_norms(MU) * (column_norms(pencil.times(U)) + feedback)
     needed = (_tails(values) > TRUNCATION * np.linalg.norm(values)) | (_tails(effect) > tol / 8)
     k = np.count_nonzero(needed)
     return U[:, :k].copy(), values[:k]
