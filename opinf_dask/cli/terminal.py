@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.text import Text
 
 from opinf_dask.errors import OpInfWarning
+from opinf_dask.files.advice import in_toml
 from opinf_dask.studies.reporter import duration, plain
 
 if TYPE_CHECKING:
@@ -76,7 +77,8 @@ class Terminal:
         """Print Python's warnings without their source lines."""
 
         def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
-            self.warn(message if category is OpInfWarning else f"{category.__name__}: {message}")
+            ours = category is OpInfWarning
+            self.warn(in_toml(str(message)) if ours else f"{category.__name__}: {message}")
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", OpInfWarning)

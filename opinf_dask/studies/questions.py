@@ -5,12 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 
 import xarray as xr
 
-from opinf_dask.errors import OpInfWarning
-from opinf_dask.files.export import MAX_COLUMNS, require_netcdf_names
-from opinf_dask.outputs.kinds import Norm, Trace
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.files.export import (
+    MAX_COLUMNS,
+    MAX_SHEET_COLUMNS,
+    MAX_SHEET_ROWS,
+    require_netcdf_names,
+    require_writer,
+)
+from opinf_dask.outputs.kinds import Matrix, Norm, Trace
 from opinf_dask.parameters.coefficients import Factor, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import grid
@@ -24,7 +31,7 @@ from opinf_dask.studies.spec.analyses import Analysis, Setting
 from opinf_dask.studies.spec.distributions import Uncertainty
 from opinf_dask.studies.spec.document import Keys
 from opinf_dask.studies.spec.output_tables import output_sizes
-from opinf_dask.studies.spec.point_tables import Axis
+from opinf_dask.studies.spec.point_tables import Axis, point_count
 
 # Without points of its own, a sweep has this many along each axis, or else samples.
 _DEFAULT_AXES, _DEFAULT_SAMPLES = {1: 1001, 2: 101}, 4096
@@ -76,12 +83,18 @@ class Questions:
                     table.check(setting)
                 analyses[store := f"{table.key}{f'_{i + 1}' if i else ''}.zarr"] = table
                 wanted.append(((table.key, i), store, table.export))
-        exports = _exports(file, wanted, sum(sizes.values()))
-        if any(
-            name.lower().endswith(".nc") and store == RESULTS for name, store in exports.items()
-        ):
-            require_netcdf_names([*domain, *outputs])
-        return cls(_sweep_points(file, domain, uncertainty), setting, analyses, exports)
+        points = _sweep_points(file, domain, uncertainty)
+        exports: dict[str, str] = {}
+        for keys, store, names in wanted:
+            with document.at(*keys, "export"):
+                for name in names:
+                    if name in exports:
+                        raise InputError(f"{name} is exported twice.")
+                    require_writer(PurePosixPath(name).suffix)
+                    if store == RESULTS:
+                        _check_export(name, points, domain, setting)
+                    exports[name] = store
+        return cls(points, setting, analyses, exports)
 
 
 def _warn_of_unused(file: StudyFile, problem: Problem | None) -> None:
@@ -116,21 +129,23 @@ def _warn_of_tails(uncertainty: Uncertainty, domain: Parameters) -> None:
             )
 
 
-def _exports(
-    file: StudyFile, wanted: list[tuple[Keys, str, list[str]]], columns: int
-) -> dict[str, str]:
-    exports = {}
-    for keys, store, names in wanted:
-        for name in names:
-            if name in exports:
-                raise file.document.error((*keys, "export"), f"{name} is exported twice.")
-            if store == RESULTS and columns >= MAX_COLUMNS and not name.lower().endswith(".nc"):
-                raise file.document.error(
-                    (*keys, "export"),
-                    f"{name} would have {columns:,} columns. Export to .nc, or drop an output.",
-                )
-            exports[name] = store
-    return exports
+def _check_export(name: str, points: xr.Dataset, domain: Parameters, setting: Setting) -> None:
+    """Refuse a format that cannot hold the sweep. Each output but X has its error beside it."""
+    suffix, rows = PurePosixPath(name).suffix.lower(), point_count(points)
+    columns = sum(
+        size * (1 if isinstance(setting.outputs[output], Matrix) else 2)
+        for output, size in setting.sizes.items()
+    )
+    if suffix == ".nc":
+        require_netcdf_names([*domain, *setting.outputs])
+    elif columns >= (MAX_SHEET_COLUMNS if suffix == ".xlsx" else MAX_COLUMNS):
+        raise InputError(
+            f"{name} would have {columns:,} columns. Export to .nc, or drop an output."
+        )
+    elif suffix == ".xlsx" and rows > MAX_SHEET_ROWS:
+        raise InputError(
+            f"{name} would have {rows:,} rows, more than a sheet holds. Export to .csv."
+        )
 
 
 def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty) -> xr.Dataset:

@@ -67,6 +67,7 @@ def test_a_run_writes_its_stores_and_a_summary(run, tmp_path):
     np.testing.assert_array_equal(
         od.read_points("out/tables/a.csv", ["trace"]).trace, results.trace
     )
+    assert "status" in (tmp_path / "out/tables/a.csv-metadata.json").read_text()
     np.testing.assert_array_equal(xr.load_dataset("out/a.nc").trace, results.trace)
     model, errors = od.load_model("out/model.zarr"), xr.open_zarr("out/validation.zarr")
     for mu, error in zip(errors["mu"].values, errors["error"].values, strict=True):

@@ -179,7 +179,8 @@ MISTAKES = [
     ("trace =", "status =", "line 14 .*Rename"),
     ("{ mu = { count", "{ nu = { count", "line 17 .*Unknown parameter 'nu'"),
     ("[sweep]", "[sweep]\nsamples = 5", "not both"),
-    ("[sweep]", "[sweep]\nexport = 'a.xlsx'", "line 17 .*.csv, .tsv or .nc"),
+    ("[sweep]", "[sweep]\nexport = 'a.xls'", "line 17 .*.csv, .tsv or .nc"),
+    ("count = 7 } }", "count = 2e6 } }\nexport = 'a.xlsx'", "line 18 .*more than a sheet holds"),
     ("[sweep]", "[sweep]\nexport = '../a.csv'", "line 17 .*inside the output folder"),
     ("[sweep]", "[distributions]\nmu = { name = 'nrom' }\n[sweep]", "line 17 .*'norm'"),
     ("[sweep]", "[distributions]\nmu = { name = 'describe' }\n[sweep]", "no distribution"),
@@ -379,3 +380,14 @@ def test_a_probability_near_one_is_not_shown_as_certain(tmp_path):
     found = xr.Dataset({"probability": 0.9998768, "interval": interval})
     (line,) = questions.analyses["exceedance.zarr"].summarize(found, questions.setting)
     assert line.endswith("= 0.999877, 95% interval [0.999512, 1]")
+
+
+def test_a_question_about_a_file_is_answered_in_the_study(tmp_path):
+    write(tmp_path, "row,col,value\n1,1,1\n1,2,2\n1,3,3", "m.csv")
+    write(tmp_path, "run,mu\na,1\nb,2\nmean,1.5\nstd,0.7", "p.csv")
+    text = PROBLEM.replace(f"M = {M.tolist()}", 'M = "m.csv"') + "[sweep]\ntable = "
+    with pytest.raises(od.InputError, match=r"max_rows = 2.*beside the name"):
+        read(tmp_path, text + "'p.csv'")
+    training, questions = read(tmp_path, text + "{ file = 'p.csv', max_rows = 2 }")
+    assert questions.points["mu"].values.tolist() == [1, 2]
+    np.testing.assert_allclose(training.problem.solve(mu=1), exact(1))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from opinf_dask.common.arrays import Json
 from opinf_dask.errors import InputError
+from opinf_dask.files.advice import in_toml
 from opinf_dask.files.text import locate, read_text
 from opinf_dask.studies.spec.dialect import hint, is_value, mended
 
@@ -62,7 +63,9 @@ class Document:
         except PlacedError:
             raise
         except InputError as error:
-            raise self.error(keys, str(error)) from error
+            if (told := in_toml(str(error))) != str(error):
+                told += ' Such keys go beside the name, in { file = "…", … }.'
+            raise self.error(keys, told) from error
 
     def _line(self, keys: Keys) -> int | None:
         """tomllib keeps no positions, so each likely word is renamed to see where it lands."""

@@ -17,8 +17,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.files.matrices import read_matrix
-from opinf_dask.files.tables import read_table
-from opinf_dask.files.text import locate
+from opinf_dask.files.text import locate, split_source
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
@@ -34,12 +33,11 @@ from opinf_dask.snapshots.importing import solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.studies.spec.document import Document, Keys
 from opinf_dask.studies.spec.sources import (
-    TEXT_OPTIONS,
     Given,
     MatrixReader,
     PerEquation,
+    TableFile,
     Terms,
-    TextFile,
 )
 from opinf_dask.studies.spec.user_code import UserCode
 from opinf_dask.studies.spec.values import (
@@ -154,7 +152,7 @@ class ProblemTable(Table):
 class ImportTable(Table):
     """Solutions that were computed elsewhere, and the form of their equation."""
 
-    points: TextFile
+    points: TableFile
     solutions: Annotated[list[File], Field(min_length=1), BeforeValidator(listed)] | None = None
     column: str | None = None
     linear: Expressions
@@ -288,9 +286,8 @@ class Builder:
             for factor in factors:
                 factor.check(parameters)
         with self.document.at("import", "points"):
-            file, columns = locate(table.points.file), listed(table.column or [])
-            options = table.points.chosen(*TEXT_OPTIONS)
-            points = read_table(file, list(parameters), text=columns, **options)
+            file, columns = split_source(table.points.file)[0], listed(table.column or [])
+            points = table.points.read(parameters, columns)
         sources = table.solutions or [
             str(file.parent / cell.replace("\\", "/")) for cell in points[table.column].values
         ]

@@ -9,11 +9,10 @@ from pydantic import Field, model_validator
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.files.tables import read_points
 from opinf_dask.parameters.parameters import Parameter, Parameters
 from opinf_dask.parameters.points import grid
 from opinf_dask.studies.spec.document import Document
-from opinf_dask.studies.spec.sources import TEXT_OPTIONS, Size, TextFile
+from opinf_dask.studies.spec.sources import Size, TableFile
 from opinf_dask.studies.spec.values import Count, Number, Range, Table, Whole, choice
 
 Sampling = Annotated[str, choice("sobol", "lhs", "random")]
@@ -61,7 +60,7 @@ class PointsTable(Table):
     sampling: Sampling = "sobol"
     seed: Whole = 0
     grid: dict[str, Axis] | None = None
-    table: TextFile | None = None
+    table: TableFile | None = None
 
     @model_validator(mode="after")
     def _check_points(self) -> Self:
@@ -80,8 +79,7 @@ class PointsTable(Table):
         """The points of the table `key`."""
         if self.table is not None:
             with document.at(key, "table"):
-                options = self.table.chosen(*TEXT_OPTIONS)
-                return read_points(self.table.file, list(domain), **options)
+                return self.table.read(domain)
         if self.grid is None:
             assert self.samples is not None
             with document.at(key, "samples"):

@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
 import scipy.sparse as sparse
+import xarray as xr
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from opinf_dask.common.arrays import Matrix
 from opinf_dask.errors import InputError
+from opinf_dask.files.advice import LAYOUTS
 from opinf_dask.files.checks import MAX_DIMENSION
 from opinf_dask.files.matrices import read_matrix, split_source
+from opinf_dask.files.tables import read_table
 from opinf_dask.parameters.coefficients import Factor
 from opinf_dask.parameters.expressions import Expression, normalize_name, parse
 from opinf_dask.parameters.parameters import Parameters
@@ -27,6 +30,7 @@ from opinf_dask.studies.spec.values import (
     Count,
     File,
     Function,
+    Label,
     Number,
     Table,
     Whole,
@@ -36,8 +40,8 @@ from opinf_dask.studies.spec.values import (
 )
 
 _ORIGINS = ("file", "values", "entries", "identity", "stack", "function")
-TEXT_OPTIONS = ("encoding", "delimiter", "decimal")
-_MATRIX_OPTIONS = (*TEXT_OPTIONS, "skip_rows", "layout")
+_TEXT_OPTIONS = ("encoding", "delimiter", "decimal", "skip_rows", "max_rows")
+_MATRIX_OPTIONS = (*_TEXT_OPTIONS, "skip_columns", "max_columns", "layout")
 
 Size = Annotated[Count, Field(le=MAX_DIMENSION)]
 
@@ -49,10 +53,24 @@ class TextFile(Table):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    skip_rows: Whole | None = None
+    max_rows: Count | None = None
 
     @classmethod
     def expand(cls, given: object) -> object:
         return {"file": given} if isinstance(given, str) else given
+
+
+class TableFile(TextFile):
+    """A file of points."""
+
+    comments: bool | None = None
+    columns: list[Label] | None = None
+
+    def read(self, names: Iterable[str], text: Sequence[str] = ()) -> xr.Dataset:
+        """The columns `names` as numbers, and those in `text` as they are."""
+        options = self.chosen(*_TEXT_OPTIONS, "comments", "columns")
+        return read_table(self.file, list(names), text=text, **options)
 
 
 def _rows(given: object) -> object:
@@ -87,8 +105,9 @@ class Source(TextFile):
     """One matrix. Parts are stacked first, then it is transposed and scaled."""
 
     file: File | None = None  # type: ignore[assignment]
-    skip_rows: Whole | None = None
-    layout: Annotated[Literal["dense", "triplets"], choice("dense", "triplets")] | None = None
+    skip_columns: Whole | None = None
+    max_columns: Count | None = None
+    layout: Annotated[str, choice(*LAYOUTS)] | None = None
     values: Annotated[list[list[Entry]], BeforeValidator(_rows)] | None = None
     entries: list[Annotated[list[Number], Field(min_length=3, max_length=3)]] | None = None
     shape: Annotated[list[Size], Field(min_length=2, max_length=2)] | None = None
