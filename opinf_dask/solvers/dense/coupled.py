@@ -23,11 +23,12 @@ from opinf_dask.solvers.dense.refinement import (
     Attempt,
     Operator,
     Unreliable,
+    first_of,
     require_regular,
     solve_refined,
     solve_stiff,
 )
-from opinf_dask.solvers.dense.units import Units, best_of, solve_in_any_units
+from opinf_dask.solvers.dense.units import Units, solve_in_any_units
 from opinf_dask.solvers.result import Solved
 
 
@@ -60,8 +61,8 @@ def solve_coupled_lyapunov(
 
     def solve(units: Units | None) -> Attempt:
         if units is None:
-            return best_of(_tries(A, constant, coupling))
-        return best_of(_tries([units.pencil(Ai) for Ai in A], units.constant(constant), coupling))
+            return first_of(_tries(A, constant, coupling))
+        return first_of(_tries([units.pencil(Ai) for Ai in A], units.constant(constant), coupling))
 
     def choose() -> Units | None:
         sizes = np.abs(A).sum(axis=0) + np.abs(coupling).max() * np.eye(len(A[0]))

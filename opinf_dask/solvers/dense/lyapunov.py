@@ -11,8 +11,8 @@ from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense import smith
 from opinf_dask.solvers.dense.operators import Inverse, LyapunovOperator, NotStable
 from opinf_dask.solvers.dense.pencil import factor_mass
-from opinf_dask.solvers.dense.refinement import Attempt, Unreliable
-from opinf_dask.solvers.dense.units import Units, best_of, solve_in_any_units
+from opinf_dask.solvers.dense.refinement import Attempt, Unreliable, first_of
+from opinf_dask.solvers.dense.units import Units, solve_in_any_units
 from opinf_dask.solvers.result import Solved, unstable
 
 SINGULAR = (
@@ -89,4 +89,4 @@ def _attempt(A: Array, Q: Array, E: Array | None, discrete: bool, stable: bool) 
             operator.probe(inverse)
         return operator.solve(inverse, Q)
 
-    return best_of(partial(solve, invert) for invert in operator.inverses(stable))
+    return first_of(partial(solve, invert) for invert in operator.inverses(stable))

@@ -1,6 +1,5 @@
 """Newton's method on a Riccati equation as given, which corrects and vets a first solution."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import Protocol
@@ -20,11 +19,12 @@ from opinf_dask.solvers.dense.refinement import (
     Unreliable,
     diagonal_doubt,
     entrywise,
+    first_of,
     relative,
     require_certain,
     require_small_residual,
 )
-from opinf_dask.solvers.dense.units import Units, best_of, solve_in_any_units
+from opinf_dask.solvers.dense.units import Units, solve_in_any_units
 from opinf_dask.solvers.result import Solved
 
 MARGINAL = "the closed loop has an eigenvalue within rounding of the stability boundary"
@@ -77,7 +77,7 @@ def stabilizing_solution(equation: Equation) -> Solved:
 
     def solve(units: Units | None) -> Attempt:
         posed = equation if units is None else equation.in_units(units)
-        return best_of((partial(_attempt, posed, name) for name in posed.methods), patient=False)
+        return first_of(partial(_attempt, posed, name) for name in posed.methods)
 
     try:
         return solve_in_any_units(solve, equation.units)
@@ -125,18 +125,18 @@ def _attempt(equation: Equation, method: str) -> Attempt:
             + np.abs(Q.diagonal())
         )
 
-    settled = safely_stable and relative(norm(residual), terms) <= 4 * len(A) * EPS
-    if settled and diagonal_doubt(X, residual, diagonal) <= CONVERGED:
-        return Attempt(X, residual, Q if Q.any() else nonlinear, method)
+    if safely_stable and relative(norm(residual), terms) <= 4 * len(A) * EPS:
+        doubt = diagonal_doubt(X, residual, diagonal)
+        return Attempt(X, residual, Q if Q.any() else nonlinear, method, doubt)
     return _newton(equation, X, residual, f"{method}+newton")
 
 
 def _newton(equation: Equation, X: Array, residual: Array, method: str) -> Attempt:
     """Correct X until rounding takes over. The result is accurate, and its closed loop stable."""
-    change = doubt = np.inf
+    change, doubt, unresolved = np.inf, np.inf, False
     for step in range(MAX_STEPS):
         # Smaller corrections hardly move the closed loop, so its Schur form still serves.
-        fresh = change > UNCERTAIN or (doubt > UNCERTAIN and step < 8)
+        fresh = change > UNCERTAIN or (unresolved and doubt > UNCERTAIN and step < 8)
         if fresh:
             inverse = _stable_inverse(equation, X)
         correction = inverse.solve(residual)
@@ -150,7 +150,8 @@ def _newton(equation: Equation, X: Array, residual: Array, method: str) -> Attem
         # Far from the solution, Newton's steps may take a few turns to start shrinking.
         stalled = change > 0.5 * previous and (change <= UNCERTAIN or step >= 8)
         settled = change <= (np.sqrt(EPS) if fresh and inverse.sharp else CONVERGED) or stalled
-        if settled and not RESOLVED < doubt < 0.5 * earlier:
+        unresolved = not inverse.sharp and RESOLVED < doubt < 0.5 * earlier
+        if settled and not unresolved:
             break
     require_certain(change)
     require_small_residual(norm(residual), equation.size(X))
@@ -172,13 +173,10 @@ def _stable_inverse(equation: Equation, X: Array) -> Inverse:
     if not np.isfinite(closed).all():
         raise Unreliable("the solution overflows")
     operator = LyapunovOperator(closed, equation.E, equation.mass, equation.discrete)
-    invert: Callable[[], Inverse]
-    for invert in operator.inverses(stable=True):
-        try:
-            return invert()
-        except Unreliable:
-            continue
-    raise Unreliable("the closed loop keeps an eigenvalue that is not stable")
+    try:
+        return first_of(operator.inverses(stable=True))
+    except Unreliable:
+        raise Unreliable("the closed loop keeps an eigenvalue that is not stable") from None
 
 
 def _require_simple_root(equation: Equation, X: Array, correction: Array, inverse: Inverse) -> None:

@@ -5,9 +5,9 @@ at rounding level beside their own size. The correction computed from the residu
 stops shrinking, it is the change in X that rounding errors alone bring about.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.kernels import binary_scale, norm, random_symmetric
 
 Operator: TypeAlias = Callable[[Array], Array]
+Result = TypeVar("Result")
 
 #: A relative correction this small leaves an error at rounding level once it is applied.
 CONVERGED = 1e-10
@@ -46,8 +47,24 @@ class Attempt:
     doubt: float = 0.0
 
 
-def solve_refined(apply: Operator, invert: Operator, size: float, Q: Array, method: str) -> Attempt:
-    """Solve L(X) + Q = 0, given L, an approximate inverse, and a bound `size` on the norm of L."""
+def first_of(tries: Iterable[Callable[[], Result]]) -> Result:
+    """The result of the first that does not fail. If all do, the first reason is raised."""
+    reasons = []
+    for attempt in tries:
+        try:
+            return attempt()
+        except Unreliable as reason:
+            reasons.append(reason.with_traceback(None))
+    raise reasons[0]
+
+
+def solve_refined(
+    apply: Operator, invert: Operator, size: float, Q: Array, method: str, resolved: float = np.inf
+) -> Attempt:
+    """Solve L(X) + Q = 0, given L, an approximate inverse, and a bound `size` on the norm of L.
+
+    Refinement goes on while it helps, until no entry is in more doubt than `resolved`.
+    """
     if not Q.any():
         return Attempt(np.zeros(Q.shape), Q, Q, method)
     unit = binary_scale(abs(Q).max())
@@ -60,7 +77,7 @@ def solve_refined(apply: Operator, invert: Operator, size: float, Q: Array, meth
         previous, change = change, relative(norm(correction), norm(X))
         earlier, doubt = doubt, entrywise(correction, X)
         del correction
-        if not (CONVERGED < change < 0.5 * previous or RESOLVED < doubt < 0.5 * earlier):
+        if not (CONVERGED < change < 0.5 * previous or resolved < doubt < 0.5 * earlier):
             break
     require_certain(change)
     residual = apply(X) - C
@@ -76,7 +93,7 @@ def solve_stiff(
     Corrections that vanish prove nothing about a slow mode to which the inverse is blind. So each
     entry of the residual is also held against its own terms, by `bound`, which is L in magnitudes.
     """
-    attempt = solve_refined(apply, invert, np.inf, Q, method)
+    attempt = solve_refined(apply, invert, np.inf, Q, method, RESOLVED)
     if not Q.any():
         return attempt
     X = attempt.X / binary_scale(abs(Q).max())

@@ -22,7 +22,7 @@ from opinf_dask.solvers.dense.kernels import (
     symmetric_product,
     thin_factor,
 )
-from opinf_dask.solvers.dense.refinement import Attempt, diagonal_doubt, relative, state_sizes
+from opinf_dask.solvers.dense.refinement import Attempt, diagonal_doubt, relative
 
 #: The Schur form is cheaper below this order, and beyond this many terms.
 MIN_ORDER, MAX_TERMS = 64, 128
@@ -66,7 +66,7 @@ def solve_discrete(A: Array, Q: Array, stable: bool) -> Attempt | None:
 def _checked(X: Array, residual: Array, Q: Array, rate: float) -> Attempt | None:
     if not relative(norm(residual), norm(Q)) <= TOLERANCE:
         return None
-    doubt = diagonal_doubt(X, residual, lambda: rate * state_sizes(X) ** 2 + np.abs(Q.diagonal()))
+    doubt = diagonal_doubt(X, residual, lambda: rate * np.abs(X.diagonal()) + np.abs(Q.diagonal()))
     return Attempt(X, residual, Q, "smith", doubt)
 
 

@@ -1,8 +1,8 @@
 """A second try in balanced units, where an equation as given fails or loses its small entries."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import overload
 
 import numpy as np
@@ -11,7 +11,7 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.balancing import balance
 from opinf_dask.solvers.dense.kernels import norm
-from opinf_dask.solvers.dense.refinement import RESOLVED, Attempt, relative, rescaled
+from opinf_dask.solvers.dense.refinement import LEVEL, RESOLVED, Attempt, relative, rescaled
 from opinf_dask.solvers.result import Solved
 
 
@@ -26,6 +26,10 @@ class Units:
     def of(
         cls, A: Array, E: Array | None, Q: Array, inputs: Array | None, discrete: bool
     ) -> "Units | None":
+        # A solution that fades along a mesh is graded too, and this spares it the search.
+        given = (A, E, Q.diagonal(), inputs)
+        if all(_is_level(entries) for entries in given if entries is not None):
+            return None
         sides = balance(A, E, np.sqrt(np.abs(Q.diagonal())), inputs, discrete=discrete)
         if sides is None:
             return None
@@ -50,37 +54,27 @@ class Units:
         return Attempt(X, residual, reference, attempt.method, attempt.doubt)
 
 
-def best_of(tries: Iterable[Callable[[], Attempt | None]], patient: bool = True) -> Attempt:
-    """The first attempt that resolves its small entries, or else the one that comes nearest.
-
-    Unless `patient`, any attempt will do. If all fail, the first error is raised.
-    """
-    best: Attempt | None = None
-    errors = []
-    for solve in tries:
-        try:
-            attempt = solve()
-        except SolverError as error:
-            errors.append(error.with_traceback(None))
-            continue
-        if attempt is not None and (best is None or attempt.doubt < 0.1 * best.doubt):
-            best = attempt
-            if best.doubt <= RESOLVED or not patient:
-                break
-    if best is None:
-        raise errors[0]
-    return best
-
-
 @np.errstate(all="ignore")
 def solve_in_any_units(
     solve: Callable[[Units | None], Attempt], choose: Callable[[], Units | None]
 ) -> Solved:
     """Solve as given and, only if that falls short, in the units that `choose` gives."""
-
-    def balanced() -> Attempt | None:
-        units = choose()
-        return None if units is None else units.restored(solve(units))
-
-    best = best_of([partial(solve, None), balanced])
+    try:
+        best = solve(None)
+    except SolverError as error:
+        if (units := choose()) is None:
+            raise
+        try:
+            best = units.restored(solve(units))
+        except SolverError:
+            raise error from None
+    else:
+        if not best.doubt <= RESOLVED and (units := choose()) is not None:
+            with suppress(SolverError):
+                best = min(best, units.restored(solve(units)), key=lambda attempt: attempt.doubt)
     return Solved(best.X, None, relative(norm(best.residual), norm(best.reference)), best.method)
+
+
+def _is_level(entries: Array) -> bool:
+    sizes = np.abs(entries)
+    return bool(sizes.max() <= LEVEL * sizes.min(initial=np.inf, where=sizes > 0))
