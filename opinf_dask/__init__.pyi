@@ -14,8 +14,8 @@ from .errors import StoreError as StoreError
 from .files.export import export as export
 from .files.matrices import read_matrix as read_matrix
 from .files.tables import read_points as read_points
+from .models.kinds import load_model as load_model
 from .models.model import Model as Model
-from .models.storage import load_model as load_model
 from .parameters.parameters import Parameter as Parameter
 from .parameters.points import grid as grid
 from .parameters.points import points as points

@@ -40,8 +40,14 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra provides it."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # a broken installation can raise anything
+        name = module.partition(".")[0]
+        if not isinstance(error, ModuleNotFoundError) or str(error.name).split(".")[0] != name:
+            raise MissingExtraError(
+                f"{purpose} needs the package {name}, which is installed but fails to load "
+                f"({error}). Reinstall it."
+            ) from error
         raise MissingExtraError(
-            f"{purpose} needs the package {module.partition('.')[0]}. "
+            f"{purpose} needs the package {name}. "
             f"Install it with: pip install 'opinf-dask[{extra}]'"
         ) from error

@@ -42,10 +42,13 @@ class Basis(Described):
         return self.modes.shape[1]
 
     def mode(self, index: int) -> Solution:
-        """One mode as a symmetric matrix of unit Frobenius norm."""
+        """One mode as a symmetric matrix of unit Frobenius norm.
+
+        Where a model has balanced badly scaled states, that is its norm in the balanced ones.
+        """
         if self.encoding is None:
             raise InputError("This basis comes from a plain array. Use basis.modes[:, index].")
-        return Solution(self.encoding.core(self.modes[:, index]), self.encoding.frame)
+        return self.encoding.solution(self.encoding.core(self.modes[:, index]))
 
     def truncate(self, rank: int) -> Basis:
         """The leading `rank` modes."""

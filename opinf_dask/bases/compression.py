@@ -24,15 +24,17 @@ class Compressed(NamedTuple):
     R: Array
 
 
-def compress_at(snapshots: Snapshots, cut: float) -> Compressed:
+def compress_at(snapshots: Snapshots, cut: float, balanced: bool = True) -> Compressed:
     """Encode and factor the snapshots, low-rank ones in a frame that drops less than `cut`."""
-    encoded = snapshots.encoded(max(cut, FINEST_CUT))
+    encoded = snapshots.encoded(max(cut, FINEST_CUT), balanced)
     return Compressed(encoded, r_factor(encoded.matrix))
 
 
-def compress(snapshots: Snapshots, rank_of: Callable[[Array], int]) -> Compressed:
+def compress(
+    snapshots: Snapshots, rank_of: Callable[[Array], int], balanced: bool = True
+) -> Compressed:
     """`compress_at` a cut well below what the rank ``rank_of(R)`` leaves out."""
-    first = compress_at(snapshots, _FIRST_CUT)
+    first = compress_at(snapshots, _FIRST_CUT, balanced)
     if first.encoded.encoding.frame is None:
         return first
     values = np.linalg.svd(weighted(first.R, True), compute_uv=False)
@@ -41,4 +43,4 @@ def compress(snapshots: Snapshots, rank_of: Callable[[Array], int]) -> Compresse
         return first
     # Near the first cut, the singular values say nothing of the true ones.
     trusted = level >= 10 * _FIRST_CUT and len(values) > 1
-    return compress_at(snapshots, MARGIN * level if trusted else 10 * FINEST_CUT)
+    return compress_at(snapshots, MARGIN * level if trusted else 10 * FINEST_CUT, balanced)

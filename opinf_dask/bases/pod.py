@@ -59,7 +59,7 @@ def pod(
         return chosen_rank(weighted(R, normalize), kind, rank, energy)
 
     if matrix is None:
-        encoded, R = compress(snapshots, rank_of)
+        encoded, R = compress(snapshots, rank_of, balanced=False)
         matrix, labels = encoded.matrix, (encoded.encoding, snapshots.fingerprint)
     else:
         R, labels = r_factor(matrix), (None, "")  # type: ignore[assignment]

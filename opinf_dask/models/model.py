@@ -1,124 +1,170 @@
-"""A trained model."""
+"""What every kind of model offers, to users and to the rest of the package."""
 
 from __future__ import annotations
 
+import hashlib
+import json
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
+from opinf_dask._version import __version__
 from opinf_dask.bases.basis import Basis
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.display import Described
-from opinf_dask.common.threads import serial_blas
-from opinf_dask.errors import OpInfWarning, SolverError
-from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit
-from opinf_dask.models.fitting.data import TrainingData
-from opinf_dask.models.fitting.diagnostics import rank_diagnostics
-from opinf_dask.models.fitting.estimate import shrink_factor
-from opinf_dask.models.fitting.inference import WEIGHTS
-from opinf_dask.models.surrogate import OUTSIDE, SINGULAR, Surrogate
+from opinf_dask.common.status import OUTSIDE, SINGULAR, UNSTABLE
+from opinf_dask.errors import OpInfWarning, SolverError, UnstableError
+from opinf_dask.models.interface import Answerer, Answers, Reading
+from opinf_dask.models.storage import Arrays, Lineage, Stored, save_model
+from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.span import Subject
+from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
-from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.storage.stores import StoreLike
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """Which fit was taken and why, with its held-out errors. See `Fit` for the fields."""
+class Comparison(NamedTuple):
+    """Relative Frobenius errors against snapshots. NaN where the model has no value."""
+
+    error: Array
+    #: In the balanced states.
+    balanced: Array
+    #: Of the best that the model's basis or frame could give.
+    projection: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(Described, ABC):
+    """What stands in for an equation in sweeps and statistics. `fit` and `train` make one.
+
+    Attributes
+    ----------
+    method, reason
+        How it answers a point, and why that was chosen.
+    outputs
+        Those that it was trained for, by name. `sweep` gives them unless asked for others.
+    history
+        From `train`: a Dataset with an entry per round. Otherwise None.
+    problem
+        The equation. None for imported solutions, and for a model of format version 1.
+    """
 
     method: str
     reason: str
-    variant: str
-    weight: float
-    errors: Array
-    projection_errors: Array
-    search: Mapping[str, Array]
+    lineage: Lineage
+    problem: Problem | None
+    outputs: Mapping[str, Output] = field(default_factory=dict)
+    history: xr.Dataset | None = None
+    #: The outputs that were functions, and so were not saved.
+    forgotten: tuple[str, ...] = ()
+
+    # What a kind of model supplies.
+
+    @property
+    @abstractmethod
+    def answerer(self) -> Answerer:
+        """The part that goes to the workers."""
+
+    @abstractmethod
+    def _reading(self, output: Output) -> Reading: ...
+
+    @abstractmethod
+    def _solution(self, answers: Answers) -> Solution:
+        """X at the one point of `answers`, which has a value."""
+
+    @abstractmethod
+    def compare(self, snapshots: Snapshots, answers: Answers) -> Comparison:
+        """The errors of its answers at the points of some snapshots."""
+
+    @abstractmethod
+    def _contents(self) -> tuple[Json, Arrays, Sequence[Coefficient]]:
+        """Plain values and arrays from which `restore` rebuilds it, and their coefficients."""
 
     @classmethod
-    def of(cls, validation: CrossValidation, fit: Fit, reason: str) -> Selection:
-        """The record of a fit."""
-        floor = validation.projection_errors(fit.operators.rank)
-        return cls(fit.method, reason, fit.variant, fit.weight, fit.errors, floor, fit.search)
-
-
-@dataclass(frozen=True, eq=False)
-class Lineage:
-    """The equation behind a model.
-
-    Attributes
-    ----------
-    problem, snapshots
-        Their fingerprints.
-    feedback
-        B, R and E of a Riccati equation, from which `outputs.Gain` works.
-    """
-
-    equation: str
-    problem: str
-    snapshots: str
-    feedback: Mapping[str, Affine]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Model(Described):
-    """A small equation that stands in for a large one. `fit` and `train` make one.
-
-    Attributes
-    ----------
-    basis
-        The modes, and the singular values of the snapshots.
-    history
-        From `train`: a Dataset with an entry per round. Otherwise None.
-    """
-
-    basis: Basis
-    surrogate: Surrogate
-    data: TrainingData
-    selection: Selection
-    lineage: Lineage
-    history: xr.Dataset | None = None
+    @abstractmethod
+    def restore(cls, stored: Stored) -> Self:
+        """The inverse of `_contents`. ``stored.shared`` holds the keywords of this base class."""
 
     @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of X."""
+
+    @property
+    @abstractmethod
     def rank(self) -> int:
-        """The number of modes."""
-        return self.basis.rank
+        """The number of modes, or the size of the equation that is solved at each point."""
 
     @property
-    def method(self) -> str:
-        """``"opinf"``, ``"opinf-plain"``, ``"galerkin"`` or ``"least-squares"``."""
-        return self.selection.method
+    @abstractmethod
+    def basis(self) -> Basis:
+        """The modes, and the singular values of the snapshots."""
+
+    @property
+    @abstractmethod
+    def table(self) -> Array:
+        """The points that it was trained on, one a row. There may be none."""
+
+    @property
+    @abstractmethod
+    def cross_validation(self) -> xr.Dataset:
+        """The held-out ``error`` and ``projection_error`` along ``sample``.
+
+        For Operator Inference, ``search`` is the mean held-out error by ``variant`` of the
+        regression and its ``weight``. The attributes say what was chosen, and why.
+        """
+
+    @abstractmethod
+    def truncate(self, rank: int) -> Model:
+        """The model of a lower rank, with its estimate calibrated anew.
+
+        It needs no snapshots. A tolerance that `train` confirmed does not carry over.
+        """
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The ranks of the coefficient matrices and of the data matrix, beside their widths."""
+        return {"snapshots": len(self.table)}
+
+    @property
+    def _choices(self) -> list[Json]:
+        """What, beside the snapshots, decides the model."""
+        return [self.rank, self.method]
+
+    # What follows from that.
 
     @property
     def parameters(self) -> Parameters:
         """The parameters by name, with the ranges that training covered."""
-        return self.data.domain
+        return self.answerer.parameters
 
     @property
-    def encoding(self) -> Encoding:
-        """How a vector of the basis stands for a matrix."""
-        assert self.basis.encoding is not None
-        return self.basis.encoding
+    def subject(self) -> Subject:
+        """What outputs may know of the equation."""
+        return Subject(self.shape, self.parameters, self.problem, self.lineage.feedback)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of X."""
-        return self.encoding.shape
+    def equation(self) -> str:
+        """The equation, as the user posed it where that is known."""
+        return self.lineage.equation if self.problem is None else self.problem.posed
 
     @property
     def held_out_error(self) -> float:
         """The mean relative error at snapshots that were left out of the basis and the fit."""
-        return float(self.selection.errors.mean())
+        return _mean(self.cross_validation["error"].values)
 
     @property
     def projection_error(self) -> float:
         """The mean error of projecting those snapshots on the basis, which no fit can beat."""
-        return float(self.selection.projection_errors.mean())
+        return _mean(self.cross_validation["projection_error"].values)
 
     @property
     def converged(self) -> bool | None:
@@ -126,33 +172,36 @@ class Model(Described):
         return None if self.history is None else bool(self.history.attrs["converged"])
 
     @property
-    def cross_validation(self) -> xr.Dataset:
-        """The held-out ``error`` and ``projection_error`` by training point, and the ``search``.
-
-        ``search`` is the mean held-out error by ``variant`` of the regression and its ``weight``.
-        The attributes say what was chosen, and why.
-        """
-        chosen = self.selection
-        search = np.array(list(chosen.search.values())).reshape(-1, len(WEIGHTS))
-        variables = {
-            "error": ("sample", chosen.errors, {"long_name": "held-out relative error"}),
-            "projection_error": (
-                "sample",
-                chosen.projection_errors,
-                {"long_name": "held-out relative projection error"},
-            ),
-            "search": (("variant", "weight"), search, {"long_name": "mean held-out error"}),
-        }
-        labels = {"variant": np.array(list(chosen.search), dtype=object), "weight": WEIGHTS}
-        points = self.parameters.dataset(self.data.table).data_vars
-        coords = {f"{n}_" if n in (*variables, *labels) else n: v for n, v in points.items()}
-        attrs = {name: getattr(chosen, name) for name in ("method", "reason", "variant", "weight")}
-        return xr.Dataset(variables, coords | labels, attrs)
+    def fingerprint(self) -> str:
+        """A hash of what it was made from. Unlike its numbers, this is free of rounding."""
+        text = json.dumps([self.lineage.snapshots, self._choices, self.parameters.to_json()])
+        return hashlib.sha256(text.encode()).hexdigest()
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
-        """The ranks of the coefficient matrices and of the data matrix, beside their widths."""
-        return rank_diagnostics(self.data, self.rank)
+    def provenance(self) -> dict[str, str | float]:
+        """Attributes that say where results come from, in types that netCDF can hold."""
+        attrs: dict[str, str | float] = {
+            "source": f"opinf-dask {__version__}",
+            "equation": self.equation,
+            "method": self.method,
+            "rank": self.rank,
+            "snapshots": len(self.table),
+            "held_out_error": self.held_out_error,
+            "trained_domain": repr(self.parameters),
+            "model_hash": self.fingerprint,
+        }
+        if self.history is not None:
+            attrs |= {"tol": self.history.attrs["tol"], "converged": int(bool(self.converged))}
+        return attrs
+
+    def reading(self, output: Output) -> Reading:
+        """Reduce an output once, for any number of points."""
+        reading = self._reading(output)
+        attrs = {"long_name": output.long_name or output._label}
+        attrs |= {} if output.units is None else {"units": output.units}
+        dims, labels = reading.evaluator.dims, reading.evaluator.labels
+        grows = output._grows(self.subject)
+        return replace(reading, dims=dims, labels=labels, attrs=attrs, grows=grows)
 
     def predict(self, /, **point: float) -> Solution:
         """The solution at one point. X, its residual and its error estimate are formed on demand.
@@ -162,24 +211,24 @@ class Model(Described):
         Raises
         ------
         SolverError
-            If the reduced equation is singular there, or Newton's method does not converge.
+            If the equation is singular there, has no solution of the required kind, or Newton's
+            method does not converge.
         """
-        surrogate, domain = self.surrogate, self.data.domain
-        row = domain.row(point)
-        state = surrogate.solve(row)
-        if status := state.status[0]:
-            self._object(int(status), row)
-        x, encoding = state.x[0], self.encoding
-        known = surrogate.residual_factor is not None
-        return Solution(
-            lambda: encoding.core(self.basis.modes @ x),
-            encoding.frame,
-            point=dict(zip(domain, row.tolist(), strict=True)),
-            method=self.selection.method,
-            residual=(lambda: float(surrogate.residual(state)[0])) if known else None,
-            error_estimate=lambda: float(surrogate.estimate(state)[0]),
-            coefficients=x,
-        )
+        answers = self.answerer.answer(self.parameters.row(point)[None])
+        if status := answers.status[0]:
+            self._object(int(status), answers.table[0])
+        return self._solution(answers)
+
+    def _labelled(self, answers: Answers) -> dict[str, Json]:
+        """The keywords of the `Solution` at the one point of `answers`."""
+        known = self.answerer.knows_residual
+        return {
+            "point": dict(zip(self.parameters, answers.table[0].tolist(), strict=True)),
+            "method": self.method,
+            "problem": self.problem,
+            "residual": (lambda: float(answers.residual()[0])) if known else None,
+            "error_estimate": lambda: float(answers.estimate()[0]),
+        }
 
     def _object(self, status: int, row: Array) -> None:
         place = self.parameters.label(row)
@@ -192,6 +241,10 @@ class Model(Described):
                 stacklevel=3,
             )
             return
+        if status & UNSTABLE:
+            raise UnstableError(
+                f"The system is not stable at {place}, so its Gramian or covariance does not exist."
+            )
         cause = "is singular or undefined" if status & SINGULAR else "did not converge"
         where = f" {outside}." if status & OUTSIDE else ""
         raise SolverError(
@@ -199,48 +252,39 @@ class Model(Described):
             "Check the point with problem.solve, and train on points near it."
         )
 
-    def truncate(self, rank: int) -> Model:
-        """The model on the leading `rank` modes, with its operators and its estimate fitted anew.
-
-        It needs neither the snapshots nor the matrices. A tolerance that `train` confirmed does not
-        carry over.
-        """
-        basis = self.basis.truncate(rank)
-        if basis.rank == self.rank:
-            return self
-        with serial_blas():
-            validation = CrossValidation(self.data)
-            fit = validation.fit(self.method, basis.rank)
-            surrogate = Surrogate.calibrated(validation, fit)
-        if (factor := self.surrogate.residual_factor) is not None:
-            factor = shrink_factor(factor, self.data.theta, self.rank, basis.rank)
-        selection = Selection.of(validation, fit, f"truncated from rank {self.rank}")
-        surrogate = replace(surrogate, residual_factor=factor)
-        return Model(basis, surrogate, self.data, selection, self.lineage)
-
     def save(self, store: StoreLike, *, overwrite: bool = False) -> None:
         """Write the model to a Zarr store, for `load_model`.
 
         A store that holds another model is refused unless `overwrite`. Anything else always is.
         """
-        from opinf_dask.models.storage import save_model
-
-        save_model(self, store, overwrite)
+        shared = {name: getattr(self, name) for name in Stored.SHARED}
+        stored = Stored(shared, self.parameters, self.table, *self._contents())
+        summary = {name: self.provenance[name] for name in ("rank", "held_out_error")}
+        save_model(stored, self.fingerprint, summary, store, overwrite)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
+        size, errors = " × ".join(map(str, self.shape)), self.cross_validation["error"].values
         facts = {
-            "equation": self.lineage.equation,
-            "size": f"{' × '.join(map(str, self.shape))}, reduced to rank {self.rank}",
-            "method": f"{self.method} ({self.selection.reason})",
-            "basis": f"{self.basis.kind}, from {len(self.data.table)} snapshots",
-            "trained on": repr(self.parameters),
-            "held-out error": (
-                f"{self.held_out_error:.1e} mean, {self.selection.errors.max():.1e} largest; "
-                f"projection error {self.projection_error:.1e} mean"
-            ),
+            "equation": self.equation,
+            "size": size + (f", reduced to rank {self.rank}" if len(self.table) else ""),
+            "method": f"{self.method} ({self.reason})",
         }
+        if len(self.table):
+            facts["trained on"] = f"{len(self.table)} snapshots over {self.parameters!r}"
+            facts["held-out error"] = (
+                f"{self.held_out_error:.1e} mean, {errors.max():.1e} largest; "
+                f"projection error {self.projection_error:.1e} mean"
+            )
+        if self.outputs:
+            facts["outputs"] = ", ".join(self.outputs)
         if self.history is not None:
             verdict = "converged" if self.converged else "NOT CONVERGED"
             attrs = self.history.attrs
             facts["tolerance"] = f"{attrs['tol']:.1e}, {verdict}: error {attrs['error']:.1e}"
+            if share := attrs.get("unstable_share"):
+                facts["unstable"] = f"about {share:.1%} of the ranges"
         return "Model", facts
+
+
+def _mean(errors: Array) -> float:
+    return float(np.mean(errors)) if len(errors) else 0.0

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Flags, Indices, Mask
 from opinf_dask.models import gauss_newton, kernels
 from opinf_dask.models.kernels.quadratic import hessians
 from opinf_dask.parameters.coefficients import evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.terms import feature_count
+
+_NEWTON_STEPS = 4
 
 
 class Theta(NamedTuple):
@@ -32,7 +34,7 @@ class Theta(NamedTuple):
         first, second = len(structure.constant), len(values) - len(structure.quadratic)
         return cls(values[:first], values[first:second], values[second:])
 
-    def take(self, points: Any) -> Theta:
+    def take(self, points: slice | Indices | Mask) -> Theta:
         """Some of the points."""
         return Theta(*(values[:, points] for values in self))
 
@@ -72,13 +74,23 @@ class Operators:
         """The length of x."""
         return self.L.shape[2]
 
+    @property
+    def work(self) -> float:
+        """About how many floating-point operations a solve takes."""
+        r, rows = self.rank, self.L.shape[1]
+        terms = len(self.L) * (len(self.L) + 1) // 2 if self.tall else len(self.L)
+        if not len(self.H):
+            return 2 * terms * r**2 + 2 * r**3 / 3
+        step = 2 * rows * r * (len(self.L) + len(self.H) * r) + 2 * r**2 * (rows - 2 * r / 3)
+        return _NEWTON_STEPS * step
+
     def linear_coefficients(self, theta: Theta) -> Array:
         """The coefficient of each L."""
         if len(self.L) == len(theta.linear):
             return theta.linear
         return np.vstack([theta.linear, np.ones(theta.linear.shape[1])])
 
-    def solve(self, theta: Theta, start: Array | None) -> tuple[Array, Any]:
+    def solve(self, theta: Theta, start: Array | None) -> tuple[Array, Flags]:
         """x and a status at each point. A quadratic equation needs Newton's first iterates."""
         linear = self.linear_coefficients(theta)
         if len(self.H):
@@ -90,7 +102,7 @@ class Operators:
         constant = (linear[:, None] * theta.constant).reshape(-1, linear.shape[1])
         return kernels.solve_linear(*self._normal_equations, constant, linear[i] * linear[j])
 
-    def _root(self, theta: Theta, linear: Array, start: Array) -> tuple[Array, Any]:
+    def _root(self, theta: Theta, linear: Array, start: Array) -> tuple[Array, Flags]:
         equation = self.c, self.L, self.H, theta.constant, linear, theta.quadratic
         if self.tall:
             x, status = gauss_newton.minimize(*equation, start)
@@ -155,7 +167,7 @@ class Operators:
         return Operators(self.c @ test, test.T @ self.L @ W, H, self.tall)
 
 
-def leading_features(counts: tuple[int, ...], rank: int, smaller: int) -> Any:
+def leading_features(counts: tuple[int, ...], rank: int, smaller: int) -> Indices:
     """Where the features of a smaller rank lie among [θ⁰; θ¹ⱼ x; θ²ⱼ x²]."""
     chosen, offset = [], 0
     for degree, count in enumerate(counts):

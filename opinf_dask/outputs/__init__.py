@@ -1,18 +1,10 @@
 """What a sweep or a statistic reports, as in ``outputs={"trace": outputs.Trace()}``."""
 
-from opinf_dask.outputs.kinds import (
-    Custom,
-    Eigenvalues,
-    Entry,
-    Gain,
-    H2Norm,
-    Linear,
-    Matrix,
-    Norm,
-    Output,
-    Quadratic,
-    Trace,
-)
+from opinf_dask.outputs.base import Custom, Linear, Output
+from opinf_dask.outputs.gains import Gain
+from opinf_dask.outputs.kinds import Eigenvalues, Entry, Matrix, Norm, Quadratic, Trace
+from opinf_dask.outputs.norms import H2Norm
+from opinf_dask.outputs.poles import Poles, StabilityMargin
 
 __all__ = [
     "Custom",
@@ -24,6 +16,8 @@ __all__ = [
     "Matrix",
     "Norm",
     "Output",
+    "Poles",
     "Quadratic",
+    "StabilityMargin",
     "Trace",
 ]

@@ -1,105 +1,71 @@
-"""Outputs as functions of the reduced coordinates: what a sweep's workers evaluate."""
+"""Outputs as functions of coordinates: what a sweep's workers evaluate."""
 
 from __future__ import annotations
 
 import math
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.models.model import Model
-from opinf_dask.parameters.coefficients import Coefficient, evaluate
+from opinf_dask.outputs.span import Decoder
+from opinf_dask.parameters.coefficients import Coefficient, evaluate, nonzero
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.solution import Solution
-from opinf_dask.snapshots.encoding import Encoding, pack
 
 
-@dataclass(frozen=True, eq=False)
-class Span:
-    """The matrices X = Σ xᵢXᵢ that an output is reduced on.
+def lengths(x: Array) -> Array:
+    """The 2-norm of all that each point has."""
+    flat = x.reshape(len(x), math.prod(x.shape[1:]))
+    flat = np.abs(flat) if flat.dtype.kind == "c" else flat
+    return np.sqrt(np.einsum("ij,ij->i", flat, flat))
 
-    Attributes
-    ----------
-    table, x
-        Typical points, and their coordinates.
-    accuracy
-        The relative error that X has anyway.
-    """
 
-    encoding: Encoding
-    modes: Array
-    parameters: Parameters
-    feedback: Mapping[str, Affine]
-    table: Array
-    x: Array
-    accuracy: float
-    definiteness: int
+def along(per_point: Array, like: Array) -> Array:
+    """A number per point, shaped to broadcast against the values `like`."""
+    return per_point.reshape(-1, *[1] * (like.ndim - 1))
 
-    @classmethod
-    def of(cls, model: Model) -> Span:
-        """The span of a model's modes."""
-        data = model.data
-        return cls(
-            model.encoding,
-            model.basis.modes,
-            model.parameters,
-            model.lineage.feedback,
-            data.table,
-            data.coordinates[:, : model.rank],
-            float(np.median(data.projection_errors(model.rank))),
-            data.definiteness,
-        )
 
-    @classmethod
-    def around(cls, solution: Solution, model: Model) -> Span:
-        """A full-order solution as the one mode, so that its coordinate is 1."""
-        row = model.parameters.row(solution.point)[None]
-        encoding, mode = (
-            Encoding(solution.shape, solution.frame),
-            pack(solution.core).reshape(-1, 1),
-        )
-        return cls(
-            encoding, mode, model.parameters, model.lineage.feedback, row, np.ones((1, 1)), 0, 1
-        )
+class Finish:
+    """The last step of an output, from its raw numbers to what the user reads. Here, none."""
 
-    @property
-    def n(self) -> int:
-        """The size of X."""
-        return self.encoding.shape[-1]
+    def values(self, raw: Array, table: Array) -> Array:
+        """The values."""
+        return raw
 
-    @cached_property
-    def leading(self) -> dict[str, int]:
-        """The dimension that an output of each matrix has in a coupled problem."""
-        return {"equation": self.encoding.equations} if len(self.encoding.shape) == 3 else {}
+    def errors(self, raw: Array, error: Array, table: Array) -> Array:
+        """Their errors, given those of the raw numbers."""
+        return error
 
-    def inside(self, matrix: Any) -> Any:
-        """Uᵀ matrix, for the frame U."""
-        return matrix if self.encoding.frame is None else (matrix.T @ self.encoding.frame).T
 
-    def map(self, function: Callable[[Array], Any]) -> Array:
-        """A function of one matrix's core, by mode and, if coupled, by equation."""
-        values = [[function(Y) for Y in self.encoding.cores(mode)] for mode in self.modes.T]
-        return np.array(values) if self.leading else np.array(values)[:, 0]
+class NotNegative(Finish):
+    """A quantity that cannot be negative is at least as wrong as it is negative."""
 
-    def solution(self, x: Array, row: Array) -> Solution:
-        """The matrix with these coordinates."""
-        point = dict(zip(self.parameters, row.tolist(), strict=True))
-        core = self.encoding.core(self.modes @ x)
-        return Solution(core, self.encoding.frame, point=point, coefficients=x)
+    def errors(self, raw: Array, error: Array, table: Array) -> Array:
+        return np.where(raw < 0, error - raw, error)
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator(ABC):
-    """An output at many points. `dims` names and sizes its axes beside that of the points."""
+    """An output at many points: raw numbers, linear in X where they can be, and then a `finish`.
+
+    Attributes
+    ----------
+    dims, labels
+        The axes beside that of the points, with their sizes, and the names along some of them.
+    """
 
     dims: Mapping[str, int]
-    attrs: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+    finish: Finish = field(default_factory=Finish, kw_only=True)
+    #: The same in every copy that travels to a worker.
+    key: uuid.UUID = field(default_factory=uuid.uuid4, kw_only=True)
+
+    dtype: ClassVar[str] = "float64"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,15 +78,24 @@ class Evaluator(ABC):
         return math.prod(self.shape)
 
     @abstractmethod
+    def raw(self, x: Array, table: Array) -> Array:
+        """The raw numbers, with a point along the first axis. NaN where they need a missing x."""
+
+    @abstractmethod
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        """The most that a change of norm 1 in the balanced X moves them. It broadcasts to `raw`."""
+
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        """The most that they move if each coordinate is off by its entry of `dx`."""
+        return self.gain(x, table, raw) * along(lengths(dx), raw) + self.rounding(x, table, raw)
+
+    def rounding(self, x: Array, table: Array, raw: Array) -> Array | float:
+        """The error that they have even if X has none."""
+        return 0.0
+
     def __call__(self, x: Array, table: Array) -> Array:
-        """The values, of shape (points, *shape). NaN where x is."""
-
-    def error(self, x: Array, table: Array, values: Array, estimate: Array) -> Array:
-        """How far off `values` may be if X has the relative error `estimate`."""
-        return self._spread(estimate * np.linalg.norm(x, axis=1)) * np.ones(values.shape)
-
-    def _spread(self, per_point: Array) -> Array:
-        return per_point.reshape(-1, *[1] * len(self.dims))
+        """The values, of shape (points, *shape)."""
+        return self.finish.values(self.raw(x, table), table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,104 +107,147 @@ class LinearMap(Evaluator):
     images: Array
     gains: Array
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        flat = self.images.reshape(len(self.images) * x.shape[1], -1)
-        if self.coefficients != (Coefficient(),):
-            theta = evaluate(self.coefficients, self.parameters, table)
-            x = (theta.T[:, :, None] * x[:, None]).reshape(len(x), -1)
-        return (x @ flat).reshape(len(x), *self.shape)
+    @property
+    def cost(self) -> int:
+        return self.images[0, 0].size * (1 if self._constant else 3)
 
-    def error(self, x: Array, table: Array, values: Array, estimate: Array) -> Array:
-        theta = np.abs(evaluate(self.coefficients, self.parameters, table))
-        gains = np.tensordot(theta.T, self.gains, 1)
-        gains = gains if gains.ndim > 1 else self._spread(gains)
-        return super().error(x, table, values, estimate) * gains
+    @property
+    def _constant(self) -> bool:
+        return self.coefficients == (Coefficient(),)
 
+    def _sum(self, x: Array, images: Array, theta: Array | None) -> Array:
+        flat = images[:, : x.shape[1]].reshape(len(images), x.shape[1], -1)
+        if theta is None:
+            total = x @ flat[0]
+        elif flat.shape[2] < x.shape[1]:
+            total = np.einsum("jp,jpv->pv", theta, x @ flat)
+        else:
+            total = (theta.T[:, :, None] * x[:, None]).reshape(len(x), -1) @ np.vstack(list(flat))
+        return total.reshape(len(x), *images.shape[2:])
 
-@dataclass(frozen=True, eq=False)
-class Root(Evaluator):
-    """The square root of a linear output. NaN where that is negative beyond the model's error."""
+    def _theta(self, table: Array) -> Array | None:
+        return None if self._constant else evaluate(self.coefficients, self.parameters, table)
 
-    square: LinearMap
-    accuracy: float
+    def raw(self, x: Array, table: Array) -> Array:
+        return self._sum(x, self.images, self._theta(table))
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        squares = self.square(x, table)
-        if (negative := squares < 0).any():
-            slack = self.square.error(x, table, squares, np.full(len(x), self.accuracy))
-            squares[negative] = np.where(squares < -slack, np.nan, 0.0)[negative]
-        return np.sqrt(squares)
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        if (theta := self._theta(table)) is None:
+            return self.gains
+        gains = np.tensordot(np.abs(theta).T, self.gains, 1)
+        return gains if gains.ndim > 1 else along(gains, raw)
 
-    def error(self, x: Array, table: Array, values: Array, estimate: Array) -> Array:
-        change = self.square.error(x, table, values, estimate)
-        lower = np.sqrt(np.maximum(values**2 - change, 0))
-        with np.errstate(invalid="ignore"):
-            return np.where(lower > 0, change / (values + lower), np.sqrt(change))
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        theta = self._theta(table)
+        return self._sum(dx, np.abs(self.images), None if theta is None else np.abs(theta))
 
 
 @dataclass(frozen=True, eq=False)
 class FrobeniusNorm(Evaluator):
-    """‖X‖, which is ‖x‖ times the modes' common length."""
+    """‖X‖. It is ‖x‖ unless the states are balanced: then a `decoder` says what x stands for."""
 
-    length: float
+    decoder: Decoder | None
+    largest: float
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        return self.length * np.sqrt(np.einsum("ij,ij->i", x, x))
+    @property
+    def cost(self) -> int:
+        return 1 if self.decoder is None else 2 * self.decoder.encoding.length
+
+    def raw(self, x: Array, table: Array) -> Array:
+        decoder = self.decoder
+        return lengths(x if decoder is None else decoder.encoding.isometric(decoder(x)))
+
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        return np.array(self.largest)
+
+
+@dataclass(frozen=True, eq=False)
+class ModalNorm(FrobeniusNorm):
+    """‖X‖ as ‖metric · x‖, for a triangular `metric`."""
+
+    metric: Array
+
+    def raw(self, x: Array, table: Array) -> Array:
+        return lengths(x @ self.metric[: x.shape[1], : x.shape[1]].T)
 
 
 @dataclass(frozen=True, eq=False)
 class WholeMatrix(Evaluator):
     """X itself."""
 
-    encoding: Encoding
-    modes: Array
+    decoder: Decoder
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        X, U = self.encoding.cores(x @ self.modes.T), self.encoding.frame
+    def raw(self, x: Array, table: Array) -> Array:
+        X, U = self.decoder.encoding.unbalanced(self.decoder(x))
         if U is not None:
             X = U @ X @ U.T
             X += X.swapaxes(-1, -2)
             X /= 2
-        return X.reshape(len(x), *self.shape)
+        return X
+
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        scales = self.decoder.encoding.scales
+        return np.array(1.0) if scales is None else np.outer(scales, scales)
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum(Evaluator):
-    """The eigenvalues of largest magnitude of Σ xᵢ cores[i], padded with zeros."""
+    """The eigenvalues of largest magnitude of X, padded with zeros.
 
-    cores: Array
+    `cores` holds a small stand-in for each mode, or decodes x.
+    """
+
+    cores: Array | Decoder
+    largest: float
 
     @property
     def cost(self) -> int:
-        return self.cores[0].size
+        cores = self.cores
+        return 2 * cores.encoding.length if isinstance(cores, Decoder) else cores[0].size
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        good = ~np.isnan(x[:, 0])
-        values = np.linalg.eigvalsh(np.tensordot(x[good], self.cores, 1))
+    def raw(self, x: Array, table: Array) -> Array:
+        good, cores = ~np.isnan(x[:, 0]), self.cores
+        if isinstance(cores, Decoder):
+            values = np.linalg.eigvalsh(cores.encoding.isometric(cores(x[good])))
+        else:
+            values = np.linalg.eigvalsh(np.tensordot(x[good], cores[: x.shape[1]], 1))
         order = np.argsort(-np.abs(values), axis=-1, kind="stable")[..., : self.shape[-1]]
         result = np.zeros((len(x), *self.shape))
         result[good, ..., : order.shape[-1]] = np.take_along_axis(values, order, axis=-1)
         result[~good] = np.nan
         return result
 
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        return np.array(self.largest)
+
 
 @dataclass(frozen=True, eq=False)
 class PointByPoint(Evaluator):
     """A user's function of the solution, called once per point."""
 
-    span: Span
-    function: Callable[[Solution], Any]
+    parameters: Parameters
+    decoder: Decoder
+    function: Callable[[Solution], object]
 
     @property
     def cost(self) -> int:
         return max(super().cost, 1000)
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        result = np.full((len(x), *self.shape), np.nan)
+    def raw(self, x: Array, table: Array) -> Array:
+        result, decoder = np.full((len(x), *self.shape), np.nan), self.decoder
         for i in np.flatnonzero(~np.isnan(x[:, 0])):
-            result[i] = self.function(self.span.solution(x[i], table[i]))
+            point = dict(zip(self.parameters, table[i].tolist(), strict=True))
+            own = None if decoder.modes is None else x[i]
+            X = decoder.encoding.solution(decoder(x[i : i + 1])[0], point=point, coefficients=own)
+            result[i] = self.function(X)
         return result
 
-    def error(self, x: Array, table: Array, values: Array, estimate: Array) -> Array:
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
         # Nothing is known of the function, so it is taken to be as accurate as X.
-        return self._spread(estimate) * np.abs(values)
+        return np.ones(raw.shape) * along(lengths(raw) / nonzero(lengths(x)), raw)
+
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        signs = np.sign(np.cos(np.add.outer(*[np.arange(self.decoder.encoding.width) ** 2.0] * 2)))
+        patterns = 1.0, np.resize(signs, x.shape[1])
+        moved = [np.abs(self.raw(x + pattern * dx, table) - raw) for pattern in patterns]
+        return np.fmax(*moved) + 1e-15 * np.abs(raw)

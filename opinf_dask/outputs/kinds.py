@@ -1,14 +1,10 @@
-"""What a sweep reports. Each output is reduced on the modes once, so a point never touches n."""
+"""Outputs of any symmetric matrix. Each is reduced once, so that a point never touches n."""
 
 from __future__ import annotations
 
 import math
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,105 +12,109 @@ import scipy.sparse as sparse
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import positive_integer, readable_bytes
 from opinf_dask.common.memory import memory_limit
-from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.errors import InputError
 from opinf_dask.outputs import evaluators
-from opinf_dask.outputs.evaluators import Evaluator, LinearMap, Span
-from opinf_dask.parameters.coefficients import Coefficient, factors_of
+from opinf_dask.outputs.base import Output, linear_map, paired, read_matrix
+from opinf_dask.outputs.evaluators import Evaluator, NotNegative
+from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.coefficients import Coefficient, nonzero
 from opinf_dask.problems.affine import Affine, as_matrix, dense
-from opinf_dask.problems.feedback import inverse_weight, read_inputs
-from opinf_dask.problems.solution import Solution
-from opinf_dask.problems.terms import identity, unordered_pairs
+from opinf_dask.snapshots.encoding import Encoding, pack
 from opinf_dask.solvers.tall import triangle
 
 _ONE = Coefficient()
 
 
-@dataclass(frozen=True, eq=False)
-class Output(ABC):
-    """The base of all outputs. Make your own with `Linear` or `Custom`.
-
-    In a coupled problem, outputs of one matrix get a dimension ``equation``.
-
-    Attributes
-    ----------
-    units, long_name
-        The attributes of the dataset's variable.
-    """
-
-    _: KW_ONLY
-    units: str | None = None
-    long_name: str | None = None
-
-    _label: ClassVar[str]
-
-    @abstractmethod
-    def _reduce(self, span: Span) -> Evaluator: ...
+def _sign(span: Span) -> NotNegative | None:
+    return NotNegative() if span.subject.semidefinite else None
 
 
-def _linear(
-    span: Span, dims: dict[str, int], terms: Iterable[tuple[Coefficient, Array, Any]]
-) -> LinearMap:
-    """From each term's coefficient, its images of the modes, and its gain."""
-    coefficients, images, gains = zip(*terms, strict=True)
-    for factor in factors_of(coefficients):
-        factor.check(span.parameters)
-    return LinearMap(dims, span.parameters, coefficients, np.array(images), np.array(gains))
+def _largest(encoding: Encoding) -> float:
+    """The most that X changes when the balanced X changes by 1."""
+    return 1.0 if encoding.scales is None else float(encoding.scales.max()) ** 2
 
 
-def _read(given: Any, name: str, span: Span) -> Affine:
-    return Affine.of(given, name, list(span.parameters))
-
-
-def _norm(matrix: Any) -> float:
-    return float(np.linalg.norm(matrix.data if sparse.issparse(matrix) else matrix))
-
-
-def _paired(span: Span, left: Any, right: Any) -> tuple[Array, float]:
-    """trace(left X rightᵀ) for each mode, and its gain."""
-    first, second = span.inside(left.T).T, dense(span.inside(right.T).T)
-    images = span.map(lambda Y: np.sum((first @ Y) * second))
-    return images, math.sqrt(max(np.sum(dense(left @ left.T) * dense(right @ right.T)), 0.0))
+def metric(encoding: Encoding, modes: Array) -> Array:
+    """The triangle T for which ‖T x‖ is the norm of X in the user's states."""
+    columns = [pack(encoding.isometric(encoding.cores(mode))).ravel() for mode in modes.T]
+    return triangle([np.array(columns).T])
 
 
 @dataclass(frozen=True, eq=False)
 class Trace(Output):
     """trace(X), or trace(W X) for an n × n `weight` W, constant or ``{coefficient: matrix}``."""
 
-    weight: Any = None
+    weight: object = None
 
     _label = "trace of the solution"
 
-    def _reduce(self, span: Span) -> Evaluator:
+    def _read(self, subject: Subject) -> Affine:
+        weight = read_matrix(self.weight, "The weight of Trace", subject)
+        weight.require_shape(subject.shape[-1], subject.shape[-1], "like X")
+        return weight
+
+    def _grows(self, subject: Subject) -> bool:
         if self.weight is None:
-            gain = math.sqrt(min(span.n, 2 * span.encoding.width))
-            return _linear(span, span.leading, [(_ONE, span.map(np.trace), gain)])
-        weight = _read(self.weight, "The weight of Trace", span)
-        weight.require_shape(span.n, span.n, "like X")
+            return True
+        (coefficient, W), *others = self._read(subject).terms
+        if others or coefficient != _ONE:
+            return False
+        used = np.flatnonzero(abs(W).sum(axis=0) + abs(W).sum(axis=1))
+        W = (W + W.T)[used][:, used]
+        if np.all(2 * W.diagonal() >= abs(W).sum(axis=0)):
+            return len(used) > 0
+        return len(used) <= 2000 and np.linalg.eigvalsh(dense(W))[0] >= -1e-12 * abs(W).max()
 
-        def images(W: Any) -> Array:
-            small = span.inside(span.inside(W).T)
-            return span.map(lambda Y: (small * Y).sum())
+    def _weight(self, subject: Subject) -> tuple[str, Affine] | None:
+        if self.weight is None:
+            return None
+        return "Q", self._read(subject).map(lambda W: (W + W.T) / 2)
 
-        return _linear(span, span.leading, [(c, images(W), _norm(W)) for c, W in weight.terms])
+    def _reduce(self, span: Span) -> Evaluator:
+        encoding = span.encoding
+        if self.weight is None:
+            own = np.ones(span.n) if encoding.scales is None else encoding.scales**2
+            gain = np.linalg.norm(np.sort(own)[-2 * encoding.width :])
+            if (R := encoding.stretch) is None:
+                weight = np.diag(own) if encoding.frame is None else np.eye(encoding.width)
+            else:
+                weight = R.T @ R
+            return linear_map(span, span.leading, [(_ONE, span.weigh(weight), gain)], _sign(span))
+        terms = []
+        for coefficient, W in self._read(span.subject).terms:
+            scaled = encoding.scaled(encoding.scaled(W).T)
+            gain = np.linalg.norm(scaled.data if sparse.issparse(scaled) else scaled)
+            images = span.weigh(dense(encoding.inside(encoding.inside(W).T)))
+            terms.append((coefficient, images, gain))
+        return linear_map(span, span.leading, terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Output):
     """vᵀXv for a vector v of length n: in a Riccati problem, the cost from the state v."""
 
-    v: Any
+    v: object
 
     _label = "quadratic form of the solution"
 
-    def _reduce(self, span: Span) -> Evaluator:
+    def _row(self, n: int) -> Array:
         v = dense(as_matrix(self.v, "The vector of Quadratic"))
-        if v.size != span.n or 1 not in v.shape:
+        if v.size != n or 1 not in v.shape:
             raise InputError(
-                f"Quadratic needs a vector of length {span.n}, but got shape {np.shape(self.v)}. "
+                f"Quadratic needs a vector of length {n}, but got shape {v.squeeze().shape}. "
                 "For a sum over several vectors use Trace(weight=V @ V.T) or H2Norm."
             )
-        v = v.reshape(1, -1)
-        return _linear(span, span.leading, [(_ONE, *_paired(span, v, v))])
+        return v.reshape(1, -1)
+
+    def _grows(self, subject: Subject) -> bool:
+        return True
+
+    def _weight(self, subject: Subject) -> tuple[str, Affine]:
+        return "M", Affine.of(self._row(subject.shape[-1]), "M")
+
+    def _reduce(self, span: Span) -> Evaluator:
+        v = self._row(span.n)
+        return linear_map(span, span.leading, [(_ONE, *paired(span, v, v))], _sign(span))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +128,26 @@ class Entry(Output):
     def _label(self) -> str:  # type: ignore[override]
         return f"entry ({self.i}, {self.j}) of the solution"
 
-    def _reduce(self, span: Span) -> Evaluator:
-        indices = self.i, self.j
-        if not all(isinstance(k, Integral) and -span.n <= k < span.n for k in indices):
+    def _rows(self, n: int) -> list[Array]:
+        if not all(isinstance(k, Integral) and -n <= k < n for k in (self.i, self.j)):
             raise InputError(
-                f"Entry({self.i}, {self.j}) is not in X. Use integers from 0 to {span.n - 1}."
+                f"Entry({self.i}, {self.j}) is not in X. Use integers from 0 to {n - 1}."
             )
-        rows = (np.eye(1, span.n, k % span.n) for k in indices)
-        return _linear(span, span.leading, [(_ONE, *_paired(span, *rows))])
+        return [np.eye(1, n, k % n) for k in (self.i, self.j)]
+
+    def _grows(self, subject: Subject) -> bool:
+        return (self.i - self.j) % subject.shape[-1] == 0
+
+    def _weight(self, subject: Subject) -> tuple[str, Affine]:
+        left, right = map(sparse.csr_array, self._rows(subject.shape[-1]))
+        if self._grows(subject):
+            return "M", Affine.of(dense(left), "M")
+        return "Q", Affine.of((left.T @ right + right.T @ left) / 2, "Q")
+
+    def _reduce(self, span: Span) -> Evaluator:
+        terms = [(_ONE, *paired(span, *self._rows(span.n)))]
+        finish = _sign(span) if self._grows(span.subject) else None
+        return linear_map(span, span.leading, terms, finish)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +156,24 @@ class Norm(Output):
 
     _label = "Frobenius norm of the solution"
 
+    def _grows(self, subject: Subject) -> bool:
+        return True
+
     def _reduce(self, span: Span) -> Evaluator:
-        return evaluators.FrobeniusNorm({}, _norm(span.modes[:, 0]))
+        encoding = span.encoding
+        if encoding.scales is None:
+            return evaluators.FrobeniusNorm({}, None, 1.0)
+        if span.modes is None:
+            return evaluators.FrobeniusNorm({}, span.decoder, _largest(encoding))
+        return evaluators.ModalNorm({}, None, _largest(encoding), metric(encoding, span.modes))
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix(Output):
-    """X itself, along ``row`` and ``column``. It is formed only at the points computed."""
+    """X itself, along ``row`` and ``column``. It is formed only at the points computed.
+
+    Its error is the sweep's ``error_estimate``.
+    """
 
     _label = "solution"
 
@@ -160,76 +183,12 @@ class Matrix(Output):
                 f"One whole X takes {readable_bytes(needed)}, too much for this machine's memory. "
                 "Ask for parts of it with Entry or Linear, or use model.predict(...).factors()."
             )
+        return self._whole(span)
+
+    def _whole(self, span: Span) -> evaluators.WholeMatrix:
         dims = span.leading | {"row": span.n, "column": span.n}
-        return evaluators.WholeMatrix(dims, span.encoding, span.modes)
-
-
-@dataclass(frozen=True, eq=False)
-class H2Norm(Output):
-    """√trace(C X Cᵀ): the H₂ norm, if X is the controllability Gramian and C the output matrix.
-
-    With an observability Gramian pass Bᵀ. C is constant or ``{coefficient: matrix}``.
-    """
-
-    C: Any
-
-    _label = "H2 norm"
-
-    def _reduce(self, span: Span) -> Evaluator:
-        C = _read(self.C, "C", span)
-        C.require_shape(None, span.n, "for H2Norm")
-        if span.definiteness != 1:
-            warnings.warn(
-                "The snapshots are not all positive semidefinite, so A is not stable everywhere. "
-                "H2Norm is not the H2 norm there, and is NaN where its square is negative.",
-                OpInfWarning,
-                stacklevel=5,
-            )
-        terms = []
-        for (a, left), (b, right), weight in unordered_pairs(C.terms):
-            images, gain = _paired(span, left, right)
-            terms.append((a * b, 2 * weight * images, 2 * weight * gain))
-        square = _linear(span, span.leading, terms)
-        return evaluators.Root(span.leading, square, 10 * span.accuracy + 1e-14)
-
-
-@dataclass(frozen=True, eq=False)
-class Gain(Output):
-    """The regulator's feedback K = R⁻¹BᵀXE, for u = −Kx, along ``input`` and ``state``.
-
-    B, R and E are those of the Riccati problem. Give them only if the model does not know them:
-    where the problem had G, or the snapshots were imported.
-    """
-
-    B: Any = None
-    R: Any = None
-    E: Any = None
-
-    _label = "feedback gain"
-
-    def _reduce(self, span: Span) -> Evaluator:
-        given = {name: getattr(self, name) for name in "BRE" if getattr(self, name) is not None}
-        matrices = {**span.feedback, **given}
-        if "B" not in matrices or span.leading:
-            raise InputError(
-                "Gain needs the model of a Riccati problem with an input matrix B. If the problem "
-                "was given G, or the snapshots were imported, pass Gain(B=..., R=..., E=...)."
-            )
-        B, R = read_inputs(matrices["B"], matrices.get("R"), span.n, list(span.parameters))
-        E = _read(matrices.get("E", identity(span.n)), "E", span)
-        E.require_shape(span.n, span.n, "like X")
-        terms = []
-        for r, inverse in inverse_weight(R).terms:
-            for b, inputs in B.terms:
-                left = dense(inputs) @ inverse
-                small = span.inside(left).T
-                rows = span.map(small.__matmul__).reshape(-1, span.encoding.width)
-                rows = rows if span.encoding.frame is None else rows @ span.encoding.frame.T
-                for e, mass in E.terms:
-                    images = (rows @ mass).reshape(-1, B.shape[1], span.n)
-                    gains = np.outer(np.linalg.norm(left, axis=0), np.sqrt((mass**2).sum(axis=0)))
-                    terms.append((r * b * e, images, gains))
-        return _linear(span, {"input": B.shape[1], "state": span.n}, terms)
+        labels = span.subject.labels(row="state", column="state")
+        return evaluators.WholeMatrix(dims, span.decoder, labels=labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,83 +202,24 @@ class Eigenvalues(Output):
 
     _label = "leading eigenvalues of the solution"
 
+    def _grows(self, subject: Subject) -> bool:
+        return self.k == 1
+
     def _reduce(self, span: Span) -> Evaluator:
         if (k := positive_integer(self.k, "The number of eigenvalues")) > span.n:
             raise InputError(f"X has only {span.n} eigenvalues, not {k}.")
-        sizes = np.linalg.norm(span.x, axis=1, keepdims=True) * _norm(span.modes[:, 0])
-        weights = np.max(np.abs(span.x) / np.where(sizes > 0, sizes, 1), axis=0)
-        weighted = zip(weights, span.modes.T, strict=True)
-        R = triangle(w * Y for w, mode in weighted for Y in span.encoding.cores(mode))
+        dims, encoding = span.leading | {"eigenvalue": k}, span.encoding
+        if span.modes is None:
+            return evaluators.Spectrum(dims, span.decoder, _largest(encoding))
+        sizes = Norm()._reduce(span)(span.x, span.table)
+        weights = np.max(np.abs(span.x) / nonzero(sizes)[:, None], axis=0)
+        R = triangle(
+            weight * Y
+            for weight, mode in zip(weights, span.modes.T, strict=False)
+            for Y in encoding.isometric(encoding.cores(mode))
+        )
         _, values, Vt = np.linalg.svd(R)
         # Dropping these directions moves an eigenvalue far less than the model's own error does.
         V = Vt[: max(1, np.count_nonzero(values > max(1e-4 * span.accuracy, 1e-15)))].T
-        return evaluators.Spectrum(
-            span.leading | {"eigenvalue": k}, span.map(lambda Y: V.T @ Y @ V)
-        )
-
-
-def _probe(function: Callable[[Solution], Any], solution: Solution, name: str) -> Array:
-    if not callable(function):
-        raise InputError(
-            f"{name} takes a function of the solution, not a {type(function).__name__}."
-        )
-    value = np.asarray(function(solution))
-    if value.dtype.kind not in "fiub":
-        raise InputError(f"The function of {name} must return real numbers, not {value.dtype}.")
-    return value.astype(float)
-
-
-def _named(dims: Sequence[str] | None, shape: tuple[int, ...]) -> dict[str, int]:
-    if dims is None:
-        dims = ["component"] if len(shape) == 1 else [f"axis_{i}" for i in range(len(shape))]
-    dims = [dims] if isinstance(dims, str) else dims
-    if len(set(dims)) != len(shape):
-        raise InputError(f"dims is {dims}, but the output has shape {shape}. Name each axis once.")
-    return dict(zip(dims, shape, strict=True))
-
-
-@dataclass(frozen=True, eq=False)
-class Linear(Output):
-    """Your own function that is linear in X, such as ``lambda X: X @ v``.
-
-    It gets a `Solution`, returns a number or an array with the axes `dims`, and is called once per
-    mode. It must not depend on the parameters.
-    """
-
-    function: Callable[[Solution], Any]
-    dims: Sequence[str] | None = None
-
-    _label = "linear output"
-
-    def _reduce(self, span: Span) -> Evaluator:
-        def at(x: Array) -> Array:
-            core = span.encoding.core(span.modes @ x)
-            return _probe(self.function, Solution(core, span.encoding.frame), "Linear")
-
-        images = np.array([at(x) for x in np.eye(span.modes.shape[1])])
-        x = -1.5 - np.cos(np.arange(len(images)))
-        if (
-            not np.abs(at(x) - np.tensordot(x, images, 1)).max()
-            <= 1e-6 * np.abs(images).max() + 1e-13
-        ):
-            raise InputError("The function of Linear is not linear in X. Use Custom for it.")
-        gain = np.linalg.norm(images, axis=0)  # on the modes only: all that can be seen of it
-        return _linear(span, _named(self.dims, images.shape[1:]), [(_ONE, images, gain)])
-
-
-@dataclass(frozen=True, eq=False)
-class Custom(Output):
-    """Any function of the solution. A bare function among the outputs means the same.
-
-    It gets a `Solution`, whose ``point`` holds the parameters, and returns a number or an array
-    with the axes `dims`. It is called once per point, which is far slower than `Linear`.
-    """
-
-    function: Callable[[Solution], Any]
-    dims: Sequence[str] | None = None
-
-    _label = "custom output"
-
-    def _reduce(self, span: Span) -> Evaluator:
-        value = _probe(self.function, span.solution(span.x[0], span.table[0]), "Custom")
-        return evaluators.PointByPoint(_named(self.dims, value.shape), span, self.function)
+        cores = span.map(lambda Y: V.T @ encoding.isometric(Y) @ V)
+        return evaluators.Spectrum(dims, cores, _largest(encoding))

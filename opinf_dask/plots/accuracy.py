@@ -14,8 +14,8 @@ from opinf_dask.common.checks import instance, one_of, positive_integer
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.models.fitting.cross_validation import METHODS, WORST, CrossValidation
+from opinf_dask.models.modal.surrogate import Surrogate
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.plots.axes import (
     GREY,
@@ -86,7 +86,7 @@ class _OnSnapshots(HeldOut):
     def error(self, method: str, rank: int) -> float:
         operators, model = self.validation.fit(method, rank).operators, self.model
         surrogate = Surrogate.of(model.data, method, operators, model.surrogate.estimator)
-        return self._mean(surrogate.solve(self.table).x)
+        return self._mean(surrogate.answer(self.table).x)
 
 
 def usual_ranks(rank: int) -> list[int]:

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.common.checks import one_of
+from opinf_dask.common.status import FAILED, OUTSIDE
 from opinf_dask.errors import InputError
-from opinf_dask.models.surrogate import FAILED, OUTSIDE
 from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import (
     AMBER,

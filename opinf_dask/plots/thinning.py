@@ -12,7 +12,7 @@ import xarray as xr
 
 from opinf_dask.clusters.execution import compute
 from opinf_dask.errors import InputError
-from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.models.interface import Answerer
 from opinf_dask.parameters.expressions import normalize_name
 from opinf_dask.sweeps.blocks import Field, solve_block
 
@@ -130,10 +130,10 @@ def _held(graph: Any, layer: str) -> Any:
 def is_lazy(variable: xr.Variable) -> bool:
     """Whether a variable's values come from solving, rather than from a store or from memory."""
     graph = variable.__dask_graph__()
-    return any(isinstance(_held(graph, n), Surrogate) for n in getattr(graph, "dependencies", ()))
+    return any(isinstance(_held(graph, n), Answerer) for n in getattr(graph, "dependencies", ()))
 
 
-def _recipe(variable: xr.Variable) -> tuple[Surrogate, Field] | None:
+def _recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
     """What computes a variable of a lazy sweep, if nothing has been done to it since."""
     graph: Any = variable.__dask_graph__()
     if not hasattr(graph, "dependencies"):
@@ -141,22 +141,22 @@ def _recipe(variable: xr.Variable) -> tuple[Surrogate, Field] | None:
     inputs = graph.dependencies[variable.data.name]
     fields = [f for layer in inputs if isinstance(f := _held(graph, layer), Field)]
     below = [_held(graph, layer) for above in inputs for layer in graph.dependencies[above]]
-    surrogates = [s for s in below if isinstance(s, Surrogate)]
-    return (surrogates[0], fields[0]) if fields and surrogates else None
+    answerers = [s for s in below if isinstance(s, Answerer)]
+    return (answerers[0], fields[0]) if fields and answerers else None
 
 
 def _solve_at(results: xr.Dataset, name: str, positions: Mapping[Hashable, Any]) -> xr.Variable:
     variable = results.variables[name]
-    surrogate, field = _recipe(variable)  # type: ignore[misc]
+    answerer, field = _recipe(variable)  # type: ignore[misc]
     dims = variable.dims[: variable.ndim - len(field.dims)]
     spans = {dim: np.atleast_1d(positions[dim]) for dim in dims}
     sizes = {dim: len(span) for dim, span in spans.items()}
     parts = (
         results.variables[own].to_base_variable().isel(spans, missing_dims="ignore")
-        for own in surrogate.domain.match(results.coords, extra=True)
+        for own in answerer.parameters.match(results.coords, extra=True)
     )
     columns = compute(*(part.set_dims(sizes).data for part in parts))
-    values = xr.Variable(variable.dims, field(solve_block(surrogate, *columns)), variable.attrs)
+    values = xr.Variable(variable.dims, field(solve_block(answerer, *columns)), variable.attrs)
     rest = {d: 0 if d in dims else i for d, i in positions.items() if not np.ndim(i)}
     return values.isel(rest, missing_dims="ignore")
 

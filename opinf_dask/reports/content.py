@@ -13,7 +13,6 @@ from typing import Any
 import xarray as xr
 
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import model_hash
 
 _INCHES, _DOTS_PER_INCH = (5.0, 3.6), 150
 
@@ -74,7 +73,7 @@ def facts(caption: str, entries: dict[str, str]) -> Table:
 
 def check_origin(section: Section, model: Model, dataset: xr.Dataset, what: str) -> None:
     """Raise an alert if a Dataset was computed with another model."""
-    if dataset.attrs.get("model_hash", own := model_hash(model)) != own:
+    if dataset.attrs.get("model_hash", own := model.fingerprint) != own:
         text = "The errors in this report say nothing about it. Compute it again."
         section.alerts.append(Alert(f"{what} comes from another model", text))
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from opinf_dask.common.status import FAILED, NOT_COMPUTED, NOT_CONVERGED, OUTSIDE, SINGULAR
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import FAILED, NOT_COMPUTED, NOT_CONVERGED, OUTSIDE, SINGULAR
 from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import describe
 from opinf_dask.plots.responses import (

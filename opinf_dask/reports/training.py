@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.status import OUTSIDE
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.fitting.cross_validation import WORST
 from opinf_dask.models.fitting.diagnostics import blind_spots
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import OUTSIDE
 from opinf_dask.parameters.points import as_table
 from opinf_dask.plots import images
 from opinf_dask.plots import training as plots
@@ -57,8 +57,8 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
     entries = {
         "equation": "solved elsewhere, and imported" if equation == "imported" else equation,
         "solution": f"{' × '.join(f'{n:,}' for n in model.shape)}, {form}",
-        "model": f"rank {model.rank}, from {len(model.data.table)} snapshots",
-        "method": f"{_METHODS.get(model.method, model.method)} ({model.selection.reason})",
+        "model": f"rank {model.rank}, from {len(model.table)} snapshots",
+        "method": f"{_METHODS.get(model.method, model.method)} ({model.reason})",
     }
     rows = [
         [
@@ -69,7 +69,7 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
         for name, p in model.parameters.items()
     ]
     section = Section("What was solved")
-    section.tiles.append(Tile(f"rank {model.rank}", f"from {len(model.data.table)} snapshots"))
+    section.tiles.append(Tile(f"rank {model.rank}", f"from {len(model.table)} snapshots"))
     section.tables.append(
         facts("", entries | ({} if snapshots is None else _solves(model, snapshots)))
     )
@@ -89,7 +89,7 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
 def _solves(model: Model, snapshots: Snapshots) -> dict[str, str]:
     records = [record for _, record in snapshots.samples]
     failed = snapshots.failures.sizes["sample"]
-    unused = len(records) - len(model.data.table)
+    unused = len(records) - len(model.table)
     solved = f"{len(records)} solved" + f" ({unused} not trained on)" * (unused > 0)
     entries = {"snapshots": solved + f", {failed} failed" * bool(failed)}
     if residuals := [r.residual for r in records if not np.isnan(r.residual)]:
@@ -171,7 +171,7 @@ def _verdict(section: Section, history: xr.Dataset) -> None:
 
 
 def _weaknesses(section: Section, model: Model) -> None:
-    errors = model.selection.errors
+    errors = model.cross_validation["error"].values
     if (mean := model.held_out_error) > _USELESS:
         failed = int(np.count_nonzero(errors >= WORST))
         cause = f" {failed} failed predictions count as {WORST:g} each." * bool(failed)

@@ -35,9 +35,10 @@ def _array(graph: dict[Any, Any], name: str, blocks: list[slice], columns: int) 
     return da.Array(graph, name, chunks, meta=np.empty((0, 0)))
 
 
-def _read_rows(source: tuple[Shelf, list[int]], entries: slice) -> Array:
-    shelf, indices = source
-    return shelf.rows(indices, entries).T
+def _read_rows(source: tuple[Shelf, list[int], Encoding], entries: slice) -> Array:
+    shelf, indices, encoding = source
+    rows = shelf.rows(indices, entries)
+    return (rows if encoding.scales is None else rows / encoding.weights(entries)).T
 
 
 def _encode(
@@ -68,7 +69,9 @@ def encode_snapshots(
     source, name = token("source"), token("snapshots")
     if shelf.dense and encoding.frame is None:
         blocks = _row_blocks(encoding.length, shelf.arrays["vectors"].chunks[1])
-        graph: dict[Any, Any] = {source: DataNode(source, (shelf, [i for i, _ in samples]))}
+        graph: dict[Any, Any] = {
+            source: DataNode(source, (shelf, [i for i, _ in samples], encoding))
+        }
         for b, block in enumerate(blocks):
             graph[name, b, 0] = Task((name, b, 0), _read_rows, TaskRef(source), block)
         return Encoded(encoding, _array(graph, name, blocks, len(samples)), np.zeros(len(samples)))

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.problems.solution import Solution
+from opinf_dask.solvers.tall import triangle
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -42,10 +47,15 @@ def _diagonal(size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """X = U Y Uᵀ as the packed core Y, in a frame U that all snapshots share. No frame is U = I."""
+    """X = D U Y Uᵀ D as the packed core Y, in a frame U that all snapshots share.
+
+    No frame is U = I. D = diag(`scales`) balances the states, and no scales is D = I. A vector's
+    norm is then that of the balanced matrix U Y Uᵀ.
+    """
 
     shape: tuple[int, ...]
     frame: Array | None = None
+    scales: Array | None = None
 
     @property
     def equations(self) -> int:
@@ -71,18 +81,90 @@ class Encoding:
         cores = self.cores(vector)
         return cores if len(self.shape) == 3 else cores[0]
 
+    def solution(self, core: Array | Callable[[], Array], **labels: Any) -> Solution:
+        """The matrix with this core, or with the one that a function gives on demand."""
+        if self.scales is None:
+            return Solution(core, self.frame, **labels)
+        if self.frame is not None:
+            return Solution(core, self.frame, scales=self.scales, **labels)
+        return Solution(lambda: self.unbalanced(core() if callable(core) else core)[0], **labels)
+
+    def scaled(self, matrix: Matrix) -> Matrix:
+        """D · matrix."""
+        return matrix if self.scales is None else sparse.diags_array(self.scales) @ matrix
+
+    def inside(self, matrix: Matrix) -> Matrix:
+        """Uᵀ D · matrix, which is to Y what the matrix is to X."""
+        matrix = self.scaled(matrix)
+        return matrix if self.frame is None else (matrix.T @ self.frame).T
+
+    def unbalanced(self, cores: Array) -> tuple[Array, Array | None]:
+        """Cores Z and a frame F, not orthonormal, with X = F Z Fᵀ. No frame is F = I."""
+        if self.frame is not None:
+            return cores, self.scaled(self.frame)
+        return cores if self.scales is None else cores * np.outer(self.scales, self.scales), None
+
+    @cached_property
+    def stretch(self) -> Array | None:
+        """The R factor of D U, if there are both."""
+        if self.frame is None or self.scales is None:
+            return None
+        return triangle([self.scaled(self.frame)])
+
+    def isometric(self, cores: Array) -> Array:
+        """Cores that have the norm, the trace and the eigenvalues of X itself."""
+        R = self.stretch
+        return self.unbalanced(cores)[0] if R is None else R @ cores @ R.T
+
+    def weights(self, entries: slice) -> Array:
+        """What some entries of a packed X are divided by to give those of the balanced one."""
+        assert self.scales is not None
+        place = np.arange(*entries.indices(self.length)) % (self.length // self.equations)
+        i = ((np.sqrt(8 * place + 1) - 1) // 2).astype(int)
+        return self.scales[i] * self.scales[place - i * (i + 1) // 2]
+
     def encode(self, solution: Solution) -> tuple[Array, float]:
         """The vector of a solution, and the Frobenius norm of its part outside the frame."""
-        U, Y = self.frame, solution.core
+        U = self.frame
+        Y, V = balanced_parts(solution, self.scales)
         if U is None:
-            return pack(np.asarray(solution)).ravel(), 0.0
-        if solution.frame is None:
+            return pack(Y if V is None else V @ Y @ V.T).ravel(), 0.0
+        if V is None:
             core = U.T @ Y @ U
             return pack(core), float(np.linalg.norm(Y - U @ core @ U.T))
         # With the solution's frame split as U C + D, the loss is summed from its own small parts.
         # A difference of norms would resolve nothing below 1e-8.
-        C = U.T @ solution.frame
-        D = solution.frame - U @ C
+        C = U.T @ V
+        D = V - U @ C
         outside, inside = D.T @ D @ Y, C.T @ C @ Y
         lost = np.sum(outside * (2 * inside + outside).T)
         return pack(C @ Y @ C.T), math.sqrt(max(float(lost), 0.0))
+
+
+def balanced_parts(solution: Solution, scales: Array | None) -> tuple[Array, Array | None]:
+    """Y and V with X = D V Y Vᵀ D. V is orthonormal only if the solution has the same scales."""
+    Y, V, own = solution.parts
+    if own is None and scales is None:
+        return Y, V
+    ratio = (1.0 if own is None else own) / (1.0 if scales is None else scales)
+    return (Y * np.outer(ratio, ratio), None) if V is None else (Y, V * np.c_[ratio])
+
+
+def eigenpairs(solution: Solution, scales: Array | None) -> tuple[Array, Array]:
+    """Orthonormal V and values with X = D V diag(values) Vᵀ D."""
+    Y, V = balanced_parts(solution, scales)
+    if V is not None and not np.allclose(np.einsum("ij,ij->j", V, V), 1, rtol=0, atol=1e-9):
+        V, R = np.linalg.qr(V)
+        Y = R @ Y @ R.T
+    if V is None or np.count_nonzero(Y) > np.count_nonzero(np.diagonal(Y)):
+        V, Y = Solution(Y, V).factors()
+    return V, np.diagonal(Y)
+
+
+def distance(solution: Solution, other: Solution, scales: Array | None = None) -> float:
+    """The Frobenius norm of the difference, in balanced states if there are `scales`."""
+    (Y, V), (Z, W) = balanced_parts(solution, scales), balanced_parts(other, scales)
+    if V is not None and W is not None:
+        V, W = np.split(triangle([np.hstack([V, W])]), [V.shape[1]], axis=1)
+    first, second = (core if U is None else U @ core @ U.T for core, U in ((Y, V), (Z, W)))
+    return float(np.linalg.norm(first - second))

@@ -12,6 +12,7 @@ import numpy as np
 from opinf_dask.clusters.execution import compute, share
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
+from opinf_dask.snapshots.encoding import eigenpairs
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.solvers.tall import orthonormalized, triangle
 
@@ -23,20 +24,22 @@ class Frame:
     """The left singular vectors and values of snapshots' factors side by side.
 
     A snapshot X = V Λ Vᵀ enters as V Λ / ‖X‖, since projecting X on a frame loses at most √2 times
-    what that factor loses. Each merge drops the singular values below `cut`.
+    what that factor loses. Each merge drops the singular values below `cut`. If `balanced`,
+    all of this is in the balanced states.
     """
 
     U: Array
     weights: Array
     cut: float
     samples: frozenset[int]
+    balanced: bool
 
 
 def _merge(*parts: Frame) -> Frame:
     cut, n = parts[0].cut, len(parts[0].U)
     samples = frozenset().union(*(part.samples for part in parts))
     if not any(len(part.weights) for part in parts):
-        return Frame(np.eye(n, 1), np.zeros(1), cut, samples)
+        return Frame(np.eye(n, 1), np.zeros(1), cut, samples, parts[0].balanced)
 
     def rows(start: int) -> Array:
         return np.hstack([part.U[start : start + _ROWS] * part.weights for part in parts])
@@ -49,32 +52,40 @@ def _merge(*parts: Frame) -> Frame:
         U = np.empty((n, kept))
         for start in starts:
             U[start : start + _ROWS] = rows(start) @ mixing
-        return Frame(orthonormalized(U), weights[:kept], cut, samples)
+        return Frame(orthonormalized(U), weights[:kept], cut, samples, parts[0].balanced)
 
 
-def _leaves(shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float) -> Frame:
+def _leaves(
+    shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float, balanced: bool
+) -> Frame:
     parts = []
     for index, record in samples:
-        X = shelf.read(index, record)
-        assert X.frame is not None
-        weights = np.abs(np.diagonal(X.core)) / (record.norm or 1.0)
+        U, values = eigenpairs(shelf.read(index, record), shelf.scales if balanced else None)
+        weights = np.abs(values) / (np.linalg.norm(values) or 1.0)
         kept = weights > cut
-        parts.append(Frame(X.frame[:, kept], weights[kept], cut, frozenset([index])))
+        parts.append(Frame(U[:, kept], weights[kept], cut, frozenset([index]), balanced))
     return _merge(*parts)
 
 
 def build_frame(
-    shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float, known: Frame | None = None
+    shelf: Shelf,
+    samples: Sequence[tuple[int, Record]],
+    cut: float,
+    known: Frame | None = None,
+    balanced: bool = True,
 ) -> Frame:
     """The frame of the given samples. It extends `known` where that covers some at the same cut."""
-    if known is not None and (known.cut != cut or not known.samples <= {i for i, _ in samples}):
+    if known is not None and (known.cut, known.balanced) != (cut, balanced):
+        known = None
+    if known is not None and not known.samples <= {i for i, _ in samples}:
         known = None
     new = [sample for sample in samples if known is None or sample[0] not in known.samples]
     if known is not None and not new:
         return known
     handle = share(shelf)
     nodes: list[Any] = [
-        dask.delayed(_leaves)(handle, share(new[i : i + 4]), cut) for i in range(0, len(new), 4)
+        dask.delayed(_leaves)(handle, share(new[i : i + 4]), cut, balanced)
+        for i in range(0, len(new), 4)
     ]
     while len(nodes) > 1:
         pairs = [nodes[i : i + 2] for i in range(0, len(nodes), 2)]

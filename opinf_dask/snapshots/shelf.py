@@ -12,7 +12,7 @@ import zarr
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.problems.solution import Solution, definiteness
-from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.encoding import Encoding, balanced_parts, eigenpairs
 from opinf_dask.storage.stores import DamageError, create_array, reading, writing
 
 PENDING, SOLVED, FAILED = 0, 1, 2
@@ -28,6 +28,11 @@ class Record(NamedTuple):
     rank: float = np.nan
     definiteness: float = np.nan
     seconds: float = np.nan
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the solve failed because no Gramian exists at the point."""
+        return self.status == FAILED and self.definiteness == -1
 
 
 def create_shelf(root: zarr.Group, shape: tuple[int, ...], layout: str, expected: int) -> None:
@@ -54,14 +59,26 @@ def _even_split(length: int, most: int) -> int:
 
 @dataclass(frozen=True)
 class Shelf:
-    """Handles of the arrays. It travels to the workers."""
+    """Handles of the arrays. It travels to the workers.
+
+    Factors are orthonormal in the states that the problem's `scales` balance, so that small states
+    keep their digits.
+    """
 
     location: str
     shape: tuple[int, ...]
     arrays: dict[str, Any]
+    scales: Array | None = None
 
     @classmethod
-    def of(cls, location: str, root: zarr.Group, shape: tuple[int, ...], layout: str) -> Shelf:
+    def of(
+        cls,
+        location: str,
+        root: zarr.Group,
+        shape: tuple[int, ...],
+        layout: str,
+        scales: Array | None,
+    ) -> Shelf:
         """Open the arrays of a store."""
         data = ["vectors"] if layout == "dense" else ["eigenvectors", "eigenvalues"]
         arrays: dict[str, Any] = {name: root[name] for name in ("record", "note", *data)}
@@ -73,7 +90,7 @@ class Shelf:
                 wide = (stored.shape[0], shape[-1] + 256, *stored.shape[2:])
                 metadata = {**stored.metadata.to_dict(), "shape": wide}
                 arrays[name] = zarr.Array.from_dict(stored.store_path, metadata)
-        return cls(location, shape, arrays)
+        return cls(location, shape, arrays, scales)
 
     @property
     def dense(self) -> bool:
@@ -113,14 +130,15 @@ class Shelf:
             if self.dense:
                 self.arrays["vectors"][index] = Encoding(self.shape).encode(solution)[0]
             else:
-                U, values = _eigenpairs(solution)
+                U, values = eigenpairs(solution, self.scales)
                 rank = len(values)
-                self._write_columns("eigenvectors", index, U.T)
+                self._write_columns(
+                    "eigenvectors", index, Encoding(self.shape, U, self.scales).scaled(U).T
+                )
                 self._write_columns("eigenvalues", index, values)
         residual = np.nan if solution.residual is None else solution.residual
-        record = Record(
-            SOLVED, residual, solution.norm(), rank, definiteness(solution.core), seconds
-        )
+        sign = definiteness(balanced_parts(solution, self.scales)[0])
+        record = Record(SOLVED, residual, solution.norm(), rank, sign, seconds)
         return self.mark(index, record, solution.method)
 
     def _write_columns(self, name: str, index: int, values: Array) -> None:
@@ -142,7 +160,10 @@ class Shelf:
                 _present(self.arrays[name][index, : int(record.rank)])
                 for name in ("eigenvectors", "eigenvalues")
             )
-        return Solution(np.diag(values), Ut.T, residual=residual, **labels)
+        U, values = eigenpairs(Solution(np.diag(values), Ut.T), self.scales)
+        return Encoding(self.shape, U, self.scales).solution(
+            np.diag(values), residual=residual, **labels
+        )
 
     def rows(self, indices: Sequence[int], entries: slice) -> Array:
         """Some entries of dense snapshots, one snapshot a row."""
@@ -176,11 +197,3 @@ def _present(values: Array) -> Array:
     if np.isnan(values.sum()):
         raise ValueError("a chunk is missing")
     return values
-
-
-def _eigenpairs(solution: Solution) -> tuple[Array, Array]:
-    values = np.diagonal(solution.core)
-    if solution.frame is None or np.count_nonzero(solution.core) > np.count_nonzero(values):
-        U, Y = solution.factors()
-        return U, np.diagonal(Y)
-    return solution.frame, values

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.common.display import Described
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.problems.solution import Solution
@@ -70,7 +71,9 @@ class Snapshots(Described):
             return Snapshots(self._store, [self.samples[i][0] for i in chosen], self._keep)
         index, record = self.samples[chosen]
         point = dict(zip(self.parameters, self.table[chosen].tolist(), strict=True))
-        return self.shelf.read(index, record, point=point, method=self.shelf.notes([index])[0])
+        return self.shelf.read(
+            index, record, point=point, method=self.shelf.notes([index])[0], problem=self.problem
+        )
 
     @property
     def layout(self) -> str:
@@ -90,6 +93,12 @@ class Snapshots(Described):
         ]
         causes = np.array(self.shelf.notes(failed), dtype=object)
         return self.parameters.dataset(self._store.table[failed]).assign(cause=("sample", causes))
+
+    @property
+    def unstable(self) -> Array:
+        """The points that failed because the system is not stable there, one a row."""
+        records = zip(self._indices, self._records, strict=True)
+        return self._store.table[[i for i, record in records if record.is_unstable]]
 
     @property
     def fingerprint(self) -> str:
@@ -127,13 +136,15 @@ class Snapshots(Described):
             attrs={"equation": self.origin.equation, "layout": self.layout},
         )
 
-    def encoded(self, cut: float = 1e-12) -> Encoded:
+    def encoded(self, cut: float = 1e-12, balanced: bool = False) -> Encoded:
         """The snapshots as columns. Low-rank ones are put in a frame that drops less than `cut`."""
         if not self.shelf.dense:
             self.require_some()
-            self.frame = build_frame(self.shelf, self.samples, cut, self.frame)
+            self.frame = build_frame(self.shelf, self.samples, cut, self.frame, balanced)
         frame = None if self.frame is None else self.frame.U
-        return self.encoded_as(Encoding(self.origin.shape, frame))
+        return self.encoded_as(
+            Encoding(self.origin.shape, frame, self.shelf.scales if balanced else None)
+        )
 
     def encoded_as(self, encoding: Encoding) -> Encoded:
         """The snapshots as columns in another set's encoding."""

@@ -49,7 +49,9 @@ class SnapshotStore:
     def shelf(self) -> Shelf:
         """Handles for reading and writing the snapshots."""
         with stores.reading(self.location, REPAIR):
-            return Shelf.of(self.location, self.root, self.origin.shape, self.attrs["layout"])
+            layout, problem = self.attrs["layout"], self.origin.problem
+            scales = None if problem is None else problem.scales
+            return Shelf.of(self.location, self.root, self.origin.shape, layout, scales)
 
     @classmethod
     def open(cls, location: str, functions: object = None) -> SnapshotStore:

@@ -12,21 +12,19 @@ from opinf_dask.clusters.progress import track
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError, SolverError
-from opinf_dask.models.model import Lineage, Model
-from opinf_dask.outputs.kinds import Output
+from opinf_dask.models.model import Model
+from opinf_dask.outputs.base import Output
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
-from opinf_dask.sweeps.binding import exact_value
 
 
 @dataclass(frozen=True, eq=False)
 class FullOrder:
-    """A problem and an output, with the little of a model that `exact_value` reads."""
+    """A problem and an output, to be solved at the points of a model's tables."""
 
     problem: Problem
     output: Output
     parameters: Parameters
-    lineage: Lineage
     memory: int
 
     @classmethod
@@ -39,7 +37,7 @@ class FullOrder:
                 "coefficients differ, or its snapshots were imported. Pass its own, or none."
             )
         problem.require_memory(memory := worker_memory())
-        return cls(problem, output, model.parameters, model.lineage, memory)
+        return cls(problem, output, model.parameters, memory)
 
     def __call__(self, table: Array, progress: bool | None) -> tuple[Array, list[str]]:
         """The output at each row, solved in parallel, and the causes where it is NaN."""
@@ -73,7 +71,7 @@ def _solve(full: Any, row: Array) -> float | str:
         solution = full.problem.solve_row(full.problem.parameters.row(point), limit)
     except (SolverError, InputError) as error:
         return str(error)
-    value = exact_value(full.output, solution, full).item()
+    value = full.output._apply(solution, None).item()
     return (
         value if np.isfinite(value) else f"The output is {value} at {full.parameters.label(row)}."
     )

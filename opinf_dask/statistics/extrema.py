@@ -11,11 +11,11 @@ from scipy import optimize
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import one_of, positive_integer
+from opinf_dask.common.status import OUTSIDE
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError
+from opinf_dask.models.interface import Answerer, Reading
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import OUTSIDE, Surrogate
-from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics import study
 from opinf_dask.statistics.designs import Design
@@ -23,7 +23,6 @@ from opinf_dask.statistics.exact import FullOrder
 from opinf_dask.statistics.folding import Job
 from opinf_dask.statistics.sampling import checked_seed
 from opinf_dask.statistics.summaries import Greatest, Shortlist
-from opinf_dask.sweeps.sweep import provenance
 
 _CORNER_BITS, _SHORTLIST, _STARTS = 14, 2048, 8
 # In the unit cube: the distance between starts, and the step of a difference quotient.
@@ -34,16 +33,16 @@ _APART, _STEP = 0.1, 1e-6
 class _Search:
     """Minimizes `sign` times an output over the unit cube, at `landmarks` and then a `design`."""
 
-    surrogate: Surrogate
-    evaluator: Evaluator
+    answerer: Answerer
+    reading: Reading
     sign: int
     landmarks: Array
     design: Design
 
     def costs(self, unit: Array) -> tuple[Array, Any]:
         """Infinite where the model has no value, or was not trained. Also returns the latter."""
-        state = self.surrogate.solve(self.surrogate.domain.from_unit(unit))
-        costs = self.sign * self.evaluator(state.x, state.table).ravel()
+        state = self.answerer.answer(self.answerer.parameters.from_unit(unit))
+        costs = self.sign * self.reading.values(state).ravel()
         outside = (state.status & OUTSIDE) > 0
         return np.where(np.isfinite(costs) & ~outside, costs, np.inf), outside
 
@@ -127,15 +126,15 @@ def extremum(
     study.require_model(model)
     sign = -1 if one_of(kind, ("max", "min"), "kind") == "max" else 1
     samples, seed = positive_integer(samples, "samples"), checked_seed(seed)
-    output, evaluator = study.bind_one(model, output)
+    output, reading = study.bind_one(model, output)
     full = None if problem is None else FullOrder.of(problem, model, output)
-    surrogate, domain = model.surrogate, model.parameters
+    answerer, domain = model.answerer, model.parameters
 
-    landmarks = np.vstack([_corners(len(domain), seed), np.clip(model.data.unit, 0, 1)])
+    landmarks = np.vstack([_corners(len(domain), seed), np.clip(domain.to_unit(model.table), 0, 1)])
     design = Design("sobol", len(domain), samples, seed)
-    search = _Search(surrogate, evaluator, sign, landmarks, design)
+    search = _Search(answerer, reading, sign, landmarks, design)
     points, kept = len(landmarks) + samples, _SHORTLIST * (len(domain) + 1)
-    job = Job(search, points, study.point_cost(surrogate, [evaluator]), kept)
+    job = Job(search, points, study.point_cost(answerer, [reading]), kept)
     summary = job.run("searching", progress)
     best, (failed, outside) = summary["best"], summary["tally"]
     if not len(best.keys):
@@ -151,13 +150,13 @@ def extremum(
     with serial_blas(), np.errstate(all="ignore"):
         found = [search.polish(best.rows[i], best.keys[i], spread) for i in _starts(best.rows)]
         table = domain.from_unit(min(found, key=lambda pair: pair[0])[1][None])
-        state = surrogate.solve(table)
-        value, error = (a.item() for a in study.assess(evaluator, state, surrogate.estimate(state)))
+        state = answerer.answer(table)
+        value, error = (a.item() for a in study.assess(reading, state))
 
     def like_output(number: float, long_name: str) -> xr.Variable:
-        return xr.Variable((), number, {**evaluator.attrs, "long_name": long_name})
+        return xr.Variable((), number, {**reading.attrs, "long_name": long_name})
 
-    what = evaluator.attrs["long_name"]
+    what = reading.attrs["long_name"]
     variables = {
         "value": like_output(value, f"{kind}imum of the {what}"),
         "surrogate_error": like_output(error, "estimated error of the model there"),
@@ -180,7 +179,7 @@ def extremum(
         if name not in (*variables, *coords):
             coords[name] = xr.Variable((), number, {"long_name": name} | parameter.attrs)
     attrs = {"kind": kind, "samples": samples, "seed": seed}
-    return xr.Dataset(variables, coords, provenance(model) | attrs)
+    return xr.Dataset(variables, coords, model.provenance | attrs)
 
 
 def _corners(dimension: int, seed: int) -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 from opinf_dask.clusters.execution import compute, share, token
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
-from opinf_dask.outputs.evaluators import Span, WholeMatrix
+from opinf_dask.outputs.evaluators import WholeMatrix
 from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.outputs.span import Span
 from opinf_dask.snapshots.encoding import Encoding
 
 _TILE, _EAGER_BYTES = 1024, 2**28
@@ -25,8 +26,7 @@ class MatrixOfAnySize(Matrix):
     """`Matrix`, for a study that never forms X at a point."""
 
     def _reduce(self, span: Span) -> WholeMatrix:
-        dims = span.leading | {"row": span.n, "column": span.n}
-        return WholeMatrix(dims, span.encoding, span.modes)
+        return self._whole(span)
 
 
 def square_root(covariance: Array) -> Array:
@@ -39,9 +39,9 @@ def square_root(covariance: Array) -> Array:
 
 def _encoded(recipe: Array, matrix: WholeMatrix) -> Array:
     """A recipe with encoded matrices in place of their coordinates."""
-    if recipe.ndim == 2 and matrix.encoding.frame is None:  # the encoding is entrywise
-        return np.sqrt(sum((matrix.modes @ x) ** 2 for x in recipe))
-    return recipe @ matrix.modes.T if recipe.ndim else recipe
+    if recipe.ndim == 2 and matrix.decoder.encoding.frame is None:  # the encoding is entrywise
+        return np.sqrt(sum((matrix.decoder.modes @ x) ** 2 for x in recipe))
+    return recipe @ matrix.decoder.modes.T if recipe.ndim else recipe
 
 
 def _entries(encoding: Encoding, vector: Array, rows: Any, columns: Any) -> Array:
@@ -69,7 +69,7 @@ def matrix_statistics(matrix: WholeMatrix, recipes: Mapping[str, Any], names: Se
     A recipe is one number for all entries, the coordinates of a matrix, or rows of them whose
     matrices add in squares. A statistic without one is NaN.
     """
-    encoding = matrix.encoding
+    encoding = matrix.decoder.encoding
     chosen = {i: _encoded(np.asarray(recipes.get(s, np.nan)), matrix) for i, s in enumerate(names)}
     n = encoding.shape[-1]
     index = da.arange(n, chunks=max(_TILE, min(4 * _TILE, n // 32)))

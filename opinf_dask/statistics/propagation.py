@@ -15,9 +15,9 @@ import xarray as xr
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import fraction
 from opinf_dask.errors import InputError
+from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.outputs.evaluators import Evaluator, WholeMatrix
+from opinf_dask.outputs.base import named_outputs
 from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.statistics import study
 from opinf_dask.statistics.folding import Job, fold
@@ -39,8 +39,6 @@ from opinf_dask.statistics.summaries import (
     sketch_size,
     standard_error,
 )
-from opinf_dask.sweeps.binding import named_outputs
-from opinf_dask.sweeps.sweep import provenance
 
 # An output of more entries gets no quantiles, which take 300 kB for each.
 _WIDEST = 1024
@@ -48,28 +46,42 @@ _PILOT = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class _Coordinates(Evaluator):
+class _Coordinates(Reading):
     """What stands in for X. No entry of X is further off than X is in the Frobenius norm."""
 
-    def __call__(self, x: Array, table: Array) -> Array:
-        return x
+    modes: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.modes,)
+
+    @property
+    def cost(self) -> int:
+        return self.modes
+
+    def values(self, answers: Answers) -> Array:
+        return answers.x
+
+    def assess(self, answers: Answers) -> tuple[Array, Array]:
+        errors = answers.estimate() * np.linalg.norm(answers.x, axis=1)
+        return answers.x, errors[:, None] * np.ones(answers.x.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class _Propagation:
     """What a worker needs. Outputs that have histogram `edges` get quantiles too."""
 
-    surrogate: Surrogate
+    answerer: Answerer
     sampler: Sampler
-    evaluators: Mapping[str, Evaluator]
+    readings: Mapping[str, Reading]
     levels: tuple[float, ...]
     edges: Mapping[str, Array]
 
     def __call__(self, start: int, stop: int) -> dict[str, Any]:
-        state = self.surrogate.solve(self.sampler.table(start, stop))
-        estimate, outputs = self.surrogate.estimate(state), {}
-        for name, evaluator in self.evaluators.items():
-            values, errors = study.assess(evaluator, state, estimate)
+        state = self.answerer.answer(self.sampler.table(start, stop))
+        outputs = {}
+        for name, reading in self.readings.items():
+            values, errors = study.assess(reading, state)
             outputs[name] = {
                 k: self._summary(name, values[:, part], errors[:, part])
                 for k, part in study.finite_parts(values, self.sampler.replicates(start, stop))
@@ -78,7 +90,7 @@ class _Propagation:
 
     def _summary(self, name: str, values: Array, errors: Array) -> dict[str, Any]:
         summary = {
-            "moments": Moments.of(values, isinstance(self.evaluators[name], _Coordinates)),
+            "moments": Moments.of(values, isinstance(self.readings[name], _Coordinates)),
             "greatest": Greatest(np.array([-values.min(1), values.max(1), errors.max(1)])),
             "error": errors.sum(axis=1),
         }
@@ -91,8 +103,8 @@ class _Propagation:
 
     def pilot(self, names: Iterable[str], start: int, stop: int) -> dict[str, Any]:
         """The values themselves, as tuples, which merge by joining."""
-        state = self.surrogate.solve(self.sampler.table(start, stop))
-        return {name: (study.rows(self.evaluators[name](state.x, state.table)),) for name in names}
+        state = self.answerer.answer(self.sampler.table(start, stop))
+        return {name: (study.rows(self.readings[name].values(state)),) for name in names}
 
 
 def propagate(
@@ -145,7 +157,7 @@ def propagate(
         for name, o in named_outputs(outputs).items()
     }
     bound = study.bind_many(model, named, ("statistic", "bin"), ("histogram", "bin"))
-    work, summary = _run(model.surrogate, sampler, bound, levels, progress)
+    work, summary = _run(model.answerer, sampler, bound, levels, progress)
 
     percents = list(map(_percent, levels))
     names = ["mean", "std", "min", *percents, "max"]
@@ -153,25 +165,25 @@ def propagate(
     names += ["surrogate_error", "surrogate_error_max"]
     variables, coords = {}, {"statistic": study.labels("statistic", names)}
     counters = study.account(model, sampler, *summary["tally"])
-    for name, evaluator in bound.items():
+    for name, reading in bound.items():
         replicates = list(summary["outputs"][name].values())
         count = sum(part["moments"].count for part in replicates)
         study.require_values(name, count, sampler.samples)
         total = fold(replicates)
-        if isinstance(evaluator, WholeMatrix):
+        if reading.is_whole:
             recipes = _matrix_recipes(replicates, total, sampler.independent)
-            data = matrix_statistics(evaluator, recipes, names)
+            data = matrix_statistics(reading.evaluator, recipes, names)
         else:
             found = _statistics(replicates, total, sampler.independent)
-            missing = np.full(evaluator.shape, np.nan)
-            data = np.array([found.get(n, missing).reshape(evaluator.shape) for n in names])
-        attrs = {**evaluator.attrs, "samples": count}
-        variables[name] = xr.Variable(("statistic", *evaluator.dims), data, attrs)
-        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in evaluator.dims.items()}
+            missing = np.full(reading.shape, np.nan)
+            data = np.array([found.get(n, missing).reshape(reading.shape) for n in names])
+        attrs = {**reading.attrs, "samples": count}
+        variables[name] = xr.Variable(("statistic", *reading.dims), data, attrs)
+        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in reading.dims.items()}
         if name in work.edges:
-            pair = _histogram(evaluator, total["histogram"], work.edges[name])
+            pair = _histogram(reading, total["histogram"], work.edges[name])
             variables[f"{name}_histogram"], coords[f"{name}_bin"] = pair
-    return xr.Dataset(variables | counters, coords, provenance(model) | sampler.attrs)
+    return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
 def _percent(level: float) -> str:
@@ -188,18 +200,18 @@ def _levels(quantiles: Any) -> tuple[float, ...]:
 
 
 def _run(
-    surrogate: Surrogate,
+    answerer: Answerer,
     sampler: Sampler,
-    bound: Mapping[str, Evaluator],
+    bound: Mapping[str, Reading],
     levels: tuple[float, ...],
     progress: bool | None,
 ) -> tuple[_Propagation, dict[str, Any]]:
     """A short pass that places the histograms' bins, and then the pass over all samples."""
-    evaluators, narrow, kept = dict(bound), [], 0
-    for name, evaluator in bound.items():
-        if isinstance(evaluator, WholeMatrix):
-            evaluators[name] = _Coordinates({"mode": surrogate.operators.rank})
-        elif (width := math.prod(evaluator.shape)) <= _WIDEST:
+    readings, narrow, kept = dict(bound), [], 0
+    for name, reading in bound.items():
+        if reading.is_whole:
+            readings[name] = _Coordinates(reading.evaluator, answerer.modes)
+        elif (width := math.prod(reading.shape)) <= _WIDEST:
             narrow.append(name)
             kept += width * (2 * sketch_size(levels) + BINS)
         elif levels:
@@ -208,9 +220,9 @@ def _run(
                 "histogram. Pick entries with outputs.Linear, or pass quantiles=().",
                 depth=1,
             )
-    kept += 6 * sum(math.prod(evaluator.shape) for evaluator in evaluators.values())
-    work = _Propagation(surrogate, sampler, evaluators, levels, {})
-    cost, edges = study.point_cost(surrogate, evaluators.values()), {}
+    kept += 6 * sum(math.prod(reading.shape) for reading in readings.values())
+    work = _Propagation(answerer, sampler, readings, levels, {})
+    cost, edges = study.point_cost(answerer, readings.values()), {}
     if narrow:
         pilot = Job(partial(work.pilot, narrow), min(_PILOT, sampler.samples), cost)
         for name, parts in pilot.run("placing bins", False).items():
@@ -278,8 +290,8 @@ def _matrix_recipes(replicates: list[Any], total: Any, independent: bool) -> dic
     }
 
 
-def _histogram(evaluator: Evaluator, counts: Any, edges: Array) -> tuple[xr.Variable, xr.Variable]:
-    dims, shape = ("bin", *evaluator.dims), (BINS, *evaluator.shape)
+def _histogram(reading: Reading, counts: Any, edges: Array) -> tuple[xr.Variable, xr.Variable]:
+    dims, shape = ("bin", *reading.dims), (BINS, *reading.shape)
     attrs = {
         "long_name": "samples",
         "units": "1",
@@ -288,5 +300,5 @@ def _histogram(evaluator: Evaluator, counts: Any, edges: Array) -> tuple[xr.Vari
     centres = (edges[:, :-1] + edges[:, 1:]) / 2
     return (
         xr.Variable(dims, counts.T.reshape(shape), attrs),
-        xr.Variable(dims, centres.T.reshape(shape), dict(evaluator.attrs)),
+        xr.Variable(dims, centres.T.reshape(shape), dict(reading.attrs)),
     )

@@ -15,14 +15,12 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import fraction, readable_bytes
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
+from opinf_dask.models.interface import Answerer, Reading
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.statistics import study
 from opinf_dask.statistics.folding import Job
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import REPLICATES, Sampler
-from opinf_dask.sweeps.sweep import provenance
 
 # An estimated error above this share of an output's standard deviation is warned of.
 _DOUBTFUL = 0.1
@@ -87,27 +85,27 @@ class _Sums:
 
 @dataclass(frozen=True, eq=False)
 class _PickFreeze:
-    surrogate: Surrogate
+    answerer: Answerer
     sampler: Sampler
-    evaluators: Mapping[str, Evaluator]
+    readings: Mapping[str, Reading]
 
     def __call__(self, start: int, stop: int) -> dict[str, Any]:
         inputs = self.sampler.inputs
         first, second = map(inputs, np.split(self.sampler.unit(start, stop), 2))
-        state = self.surrogate.solve(first.T)
-        estimate, status = self.surrogate.estimate(state), state.status.copy()
+        state = self.answerer.answer(first.T)
+        status = state.status.copy()
         values, errors = {}, {}
-        for name, evaluator in self.evaluators.items():
-            own, errors[name] = study.assess(evaluator, state, estimate)
+        for name, reading in self.readings.items():
+            own, errors[name] = study.assess(reading, state)
             values[name] = [own]
         picks = np.eye(len(first), dtype=bool)[list(inputs.varying), :, None]
         for pick in [True, *picks]:
-            state = self.surrogate.solve(np.where(pick, second, first).T)
+            state = self.answerer.answer(np.where(pick, second, first).T)
             status |= state.status
-            for name, evaluator in self.evaluators.items():
-                values[name].append(study.rows(evaluator(state.x, state.table)))
+            for name, reading in self.readings.items():
+                values[name].append(study.rows(reading.values(state)))
         outputs = {}
-        for name in self.evaluators:
+        for name in self.readings:
             stacked = np.array(values.pop(name))
             outputs[name] = {
                 k: _Sums.of(stacked[..., part], errors[name][:, part])
@@ -178,8 +176,8 @@ def sobol(
             f"The indices of every entry of these outputs need about {readable_bytes(needed)}. "
             "Pick entries with outputs.Entry or outputs.Linear."
         )
-    cost = max(study.point_cost(model.surrogate, bound.values()), held)
-    job = Job(_PickFreeze(model.surrogate, sampler, bound), sampler.samples, cost, 3 * held)
+    cost = max(study.point_cost(model.answerer, bound.values()), held)
+    job = Job(_PickFreeze(model.answerer, sampler, bound), sampler.samples, cost, 3 * held)
     summary = job.run("sampling", progress)
 
     counters = study.account(model, sampler, *summary["tally"])
@@ -189,17 +187,17 @@ def sobol(
         "parameter": study.labels("parameter", model.parameters),
         "bound": study.labels("bound", ("low", "high")),
     }
-    for name, evaluator in bound.items():
+    for name, reading in bound.items():
         replicates = list(summary["outputs"][name].values())
         study.require_values(name, sum(part.count for part in replicates), sampler.samples)
         with np.errstate(all="ignore"):
-            variables |= _variables(name, evaluator, replicates, inputs, confidence)
-        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in evaluator.dims.items()}
-    return xr.Dataset(variables | counters, coords, provenance(model) | sampler.attrs)
+            variables |= _variables(name, reading, replicates, inputs, confidence)
+        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in reading.dims.items()}
+    return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
 def _variables(
-    name: str, evaluator: Evaluator, replicates: list[_Sums], inputs: Inputs, confidence: float
+    name: str, reading: Reading, replicates: list[_Sums], inputs: Inputs, confidence: float
 ) -> dict[str, xr.Variable]:
     whole, count = sum(replicates[1:], replicates[0]), len(replicates)
     jackknife = np.array([(whole + -part).indices for part in replicates])
@@ -215,14 +213,14 @@ def _variables(
     if constant.all():
         study.warn(f"The output {name!r} does not vary, so its indices are NaN.", depth=1)
     elif doubtful := np.count_nonzero(doubt[~constant] > _DOUBTFUL):
-        where = f" in {doubtful} of its {len(doubt)} entries" if evaluator.dims else ""
+        where = f" in {doubtful} of its {len(doubt)} entries" if reading.dims else ""
         study.warn(
             f"The model's estimated error is over {_DOUBTFUL:.0%} of the standard deviation of "
             f"{name!r}{where}, so the indices may describe that error. Train the model further.",
             depth=1,
         )
-    what, dims = evaluator.attrs["long_name"], ("order", "parameter", *evaluator.dims)
-    indices, reach = (a.reshape(*a.shape[:2], *evaluator.shape) for a in (indices, reach))
+    what, dims = reading.attrs["long_name"], ("order", "parameter", *reading.dims)
+    indices, reach = (a.reshape(*a.shape[:2], *reading.shape) for a in (indices, reach))
     return {
         name: xr.Variable(
             dims,
@@ -236,7 +234,7 @@ def _variables(
         ),
         f"{name}_surrogate_error": xr.Variable(
             dims[2:],
-            doubt.reshape(evaluator.shape),
+            doubt.reshape(reading.shape),
             {"long_name": "estimated error over the standard deviation", "units": "1"},
         ),
     }

@@ -12,14 +12,13 @@ import xarray as xr
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import instance
+from opinf_dask.common.status import FAILED, OUTSIDE
 from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import FAILED, OUTSIDE, State, Surrogate
-from opinf_dask.outputs.evaluators import Evaluator
-from opinf_dask.outputs.kinds import Output
+from opinf_dask.outputs.base import Output, named_outputs
 from opinf_dask.statistics.sampling import Sampler
-from opinf_dask.sweeps.binding import bind_outputs, named_outputs
-from opinf_dask.sweeps.blocks import solve_cost
+from opinf_dask.sweeps.binding import bind_outputs
 
 _OWN_NAMES = ("failed", "outside", "outside_probability")
 # Less probability than this outside the domain is reported, but warned of only if a point is there.
@@ -33,8 +32,8 @@ def require_model(model: Any) -> None:
 
 def bind_many(
     model: Model, outputs: Any, dims: Iterable[str], suffixes: Iterable[str]
-) -> dict[str, Evaluator]:
-    """Evaluators whose names leave room for the dataset's `dims` and a companion per suffix."""
+) -> dict[str, Reading]:
+    """Readings whose names leave room for the dataset's `dims` and a companion per suffix."""
     named = named_outputs(outputs)
     if not named:
         raise InputError("Name what to study, as in outputs={'trace': outputs.Trace()}.")
@@ -42,24 +41,24 @@ def bind_many(
     return bind_outputs(model, named, [*_OWN_NAMES, *dims, *companions])
 
 
-def bind_one(model: Model, output: Any) -> tuple[Output, Evaluator]:
-    """An output that is one number, and its evaluator."""
+def bind_one(model: Model, output: Any) -> tuple[Output, Reading]:
+    """An output that is one number, and its reading."""
     if not isinstance(output, Mapping | list | tuple):
         output = {"this output": output}
     if len(named := named_outputs(output)) != 1:
         raise InputError(f"Give one output here, not {len(named)}.")
-    (evaluator,) = bind_outputs(model, named).values()
-    if math.prod(evaluator.shape) != 1:
+    (reading,) = bind_outputs(model, named).values()
+    if math.prod(reading.shape) != 1:
         raise InputError(
-            f"The output must be one number, but has the dimensions {dict(evaluator.dims)}. "
+            f"The output must be one number, but has the dimensions {dict(reading.dims)}. "
             "Pick or combine its entries with outputs.Linear or outputs.Custom."
         )
-    return next(iter(named.values())), evaluator
+    return next(iter(named.values())), reading
 
 
-def point_cost(surrogate: Surrogate, evaluators: Iterable[Evaluator]) -> int:
+def point_cost(answerer: Answerer, readings: Iterable[Reading]) -> int:
     """The numbers per point that solving and evaluating hold."""
-    return max([solve_cost(surrogate), *(evaluator.cost for evaluator in evaluators)])
+    return max([answerer.cost, *(reading.cost for reading in readings)])
 
 
 def rows(values: Array) -> Array:
@@ -67,12 +66,10 @@ def rows(values: Array) -> Array:
     return np.ascontiguousarray(values.reshape(len(values), -1).T)
 
 
-def assess(evaluator: Evaluator, state: State, estimate: Array) -> tuple[Array, Array]:
+def assess(reading: Reading, answers: Answers) -> tuple[Array, Array]:
     """The `rows` of an output and of its estimated error, which is infinite where unknown."""
-    values = evaluator(state.x, state.table)
-    errors = rows(evaluator.error(state.x, state.table, values, estimate))
-    errors[np.isnan(errors)] = np.inf
-    return rows(values), errors
+    values, errors = map(rows, reading.assess(answers))
+    return values, np.where(np.isnan(errors), np.inf, errors)
 
 
 def finite_parts(values: Array, parts: Iterable[tuple[int, slice]]) -> Iterator[tuple[int, Any]]:

@@ -15,9 +15,8 @@ from scipy import stats
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import fraction, positive_integer
 from opinf_dask.errors import InputError
+from opinf_dask.models.interface import Answerer, Reading
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import Surrogate
-from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics import study
 from opinf_dask.statistics.exact import FullOrder
@@ -25,7 +24,6 @@ from opinf_dask.statistics.folding import Job
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import REPLICATES, Sampler
 from opinf_dask.statistics.summaries import Shortlist, standard_error
-from opinf_dask.sweeps.sweep import provenance
 
 # The verdicts on a sample. The last three are undecided.
 _BELOW, _ABOVE, _JUST_BELOW, _JUST_ABOVE, _NO_VALUE = _VERDICTS = range(5)
@@ -35,15 +33,15 @@ _ENOUGH_HITS = 5 * REPLICATES
 
 @dataclass(frozen=True, eq=False)
 class _Comparison:
-    surrogate: Surrogate
+    answerer: Answerer
     sampler: Sampler
-    evaluator: Evaluator
+    reading: Reading
     threshold: float
     budget: int
 
     def __call__(self, start: int, stop: int) -> dict[str, Any]:
-        state = self.surrogate.solve(self.sampler.table(start, stop))
-        (values,), (errors,) = study.assess(self.evaluator, state, self.surrogate.estimate(state))
+        state = self.answerer.answer(self.sampler.table(start, stop))
+        (values,), (errors,) = study.assess(self.reading, state)
         distance = np.abs(values - self.threshold)
         verdicts = (values > self.threshold) + _JUST_BELOW * (distance < errors)
         verdicts[np.isnan(values)] = _NO_VALUE
@@ -120,11 +118,11 @@ def exceedance(
     budget = 0 if max_solves == 0 else positive_integer(max_solves, "max_solves, unless 0,")
     if budget and problem is None:
         raise InputError("max_solves needs the equation to solve. Pass problem= as well.")
-    output, evaluator = study.bind_one(model, output)
+    output, reading = study.bind_one(model, output)
     full = None if problem is None else FullOrder.of(problem, model, output)
 
-    work = _Comparison(model.surrogate, sampler, evaluator, float(threshold), budget)
-    cost = study.point_cost(model.surrogate, [evaluator])
+    work = _Comparison(model.answerer, sampler, reading, float(threshold), budget)
+    cost = study.point_cost(model.answerer, [reading])
     kept = budget * (len(model.parameters) + 5) + REPLICATES * len(_VERDICTS)
     summary = Job(work, sampler.samples, cost, kept).run("sampling", progress)
     counts, closest = summary["counts"], summary["closest"].rows
@@ -134,7 +132,7 @@ def exceedance(
 
     counters = study.account(model, sampler, *summary["tally"])
     hits, valued = counts[:, [_ABOVE, _JUST_ABOVE]].sum(axis=1), counts[:, :_NO_VALUE].sum(axis=1)
-    study.require_values(evaluator.attrs["long_name"], valued.sum(), sampler.samples)
+    study.require_values(reading.attrs["long_name"], valued.sum(), sampler.samples)
     sizes, undecided = counts.sum(axis=1), counts[:, _JUST_BELOW:].sum(axis=1)
     low, _ = _interval(counts[:, _ABOVE], sizes, confidence, sampler.independent)
     _, high = _interval(counts[:, _ABOVE] + undecided, sizes, confidence, sampler.independent)
@@ -143,7 +141,7 @@ def exceedance(
     variables = {
         "probability": study.scalar(
             hits.sum() / valued.sum(),
-            f"probability that the {evaluator.attrs['long_name']} exceeds {threshold:g}",
+            f"probability that the {reading.attrs['long_name']} exceeds {threshold:g}",
         ),
         "interval": xr.Variable(
             "bound",
@@ -160,9 +158,9 @@ def exceedance(
     }
     coords = {
         "bound": study.labels("bound", ("low", "high")),
-        "threshold": xr.Variable((), work.threshold, dict(evaluator.attrs)),
+        "threshold": xr.Variable((), work.threshold, dict(reading.attrs)),
     }
-    return xr.Dataset(variables | counters, coords, provenance(model) | sampler.attrs)
+    return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
 def _settle(

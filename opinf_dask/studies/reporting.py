@@ -5,8 +5,8 @@ from functools import partial
 from typing import TypeVar
 
 from opinf_dask.errors import StoreError, require
+from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.snapshots.snapshots import open_snapshots
 from opinf_dask.studies.datasets import load_dataset
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
@@ -40,7 +40,7 @@ def write_folder_report(
         except StoreError as error:
             notes.append(f"Left out: {error}")
             return None
-        if getattr(found, "attrs", {}).get("model_hash") not in (None, model_hash(model)):
+        if getattr(found, "attrs", {}).get("model_hash") not in (None, model.fingerprint):
             notes.append(f"Left out: {folder / name} comes from another model.")
             return None
         return found

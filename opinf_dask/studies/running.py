@@ -17,8 +17,8 @@ from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.start import start
 from opinf_dask.errors import ClusterError, InputError, MissingExtraError
 from opinf_dask.files.export import export
+from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.parameters.points import as_table
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.storage.filesystems import is_url
@@ -39,7 +39,7 @@ from opinf_dask.studies.training import (
     make_validation,
     require_same_problem,
 )
-from opinf_dask.sweeps.sweep import provenance, sweep
+from opinf_dask.sweeps.sweep import sweep
 
 
 def prepare(file: StudyFile) -> tuple[Training, Questions]:
@@ -124,14 +124,14 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
         session.require_replaceable([RESULTS, *questions.analyses], [REPORT, *questions.exports])
         own = record.products.get(MODEL) if location == folder / MODEL else None
         _warn_if_outdated(file, training, model, own.key if own else "", reporter)
-        keys = _question_keys(file, questions, own.key if own else model_hash(model))
+        keys = _question_keys(file, questions, own.key if own else model.fingerprint)
         with session.running(file.title):
             record.model = "" if location == folder / MODEL else location
             session.retire(record.products.keys() - {MODEL, VALIDATION, *keys})
             session.expect(keys, [REPORT, *questions.exports])
             measured = session.stamp(VALIDATION).get("content_hash", "")
             errors = None
-            if VALIDATION in record.products and measured.startswith(model_hash(model)):
+            if VALIDATION in record.products and measured.startswith(model.fingerprint):
                 errors = kept_dataset(session, VALIDATION, measured)
             record.summary = summary.of_model(model, errors, file.shapes)
             record.shortfall = summary.shortfall(model, errors)
@@ -241,7 +241,7 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
     for store, table in questions.analyses.items():
         name = store.removesuffix(".zarr")
         with session.making(store, name) as product:
-            content = _digest(product.key, provenance(model))
+            content = _digest(product.key, model.provenance)
             if (dataset := kept_dataset(session, store, content)) is None:
                 session.retire([store])
                 dataset = table.run(model, setting)

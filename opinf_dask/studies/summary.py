@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
+from opinf_dask.common.status import FAILED, OUTSIDE
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import FAILED, OUTSIDE
 from opinf_dask.studies.reporter import Reporter
 
 
@@ -16,9 +16,9 @@ def of_model(model: Model, validation: xr.Dataset | None, shapes: str) -> dict[s
         "equation": f"{model.lineage.equation}, size {size}",
         **({"matrices": shapes} if shapes else {}),
         "parameters": repr(model.parameters),
-        "model": f"rank {model.rank}, by {model.method} from {len(model.data.table)} snapshots",
+        "model": f"rank {model.rank}, by {model.method} from {len(model.table)} snapshots",
         "held-out error": (
-            f"{model.held_out_error:.1e} mean, {model.selection.errors.max():.1e} largest, "
+            f"{model.held_out_error:.1e} mean, {model.cross_validation['error'].values.max():.1e} largest, "
             "at snapshots left out of the fit"
         ),
     }

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError, StoreError
+from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import load_model, model_hash
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.filling import failure_lines
@@ -77,7 +77,7 @@ def make_model(
                 return saved
             session.retire([MODEL])
             model = fit(snapshots, **table.chosen("rank", "energy", "basis", "method", "normalize"))
-        if saved is None or model_hash(saved) != model_hash(model):
+        if saved is None or saved.fingerprint != model.fingerprint:
             session.retire(session.record.products)
         model.save(folder / MODEL, overwrite=True)
     return model
@@ -116,11 +116,11 @@ def make_validation(
     with session.making(VALIDATION, "validation") as product:
         solved = solve_snapshots(problem, points, session.folder / VALIDATION_SNAPSHOTS)
         snapshots = _at(solved, points)
-        content = f"{model_hash(model)}-{snapshots.fingerprint}"
+        content = f"{model.fingerprint}-{snapshots.fingerprint}"
         if (errors := kept_dataset(session, VALIDATION, content)) is not None:
             return errors
         product.current = False
-        seen = {row.tobytes() for row in model.data.table}
+        seen = {row.tobytes() for row in model.table}
         if repeated := sum(row.tobytes() in seen for row in snapshots.table):
             session.reporter.warn(
                 f"{repeated} of the {len(snapshots)} validation points are training points, so "

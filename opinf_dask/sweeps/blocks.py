@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter, methodcaller
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.status import STATUS_ATTRS
 from opinf_dask.common.threads import serial_blas
-from opinf_dask.models.surrogate import STATUS_ATTRS, State, Surrogate
-from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import as_points, parameter_variables
 
@@ -27,21 +28,16 @@ def block_points(cost: int) -> int:
     return max(1, _BLOCK_NUMBERS // max(cost, _LEAST_COST))
 
 
-def solve_cost(surrogate: Surrogate) -> int:
-    """The numbers per point that solving and estimating hold."""
-    return surrogate.estimator.richer.rank
-
-
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A set of points: its dimensions, a variable per parameter, and its other coordinates."""
 
-    sizes: dict[Any, int]
+    sizes: dict[Hashable, int]
     variables: dict[str, xr.Variable]
-    labels: dict[Any, xr.Variable]
+    labels: dict[Hashable, xr.Variable]
 
     @classmethod
-    def of(cls, points: Any, parameters: Parameters) -> Layout:
+    def of(cls, points: object, parameters: Parameters) -> Layout:
         """Read a Dataset, without loading it."""
         points = as_points(points)
         found = parameter_variables(points, parameters)
@@ -59,7 +55,11 @@ class Layout:
         }
         return cls(sizes, variables, labels)
 
-    def chunks(self, points: int) -> dict[Any, int]:
+    def first_point(self) -> Array:
+        """A table of one row."""
+        return np.array([[float(v[(0,) * v.ndim]) for v in self.variables.values()]])
+
+    def chunks(self, points: int) -> dict[Hashable, int]:
         """Blocks of at most this many points, as near to cubes as can be.
 
         A selection along any one axis then needs only a small share of them.
@@ -71,7 +71,7 @@ class Layout:
             room /= chunks[dim]
         return {dim: chunks[dim] for dim in self.sizes}
 
-    def arrays(self, chunks: Mapping[Any, int]) -> list[Any]:
+    def arrays(self, chunks: Mapping[Hashable, int]) -> list[da.Array]:
         """Each parameter as a Dask array in these chunks, of length 1 along axes that it lacks."""
         arrays = []
         for variable in self.variables.values():
@@ -88,81 +88,88 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The reduced solution in one block, which has this `shape`."""
+    """The answers in one block, which has this `shape`."""
 
-    surrogate: Surrogate
-    state: State
+    answers: Answers
     shape: tuple[int, ...]
 
     def __sizeof__(self) -> int:  # how Dask's scheduler learns that it is costly to move
-        state = self.state
-        return sum(part.nbytes for part in (state.table, *state.theta, state.x))
+        return 2 * (self.answers.table.nbytes + self.answers.x.nbytes)
 
 
-def solve_block(surrogate: Surrogate, *columns: Array) -> Block:
+def solve_block(answerer: Answerer, *columns: Array) -> Block:
     """Solve where the parameters take these values, broadcast against each other."""
     shape = np.broadcast_shapes(*(np.shape(column) for column in columns))
     table = np.empty((len(columns), *shape))
     for i, column in enumerate(columns):
         table[i] = column
     with serial_blas():
-        return Block(surrogate, surrogate.solve(table.reshape(len(columns), -1).T), shape)
+        return Block(answerer.answer(table.reshape(len(columns), math.prod(shape)).T), shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """A variable of a sweep's dataset. `dims` are its axes beside those of the points."""
 
-    function: Callable[[Surrogate, State], Any]
-    dims: Mapping[str, int]
-    attrs: Mapping[str, Any]
+    function: Callable[[Answers], Array]
+    attrs: Mapping[str, Json]
+    dims: Mapping[str, int] = field(default_factory=dict)
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     cost: int = 1
     dtype: str = "float64"
+    #: Whether it says how good the others are, and so is no part of a sweep's identity.
+    is_error: bool = False
 
-    def __call__(self, block: Block) -> Any:
+    def __call__(self, block: Block) -> Array:
         with serial_blas(), np.errstate(all="ignore"):
-            values = self.function(block.surrogate, block.state)
+            values = self.function(block.answers)
         return values.reshape((*block.shape, *self.dims.values()))
 
 
-@dataclass(frozen=True, eq=False)
-class _OutputOf:
-    evaluator: Evaluator
-
-    def __call__(self, _: Surrogate, state: State) -> Array:
-        return self.evaluator(state.x, state.table)
-
-
-def _coefficients(_: Surrogate, state: State) -> Array:
-    return state.x
-
-
-def _status(_: Surrogate, state: State) -> Any:
-    return state.status
+def _errors(reading: Reading, answers: Answers) -> Array:
+    return reading.assess(answers)[1]
 
 
 def fields(
-    surrogate: Surrogate, evaluators: Mapping[str, Evaluator], coefficients: bool
+    answerer: Answerer,
+    readings: Mapping[str, Reading],
+    coefficients: bool,
+    taken: Iterable[Hashable],
 ) -> dict[str, Field]:
-    """The variables of a sweep, with ``status`` last."""
-    found = {name: Field(_OutputOf(e), e.dims, e.attrs, e.cost) for name, e in evaluators.items()}
-    if coefficients:
+    """The variables of a sweep, with ``status`` last. No error gets a name that is `taken`."""
+    found = {}
+    used = {*taken, *readings, *(dim for reading in readings.values() for dim in reading.dims)}
+    for name, reading in readings.items():
+        own = reading.dims, reading.labels, reading.cost
+        error = "error_estimate" if reading.is_whole else f"{name}_error"
+        linked = {"ancillary_variables": "status" if error in used else f"{error} status"}
+        found[name] = Field(reading.values, {**reading.attrs, **linked}, *own, reading.dtype)
+        if not reading.is_whole and error not in used:
+            label = f"estimated absolute error of the {reading.attrs['long_name']}"
+            attrs = {**reading.attrs, "long_name": label}
+            found[error] = Field(partial(_errors, reading), attrs, *own, is_error=True)
+    if coefficients and answerer.modes is not None:
         attrs = {"long_name": "coordinates of the solution in the basis"}
-        found["coefficients"] = Field(_coefficients, {"mode": surrogate.operators.rank}, attrs)
+        found["coefficients"] = Field(attrgetter("x"), attrs, {"mode": answerer.modes})
     attrs = {"long_name": "estimated relative error of the solution", "units": "1"}
-    found["error_estimate"] = Field(Surrogate.estimate, {}, attrs)
-    if surrogate.residual_factor is not None:
+    found["error_estimate"] = Field(methodcaller("estimate"), attrs)
+    if answerer.knows_residual:
         attrs = {"long_name": "relative residual of the full equation", "units": "1"}
-        found["residual"] = Field(Surrogate.residual, {}, attrs)
-    return found | {"status": Field(_status, {}, STATUS_ATTRS, dtype="uint8")}
+        found["residual"] = Field(methodcaller("residual"), attrs)
+    return found | {"status": Field(attrgetter("status"), STATUS_ATTRS, dtype="uint8")}
 
 
-def counted_axes(found: Iterable[Field]) -> dict[str, xr.Variable]:
-    """A coordinate 0, 1, … for each of the fields' own axes, so that ``.sel`` works on them."""
-    sizes = {dim: size for field in found for dim, size in field.dims.items()}
-    return {dim: xr.Variable(dim, np.arange(size)) for dim, size in sizes.items()}
+def own_axes(found: Iterable[Field | Reading]) -> dict[str, xr.Variable]:
+    """The user's names, or else 0, 1, …, along each axis of these, so that ``.sel`` works."""
+    return {
+        dim: xr.Variable(
+            dim, np.array(item.labels[dim], object) if dim in item.labels else np.arange(size)
+        )
+        for item in found
+        for dim, size in item.dims.items()
+    }
 
 
-def block_count(sizes: Mapping[Any, int], chunks: Mapping[Any, int]) -> int:
+def block_count(sizes: Mapping[Hashable, int], chunks: Mapping[Hashable, int]) -> int:
     """The number of blocks."""
     return math.prod(-(-size // chunks[dim]) for dim, size in sizes.items())

@@ -7,6 +7,7 @@ import hashlib
 import json
 import warnings
 import zlib
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,20 +20,19 @@ from dask.task_spec import TaskRef
 
 from opinf_dask.clusters.execution import compute, run_tasks, token
 from opinf_dask.clusters.progress import track
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.status import NOT_COMPUTED
 from opinf_dask.errors import InputError, OpInfWarning, StoreError
+from opinf_dask.models.interface import Answerer
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import model_hash
-from opinf_dask.models.surrogate import NOT_COMPUTED, Surrogate
 from opinf_dask.storage import stores
 from opinf_dask.storage.filesystems import await_workers, remove_drafts, require_distinct
 from opinf_dask.sweeps.blocks import (
     Field,
     Layout,
     block_points,
-    counted_axes,
+    own_axes,
     solve_block,
-    solve_cost,
 )
 
 FORMAT = stores.Format("results", 1)
@@ -49,7 +49,7 @@ class _Job:
     """`arrays` holds each field's array, and those of the parameters that the blocks write."""
 
     location: str
-    surrogate: Surrogate
+    answerer: Answerer
     fields: dict[str, Field]
     parameters: list[str]
     arrays: dict[str, Any]
@@ -73,13 +73,14 @@ def _write_block(job: _Job, region: tuple[slice, ...], *columns: Array) -> int:
     outcome = _condition(job, region) if job.resuming else WRITTEN
     if outcome == KEPT:
         return outcome
-    block = solve_block(job.surrogate, *columns)
+    block = solve_block(job.answerer, *columns)
+    values = {name: field(block) for name, field in job.fields.items()}
     with stores.writing(job.location):
         for name, column in zip(job.parameters, columns, strict=True):
             if name in job.arrays:
                 job.arrays[name][region] = column
-        for name, field in job.fields.items():  # the status comes last, and marks the block done
-            job.arrays[name][region] = field(block)
+        for name in values:  # the status comes last, and marks the block done
+            job.arrays[name][region] = values[name]
     return outcome
 
 
@@ -87,27 +88,30 @@ def _crc(block: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(block, dtype="<f8").reshape(-1).data)
 
 
-def _identity(model: Model, layout: Layout, found: dict[str, Field], arrays: list[Any]) -> str:
+def _identity(model: Model, layout: Layout, found: dict[str, Field], arrays: list[da.Array]) -> str:
     """A hash of the model's inputs, the variables' shapes and every point."""
     blocks = (block for array in arrays for block in array.to_delayed().ravel())
     points = compute(*map(dask.delayed(_crc), blocks))
-    shapes = {name: list(field.dims.items()) for name, field in found.items()}
+    shapes = {name: list(field.dims.items()) for name, field in found.items() if not field.is_error}
     placing = [(name, v.dims, v.shape) for name, v in layout.variables.items()]
     text = json.dumps(
-        [model_hash(model), shapes, placing, list(layout.sizes), points], sort_keys=True
+        [model.fingerprint, shapes, placing, list(layout.sizes), points], sort_keys=True
     )
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _probes(model: Model, found: dict[str, Field]) -> dict[str, list[float]]:
+def _probes(model: Model, layout: Layout, found: dict[str, Field]) -> dict[str, list[float]]:
     """Each variable at a few points, by which changed outputs and changed snapshots are told."""
-    probes = {}
+    probes, blocks, known = {}, {}, model.parameters
+    rows = known.probes(4)[:4] if known.bounded else layout.first_point()
+    rows = rows[: block_points(model.answerer.cost)]
     for name, field in found.items():
-        if name not in ("status", "error_estimate", "residual"):
-            rows = model.parameters.probes(4)[: min(4, block_points(field.cost))]
-            values = np.nan_to_num(field(solve_block(model.surrogate, *rows.T))).reshape(
-                len(rows), -1
-            )
+        if not field.is_error and name not in ("status", "error_estimate", "residual"):
+            count = min(len(rows), block_points(field.cost))
+            if count not in blocks:
+                blocks[count] = solve_block(model.answerer, *rows[:count].T)
+            values = np.nan_to_num(field(blocks[count])).reshape(count, -1)
+            values = values.real + np.abs(values.imag)
             mixing = 2 + np.cos(np.arange(values.shape[1]) ** 2.0)
             probes[name] = [*(values @ mixing).tolist(), float((np.abs(values) @ mixing).max())]
     return probes
@@ -126,21 +130,22 @@ def write_results(
     model: Model,
     layout: Layout,
     found: dict[str, Field],
-    attrs: dict[str, Any],
     store: stores.StoreLike,
     overwrite: bool,
     progress: bool | None,
 ) -> xr.Dataset:
     """Write a sweep, or what is missing of it, and reopen it. See `sweep`."""
     location = stores.locate(store)
-    cost = max(solve_cost(model.surrogate), *(field.cost for field in found.values()))
+    cost = max(model.answerer.cost, *(field.cost for field in found.values()))
     chunks = layout.chunks(block_points(cost))
-    columns = layout.arrays(chunks)
     with stores.exclusive(location):
         root = FORMAT.find(location, write=True)
         coords = _coordinates(layout, found)
         require_distinct(location, ["zarr.json", *coords, *found])
-        identity, probes = _identity(model, layout, found, columns), _probes(model, found)
+        if root is not None:
+            chunks = _stored_chunks(root, chunks)
+        columns = layout.arrays(chunks)
+        identity, probes = _identity(model, layout, found, columns), _probes(model, layout, found)
         if root is not None and not _is_same(root.attrs, identity, probes):
             if not overwrite:
                 raise InputError(
@@ -148,11 +153,16 @@ def write_results(
                     "It is left untouched; choose another path, or pass overwrite=True."
                 )
             stores.clear(location)
-            root = None
-        resuming = root is not None
+            root, chunks = None, layout.chunks(block_points(cost))
+            columns = layout.arrays(chunks)
+            identity = _identity(model, layout, found, columns)
+        # A sweep that was stored without the outputs' errors is computed again, to add them.
+        resuming = root is not None and set(found) <= set(
+            json.loads(str(root.attrs["layout"]))["variables"]
+        )
         with stores.writing(location):
             plan = {"variables": list(found), "coordinates": list(coords), "probes": probes}
-            attrs = attrs | {"layout": json.dumps(plan), "complete": 0}
+            attrs = model.provenance | {"layout": json.dumps(plan), "complete": 0}
             if root is None:
                 root = FORMAT.create(location, identity, attrs)
             else:
@@ -160,9 +170,17 @@ def write_results(
                 root.attrs.put(FORMAT.stamp(identity) | attrs)
                 remove_drafts(location)
             arrays = _lay_out(root, layout, coords, found, chunks)
-        job = _Job(location, model.surrogate, found, list(layout.variables), arrays, resuming)
+        job = _Job(location, model.answerer, found, list(layout.variables), arrays, resuming)
         _fill(job, root, layout, chunks, columns, progress)
     return open_results(location)
+
+
+def _stored_chunks(root: Any, chunks: dict[Hashable, int]) -> dict[Hashable, int]:
+    """The blocks that a store was begun in. Another release may size them otherwise."""
+    with contextlib.suppress(*stores.UNREADABLE):
+        if tuple(root["status"].metadata.dimension_names or ()) == tuple(chunks):
+            return dict(zip(chunks, root["status"].chunks, strict=True))
+    return chunks
 
 
 def _coordinates(layout: Layout, found: dict[str, Field]) -> dict[str, xr.Variable]:
@@ -171,7 +189,7 @@ def _coordinates(layout: Layout, found: dict[str, Field]) -> dict[str, xr.Variab
         for name, label in layout.labels.items()
         if label.dtype.kind in "bfiuUOM" and name not in found
     }
-    return layout.variables | labels | counted_axes(found.values())
+    return layout.variables | labels | own_axes(found.values())
 
 
 def _lay_out(
@@ -179,7 +197,7 @@ def _lay_out(
     layout: Layout,
     coords: dict[str, xr.Variable],
     found: dict[str, Field],
-    chunks: dict[Any, int],
+    chunks: dict[Hashable, int],
 ) -> dict[str, Any]:
     """Write the small coordinates, and create the arrays that the blocks fill where they lack."""
     dims = tuple(layout.sizes)
@@ -198,7 +216,13 @@ def _lay_out(
     arrays = {}
     for name, (own, dtype, attrs) in wanted.items():
         shape, chunk = (*layout.sizes.values(), *own.values()), (*chunks.values(), *own.values())
-        fill = NOT_COMPUTED if name == "status" else None
+        fill = (
+            NOT_COMPUTED
+            if name == "status"
+            else complex(np.nan, np.nan)
+            if dtype[0] == "c"
+            else None
+        )
         arrays[name] = stores.require_array(
             root, name, (*dims, *own), shape, chunk, dtype, fill=fill, attrs=attrs
         )
@@ -206,7 +230,7 @@ def _lay_out(
     return arrays
 
 
-def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
+def _plain(attrs: dict[Hashable, object]) -> dict[str, Json]:
     return {str(key): value for key, value in attrs.items() if isinstance(value, str | int | float)}
 
 
@@ -214,8 +238,8 @@ def _fill(
     job: _Job,
     root: zarr.Group,
     layout: Layout,
-    chunks: dict[Any, int],
-    columns: list[Any],
+    chunks: dict[Hashable, int],
+    columns: list[da.Array],
     progress: bool | None,
 ) -> None:
     edges = [
@@ -288,7 +312,7 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
         for name in sorted([*plan["variables"], *plan["coordinates"]]):
             array = root[name]
             dims, source = array.metadata.dimension_names or (), _Checked(location, array)
-            if array.dtype.kind not in "bfiu":
+            if array.dtype.kind not in "bfiuc":
                 data = stores.read_written(location, array).astype(object)
             elif dims in ((name,), ()) or "calendar" in array.attrs:
                 data = source[...]

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+import warnings
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from opinf_dask._version import __version__
 from opinf_dask.clusters.execution import share, token
-from opinf_dask.common.checks import instance
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import OpInfWarning
+from opinf_dask.models.interface import Answerer
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
-from opinf_dask.models.storage import model_hash
-from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 from opinf_dask.sweeps.binding import bind_outputs
 from opinf_dask.sweeps.blocks import (
@@ -21,35 +22,35 @@ from opinf_dask.sweeps.blocks import (
     Field,
     Layout,
     block_points,
-    counted_axes,
     fields,
+    own_axes,
     solve_block,
-    solve_cost,
 )
 from opinf_dask.sweeps.results import write_results
 
 
 def sweep(
-    model: Model,
-    points: Any,
-    outputs: Any = None,
+    model: Model | Problem,
+    points: object,
+    outputs: object = None,
     store: StoreLike | None = None,
     *,
     coefficients: bool = True,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Evaluate a model at any number of points.
+    """Evaluate a model, or solve a problem exactly, at any number of points.
 
     Parameters
     ----------
     model
-        From `fit`, `train` or `load_model`.
+        From `fit`, `train` or `load_model`. Or a problem: small ones are solved in batches.
     points
         From `grid`, `points` or ``parameters.sample``, or any Dataset with a variable per
         parameter. Those may be Dask arrays.
     outputs
         ``{name: output}``, with outputs from `opinf_dask.outputs` or functions of the solution.
+        By default, those that the model was trained for.
     store
         A path or URL to write the results to. Calling again resumes, and repairs damaged chunks.
     coefficients
@@ -62,52 +63,46 @@ def sweep(
     Returns
     -------
     xarray.Dataset
-        Lazy: each output, ``coefficients``, ``error_estimate``, ``status``, and ``residual`` if the
-        matrices were known. A failed point is NaN, and its ``status`` says why.
+        Lazy: each output ``NAME`` with its estimated absolute error ``NAME_error``, the relative
+        ``error_estimate`` of X, ``status``, ``residual`` if the matrices are known, and
+        ``coefficients`` if the model has modes. A point without a value is NaN, and its ``status``
+        says why.
     """
-    instance(model, Model, "model", "fit, train or load_model")
+    model = as_model(model)
+    if outputs is None:
+        outputs = model.outputs
+        if model.forgotten:
+            warnings.warn(
+                f"The outputs {', '.join(model.forgotten)} hold Python functions, which a saved "
+                "model cannot remember. Pass them again with outputs=.",
+                OpInfWarning,
+                stacklevel=2,
+            )
     layout = Layout.of(points, model.parameters)
-    evaluators = bind_outputs(model, outputs, [*layout.sizes, *layout.variables, *layout.labels])
-    found = fields(model.surrogate, evaluators, coefficients)
+    taken = [*layout.sizes, *layout.variables, *layout.labels]
+    found = fields(model.answerer, bind_outputs(model, outputs, taken), coefficients, taken)
     if store is not None:
-        return write_results(model, layout, found, provenance(model), store, overwrite, progress)
-    variables = _lazy_variables(model.surrogate, layout, found)
+        return write_results(model, layout, found, store, overwrite, progress)
+    variables = _lazy_variables(model.answerer, layout, found)
     labels = {name: label for name, label in layout.labels.items() if name not in found}
-    coords = layout.variables | labels | counted_axes(found.values())
-    return xr.Dataset(variables, coords, provenance(model))
+    coords = layout.variables | labels | own_axes(found.values())
+    return xr.Dataset(variables, coords, model.provenance)
 
 
-def provenance(model: Model) -> dict[str, Any]:
-    """Attributes that say where results come from, in types that netCDF can hold."""
-    attrs = {
-        "source": f"opinf-dask {__version__}",
-        "equation": model.lineage.equation,
-        "method": model.method,
-        "rank": model.rank,
-        "snapshots": len(model.data.table),
-        "held_out_error": model.held_out_error,
-        "trained_domain": repr(model.parameters),
-        "model_hash": model_hash(model),
-    }
-    if model.history is not None:
-        attrs |= {"tol": model.history.attrs["tol"], "converged": int(bool(model.converged))}
-    return attrs
-
-
-def _apply(field: Field, block: Block) -> Any:
+def _apply(field: Field, block: Block) -> Array:
     return field(block)
 
 
 def _lazy_variables(
-    surrogate: Surrogate, layout: Layout, found: dict[str, Field]
+    answerer: Answerer, layout: Layout, found: dict[str, Field]
 ) -> dict[str, xr.Variable]:
     """One task per block solves, and one per variable follows, so only what is asked for runs."""
-    shared, axes = share(surrogate), tuple(range(len(layout.sizes)))
-    solved: dict[int, Any] = {}
+    shared, axes = share(answerer), tuple(range(len(layout.sizes)))
+    solved: dict[int, da.Array] = {}
     variables = {}
     for name, field in found.items():
         # A bulky output has small blocks of its own, and leaves the others' large.
-        size = block_points(max(solve_cost(surrogate), field.cost))
+        size = block_points(max(answerer.cost, field.cost))
         if size not in solved:
             chunks = layout.chunks(size)
             solved[size] = da.map_blocks(

@@ -11,11 +11,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.models.surrogate import State, Surrogate, spread
+from opinf_dask.models.modal.surrogate import Surrogate, spread
+from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters, unit_sample
+from opinf_dask.training.goal import Judge
 
 _CANDIDATES = 4096
+# The operations that a first look at a model may take, and a thorough one.
+_SURVEY, _SCRUTINY = 4e8, 4e9
 # A dip in ‖X‖ is followed to this share of the usual norm. Further down rounding takes over.
 _DEEPEST = 1e-7
 
@@ -86,7 +90,7 @@ def worst_apart(unit: Array, estimate: Array, known: Array, count: int) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A model's estimates over the domain. `pole` is a point where its equation is singular."""
+    """A model's scores over the domain. `pole` is a point where its equation is singular."""
 
     unit: Array
     estimate: Array
@@ -94,55 +98,59 @@ class Survey:
 
     @property
     def worst(self) -> float:
-        """The largest estimate."""
+        """The largest score."""
         return float(self.estimate.max())
 
 
-def _assess(surrogate: Surrogate, unit: Array) -> tuple[State, Array]:
-    state = surrogate.solve(surrogate.domain.from_unit(unit))
-    with np.errstate(all="ignore"):
-        return state, np.where(
-            state.status == 0,
-            np.nan_to_num(surrogate.estimate(state), nan=np.inf, posinf=np.inf),
-            np.inf,
-        )
+def _some(unit: Array, count: int = 1024) -> Array:
+    """About `count` candidates: the corners, which come first, the last, and some between."""
+    if len(unit) <= count:
+        return unit
+    first = count // 4
+    return np.vstack([unit[:first], unit[first : -1 : 1 + len(unit) // (3 * first)], unit[-1:]])
 
 
-def _some(unit: Array) -> Array:
-    """About a thousand candidates: the corners, which come first, the last, and some between."""
-    return np.vstack([unit[:256], unit[256 : -1 : 1 + len(unit) // 768], unit[-1:]])
+def _affordable(judge: Judge, operations: float, least: int, most: int) -> int:
+    return int(np.clip(operations / judge.work, least, most))
 
 
-def survey(surrogate: Surrogate, unit: Array) -> Survey:
-    """Estimate at some of the candidates, which is enough to see that a model fails."""
-    unit = _some(unit)
-    return Survey(unit, _assess(surrogate, unit)[1], None)
+def survey(judge: Judge, unit: Array) -> Survey:
+    """Score some of the candidates, which is enough to see that a model fails."""
+    unit = _some(unit, _affordable(judge, _SURVEY, 48, 1024))
+    return Survey(unit, judge(judge.answer(unit)), None)
 
 
-def scrutinize(surrogate: Surrogate, unit: Array) -> Survey:
-    """Estimate at all candidates, and search between them for narrow peaks and for poles."""
-    state, estimate = _assess(surrogate, unit)
-    nobody = np.empty((0, unit.shape[1]))
-    peaks = _climb(lambda u: _assess(surrogate, u)[1], worst_apart(unit, estimate, nobody, 3), 10)
-    # A model that is exact up to a pole shows it only by its norm. The last point may be a suspect.
-    norms = np.nan_to_num(np.linalg.norm(state.x, axis=1))
-    tops = _climb(partial(_norms, surrogate), unit[[int(norms.argmax()), -1]], 24)
-    pole = find_pole(surrogate, unit)
-    if pole is None:
-        pole = next((top for top in tops if _is_spike(surrogate, top)), None)
-    found = np.vstack([peaks, tops, _dip(surrogate, unit, norms)])
-    unit, estimate = np.vstack([unit, found]), np.append(estimate, _assess(surrogate, found)[1])
+def scrutinize(judge: Judge, unit: Array) -> Survey:
+    """Score all candidates that are affordable, and search between them for peaks and poles."""
+    count = _affordable(judge, _SCRUTINY, 128, len(unit) + 1024)
+    answers = judge.answer(unit := _some(unit, count))
+    estimate, nobody, pole = judge(answers), np.empty((0, unit.shape[1])), None
+
+    def scores(unit: Array) -> Array:
+        return np.where(judge.holds(unit), judge(judge.answer(unit)), 0.0)
+
+    thorough = count >= 1024
+    starts = worst_apart(unit, estimate, nobody, 3 if thorough else 1)
+    found = _climb(scores, starts, 10 if thorough else 3)
+    if thorough:
+        # A model that is exact up to a pole shows it only by its norm. The last point is a suspect.
+        norms = np.nan_to_num(lengths(answers.x))
+        tops = _climb(partial(_norms, judge), unit[[int(norms.argmax()), -1]], 24)
+        if (pole := find_pole(judge, unit)) is None:
+            pole = next((top for top in tops if _is_spike(judge, top)), None)
+        found = np.vstack([found, tops, _dip(judge, unit, norms)])
+    unit, estimate = np.vstack([unit, found]), np.append(estimate, scores(found))
     if pole is None:
         return Survey(unit, estimate, None)
     return Survey(np.vstack([unit, pole]), np.append(estimate, np.inf), pole)
 
 
-def _norms(surrogate: Surrogate, unit: Array) -> Array:
-    x = surrogate.solve(surrogate.domain.from_unit(unit)).x
-    return np.nan_to_num(np.linalg.norm(x, axis=1), nan=np.inf)
+def _norms(judge: Judge, unit: Array) -> Array:
+    norms = np.nan_to_num(lengths(judge.answer(unit).x), nan=np.inf)
+    return np.where(judge.holds(unit), norms, 0.0)
 
 
-def _dip(surrogate: Surrogate, unit: Array, norms: Array) -> Array:
+def _dip(judge: Judge, unit: Array, norms: Array) -> Array:
     """Where the solution is least. What is negligible elsewhere can be all of it there."""
     level = _DEEPEST * np.median(norms)
 
@@ -150,14 +158,14 @@ def _dip(surrogate: Surrogate, unit: Array, norms: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.minimum(norms / level, level / norms))
 
-    return _climb(lambda u: depth(_norms(surrogate, u)), unit[[depth(norms).argmax()]], 16)
+    return _climb(lambda u: depth(_norms(judge, u)), unit[[depth(norms).argmax()]], 16)
 
 
-def _is_spike(surrogate: Surrogate, top: Array) -> bool:
+def _is_spike(judge: Judge, top: Array) -> bool:
     """Whether the solution falls a thousandfold in a tiny step to both sides, along some axis."""
     steps = 1e-4 * np.eye(len(top))
-    sides = _norms(surrogate, np.clip(np.vstack([top + steps, top - steps]), 0, 1)).reshape(2, -1)
-    return bool(sides.max(axis=0).min() < _norms(surrogate, top[None])[0] / 1e3)
+    sides = _norms(judge, np.clip(np.vstack([top + steps, top - steps]), 0, 1)).reshape(2, -1)
+    return bool(sides.all() and sides.max(axis=0).min() < _norms(judge, top[None])[0] / 1e3)
 
 
 def _climb(
@@ -177,10 +185,11 @@ def _climb(
     return starts
 
 
-def find_pole(surrogate: Surrogate, unit: Array) -> Array | None:
+def find_pole(judge: Judge, unit: Array) -> Array | None:
     """A point where the determinant of a linear reduced equation passes through zero."""
-    operators = surrogate.operators
-    if len(operators.H) or operators.tall:
+    if not isinstance(surrogate := judge.model.answerer, Surrogate):
+        return None
+    if len((operators := surrogate.operators).H) or operators.tall:
         return None
 
     def signs(unit: Array) -> Array:
@@ -198,4 +207,4 @@ def find_pole(surrogate: Surrogate, unit: Array) -> Array | None:
     for _ in range(24):
         middle = (ends[0] + ends[1]) / 2
         ends[int(signs(middle[None])[0] < 0)] = middle
-    return middle
+    return middle if judge.holds(middle[None])[0] else None

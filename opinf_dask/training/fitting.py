@@ -16,13 +16,14 @@ from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.models.fitting.cross_validation import METHODS, PROJECTIONS, CrossValidation, Fit
 from opinf_dask.models.fitting.diagnostics import blind_spots
-from opinf_dask.models.model import Model, Selection
-from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.models.modal.model import ModalModel
+from opinf_dask.models.model import Model
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.preparation import largest_rank, prepare, usable_rank, with_basis
+from opinf_dask.training.stability import find_region
 
 # A projection is "clearly better" at this fraction of Operator Inference's held-out error.
 _CLEARLY = 0.5
@@ -93,8 +94,8 @@ def fit(
         if automatic:
             rank = _best_rank(validation, method, rank)
         chosen, reason = choose_method(validation, method, rank)
-        surrogate = Surrogate.calibrated(validation, chosen)
-    model = prepared.model(surrogate, Selection.of(validation, chosen, reason))
+        model, region = prepared.draft(validation, chosen, reason), find_region(snapshots, domain)
+    model = prepared.complete(model, region)
     _warn(model, method)
     return model
 
@@ -189,7 +190,7 @@ def _best_rank(validation: CrossValidation, method: str, most: int) -> int:
     return next(rank for rank, error in errors.items() if error <= 2 * min(errors.values()))
 
 
-def _warn(model: Model, method: str) -> None:
+def _warn(model: ModalModel, method: str) -> None:
     data, messages = model.data, []
     for name, relations, values in zip(DEGREES, blind_spots(data), data.theta, strict=True):
         if len(relations):
@@ -205,6 +206,12 @@ def _warn(model: Model, method: str) -> None:
                 "They are too few or lie on a line or curve, and the model holds only there. "
                 "Add points."
             )
+    if data.structure.quadratic and model.problem is None and model.surrogate.guard is None:
+        messages.append(
+            "The imported solutions are not all semidefinite of one sign, so without the matrices "
+            "the model cannot always tell the stabilizing root from another. Check the closed loop "
+            "at the points that matter."
+        )
     error, floor = model.held_out_error, model.projection_error
     if error > _FAR_ABOVE * floor and error > 1e-10:
         other = "" if method == "auto" or data.galerkin is None else ", or method='auto'"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.arrays import Json
 from opinf_dask.snapshots.store import SnapshotStore
 
 
@@ -27,6 +27,9 @@ class Round:
     pole: list[float] | None = None
     #: The model's largest true error on the batch.
     error: float = np.nan
+    #: What this round decided for the next: `Scene.aim`, and the outputs that get a dual.
+    aim: float | None = None
+    duals: list[str] = field(default_factory=list)
 
     @property
     def reached(self) -> float:
@@ -38,11 +41,11 @@ class Round:
 class Journal:
     """The rounds so far of a run with these `settings`."""
 
-    settings: dict[str, Any]
+    settings: dict[str, Json]
     rounds: list[Round] = field(default_factory=list)
 
     @classmethod
-    def read(cls, store: SnapshotStore, settings: dict[str, Any]) -> Journal:
+    def read(cls, store: SnapshotStore, settings: dict[str, Json]) -> Journal:
         """The stored journal, if it has these settings and nothing else was added since."""
         stored = json.loads(store.attrs.get("training", "{}"))
         rounds = [Round(**entry) for entry in stored.get("rounds", [])]
@@ -56,7 +59,7 @@ class Journal:
         """Replace the stored journal."""
         store.note(training=json.dumps(asdict(self)))
 
-    def history(self, **attrs: Any) -> xr.Dataset:
+    def history(self, **attrs: Json) -> xr.Dataset:
         """The rounds as a Dataset."""
         labels = {
             "snapshots": "snapshots trained on",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import dask.array as da
 import numpy as np
@@ -14,14 +15,22 @@ from opinf_dask.bases.tsqr import lift, r_factor
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit, Selection
 from opinf_dask.models.fitting.data import TrainingData, richer_rank
 from opinf_dask.models.fitting.projection import Expansion
-from opinf_dask.models.model import Lineage, Model, Selection
-from opinf_dask.models.surrogate import Surrogate
+from opinf_dask.models.modal.guards import make_guard
+from opinf_dask.models.modal.model import ModalModel
+from opinf_dask.models.modal.surrogate import Surrogate
+from opinf_dask.models.storage import Lineage
+from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.outputs.kinds import metric
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.stability import Region, probe_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +41,54 @@ class Prepared:
     data: TrainingData
     basis: Basis
     expansion: Expansion
+    #: See `ModalModel.reduced`.
+    reduced: dict[Output, Evaluator] = field(default_factory=dict)
 
-    def model(self, surrogate: Surrogate, selection: Selection) -> Model:
-        """Complete a fit with its modes and its exact residual."""
-        basis, origin = self.basis.truncate(surrogate.operators.rank), self.snapshots.origin
-        assert basis.encoding is not None
+    @cached_property
+    def unbalanced(self) -> Expansion:
+        """The terms in the user's states."""
+        return replace(self.expansion, terms=self.snapshots.origin.terms)
+
+    def cores(self, rank: int | None = None) -> tuple[Array, Array | None]:
+        """The leading modes as cores and a frame, in the user's states."""
+        assert self.basis.encoding is not None
+        return self.basis.encoding.unbalanced(self.basis.encoding.cores(self.basis.modes.T[:rank]))
+
+    def draft(self, validation: CrossValidation, fit: Fit, reason: str = "") -> ModalModel:
+        """A fit as a model that can be judged. `complete` adds what is too dear for that."""
+        return ModalModel(
+            method=fit.method,
+            reason=reason,
+            lineage=lineage_of(self.snapshots),
+            problem=self.snapshots.problem,
+            wide=self.basis,
+            surrogate=Surrogate.calibrated(validation, fit),
+            data=self.data,
+            selection=Selection.of(validation, fit),
+            reduced=self.reduced,
+        )
+
+    def complete(self, model: ModalModel, region: Region | None) -> ModalModel:
+        """Add the exact residual and the guard. A Gramian needs the `region` in which it exists."""
+        surrogate, domain = model.surrogate, self.data.domain
         if self.expansion.complete:
-            cores = basis.encoding.cores(basis.modes.T)
-            factor = self.expansion.residual_factor(cores, basis.encoding.frame)
+            factor = self.unbalanced.residual_factor(*self.cores(model.rank))
             surrogate = replace(surrogate, residual_factor=factor)
-        names = ("B", "R", "E") if origin.structure.quadratic else ()
-        feedback = {name: origin.matrices[name] for name in names if name in origin.matrices}
-        lineage = Lineage(origin.equation, origin.fingerprint, self.snapshots.fingerprint, feedback)
-        return Model(basis, surrogate, self.data, selection, lineage)
+        frame = None if region is None else region.frame
+        everywhere = region is not None and len(region.beyond) > 0
+        known = model.problem, self.basis, self.data, model.selection.errors
+        with serial_blas():
+            guard = make_guard(*known, frame, everywhere)
+            if guard is not None and region is None:
+                state = surrogate.answer(domain.probes(probe_count(guard.size)))
+                guard = replace(guard, everywhere=bool(guard.fails(state.table, state.x).any()))
+        surrogate = replace(surrogate, guard=guard)
+        return replace(model, surrogate=surrogate, guard_frame=frame, reduced=None)
+
+
+def lineage_of(snapshots: Snapshots) -> Lineage:
+    """That of a model of these snapshots."""
+    return Lineage(snapshots.origin.equation, snapshots.origin.fingerprint, snapshots.fingerprint)
 
 
 def largest_rank(snapshots: Snapshots) -> int:
@@ -71,6 +115,11 @@ def working_size(rank: int) -> int:
 def with_basis(snapshots: Snapshots, basis: Basis) -> Compressed:
     """Factor the modes of a given basis and the snapshots side by side."""
     encoding = basis.encoding or Encoding(snapshots.origin.shape)
+    if encoding.scales is not None and not np.array_equal(encoding.scales, snapshots.shelf.scales):
+        raise InputError(
+            "This basis is that of a model whose states were balanced otherwise than these "
+            "snapshots' are. Make the basis with pod(snapshots)."
+        )
     if encoding.length != len(basis.modes):
         raise InputError(
             f"The modes have length {len(basis.modes)}, and these snapshots {encoding.length}. "
@@ -108,12 +157,13 @@ def prepare(
     columns = weighted(R[:, leading:], normalize)
     singular_values = np.linalg.svd(columns, compute_uv=False)
     # Directions at rounding level stay. Without them a fold's basis would span its own test points.
-    directions = completed(columns, leading, kind, working_size(rank))
-    modes, directions = lift(encoded.matrix, R, directions)
-    coordinates = R[:, leading:].T @ directions
-    outside = np.linalg.norm(R[:, leading:] - directions @ coordinates.T, axis=0)
+    modes, W = lift(encoded.matrix, R, completed(columns, leading, kind, working_size(rank)))
+    coordinates = R[:, leading:].T @ W
+    outside = np.linalg.norm(R[:, leading:] - W @ coordinates.T, axis=0)
 
     encoding = encoded.encoding
+    if encoding.scales is not None and origin.problem is not None:
+        origin = Origin.of(origin.problem.balanced)
     expansion = Expansion.of(origin, _hull(origin.parameters, domain))
     projected = sketch = None
     if expansion.terms:
@@ -123,7 +173,7 @@ def prepare(
             if expansion.complete:
                 sketch = expansion.residual_sketch(cores, encoding.frame)
     signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
-    norms = nonzero(np.array([record.norm for _, record in snapshots.samples]))
+    norms = nonzero(np.hypot(np.linalg.norm(R[:, leading:], axis=0), encoded.lost))
     own = given is None or given.source == snapshots.fingerprint
     data = TrainingData(
         domain=domain,
@@ -139,6 +189,7 @@ def prepare(
         constant=None if projected is None else projected.c,
         galerkin=projected if expansion.complete else None,
         sketch=sketch,
+        metric=None if encoding.scales is None else metric(encoding, modes),
     )
     source = snapshots.fingerprint if given is None else given.source
     values = singular_values if given is None else given.singular_values

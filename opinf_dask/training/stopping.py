@@ -8,6 +8,8 @@ import numpy as np
 
 from opinf_dask.snapshots.filling import describe_failures
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.attempts import Attempt
+from opinf_dask.training.goal import Judge
 from opinf_dask.training.journal import Round
 from opinf_dask.training.preparation import largest_rank, solver_error
 
@@ -49,6 +51,30 @@ def _singularity(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
             "boundary. Choose ranges on one side of that."
         )
     return None
+
+
+def needs_atol(judge: Judge) -> str | None:
+    """What to say of outputs that met the tolerance only away from their zeros."""
+    names = [name for name in judge.implied if judge.goal.atol[name] is not None]
+    if not names:
+        return None
+    given = ", ".join(f"{name!r}: {judge.implied[name]:.1g}" for name in names)
+    return (
+        f"The output {names[0]!r} is zero somewhere in the domain, and no relative tolerance can "
+        f"hold there. This model meets atol={{{given}}}. Pass that, or your own."
+    )
+
+
+def culprit(attempt: Attempt) -> str:
+    """A sentence on the output that misses the tolerance, if X itself meets it."""
+    scores, tol = attempt.shortfalls(), attempt.judge.goal.tol
+    name = max(scores, key=lambda name: scores[name])
+    if not scores[""] <= tol < scores[name]:
+        return ""
+    return (
+        f" X itself is within {scores['']:.1e}, but the output {name!r} is too small beside it in "
+        "places. Give it an atol."
+    )
 
 
 def _stalled(rounds: Sequence[Round]) -> bool:

@@ -2,45 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+import warnings
 
-import dask
 import numpy as np
 import xarray as xr
 
-from opinf_dask.bases.basis import Basis
-from opinf_dask.clusters.execution import compute, share
-from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import instance
-from opinf_dask.common.threads import serial_blas
-from opinf_dask.errors import InputError
+from opinf_dask.common.status import STATUS_ATTRS
+from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.models.model import Model
-from opinf_dask.models.surrogate import STATUS_ATTRS
-from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
-
-
-def _measure(basis: Basis, shelf: Shelf, index: int, record: Record, x: Array) -> Any:
-    assert basis.encoding is not None
-    with serial_blas():
-        if shelf.dense and basis.encoding.frame is None:
-            vector, lost = shelf.rows([index], slice(None))[0], 0.0
-        else:
-            vector, lost = basis.encoding.encode(shelf.read(index, record))
-        best = vector @ basis.modes
-        floor = np.hypot(np.linalg.norm(vector - basis.modes @ best), lost)
-    return np.array([np.hypot(floor, np.linalg.norm(x - best)), floor]) / (record.norm or 1.0)
-
-
-def measure(basis: Basis, snapshots: Snapshots, x: Array) -> tuple[Array, Array]:
-    """The relative errors of coordinates `x` against the snapshots, and of their projections."""
-    shared = share(basis), share(snapshots.shelf)
-    tasks = (
-        dask.delayed(_measure)(*shared, index, share(record), row)
-        for (index, record), row in zip(snapshots.samples, x, strict=True)
-    )
-    errors, floors = np.array(compute(*tasks)).T
-    return errors, floors
 
 
 def validate(model: Model, snapshots: Snapshots) -> xr.Dataset:
@@ -52,6 +23,11 @@ def validate(model: Model, snapshots: Snapshots) -> xr.Dataset:
         By ``sample``: the relative Frobenius ``error``, the ``projection_error`` that no model on
         this basis can beat, and the model's own ``error_estimate`` and ``status``. Both errors
         include what a low-rank frame cut off. ``error`` is infinite where the model fails.
+
+    Warns
+    -----
+    OpInfWarning
+        If the snapshots solve a problem with other matrices or coefficients.
     """
     instance(model, Model, "model", "fit, train or load_model")
     instance(
@@ -60,16 +36,16 @@ def validate(model: Model, snapshots: Snapshots) -> xr.Dataset:
     snapshots.require_some()
     _require_same_problem(model, snapshots)
     order = [snapshots.parameters.symbols.index(symbol) for symbol in model.parameters.symbols]
-    state = model.surrogate.solve(snapshots.table[:, order])
-    errors, floors = measure(model.basis, snapshots, state.x)
+    answers = model.answerer.answer(snapshots.table[:, order])
+    errors, _, floors = model.compare(snapshots, answers)
     variables = {
         "error": (np.where(np.isnan(errors), np.inf, errors), {"long_name": "relative error"}),
         "projection_error": (floors, {"long_name": "relative projection error"}),
         "error_estimate": (
-            model.surrogate.estimate(state),
+            answers.estimate(),
             {"long_name": "estimated relative error"},
         ),
-        "status": (state.status, STATUS_ATTRS),
+        "status": (answers.status, STATUS_ATTRS),
     }
     points = snapshots.points.data_vars
     return xr.Dataset(
@@ -92,4 +68,12 @@ def _require_same_problem(model: Model, snapshots: Snapshots) -> None:
     if difference:
         raise InputError(
             f"The snapshots belong to another problem: {difference}. Solve the model's own."
+        )
+    if comparable and origin.fingerprint != model.lineage.problem:
+        warnings.warn(
+            "The snapshots solve another problem than the model was trained on: the matrices or "
+            "the coefficients differ. These errors measure that difference too. To measure the "
+            "model alone, solve its own problem.",
+            OpInfWarning,
+            stacklevel=3,
         )

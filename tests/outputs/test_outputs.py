@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import opinf_dask as od
 from opinf_dask import outputs
-from opinf_dask.sweeps.binding import bind_outputs, exact_value, named_outputs
+from opinf_dask.outputs.base import named_outputs
 from tests.support import LAYOUTS, case, label, model, relative
 
 POINT = {"a": 1.3, "b": 0.4}
@@ -49,20 +49,20 @@ def test_outputs_match_their_definitions(arguments):
     X, truth = np.asarray(fitted.predict(**POINT)), case(*arguments).truth(**POINT)
     for name, definition in definitions.items():
         assert relative(found[name], definition(X)) < 1e-9, name
-        assert relative(exact_value(asked[name], exact, fitted), definition(truth)) < 1e-8, name
+        assert relative(asked[name](exact), definition(truth)) < 1e-8, name
 
 
 @pytest.mark.parametrize("arguments", LAYOUTS, ids=label)
 def test_an_outputs_error_covers_its_true_error(arguments):
     asked, definitions = with_definitions(arguments)
-    del asked["linear"], asked["custom"]  # nothing is known of a user's function
+    del asked["matrix"]
     fitted, truth = model(*arguments), case(*arguments).truth(**POINT)
-    state = fitted.surrogate.solve(np.array([[1.3, 0.4]]))
-    for name, evaluator in bind_outputs(fitted, asked).items():
-        values = evaluator(state.x, state.table)
-        error = evaluator.error(state.x, state.table, values, fitted.surrogate.estimate(state))
-        assert (np.abs(values - definitions[name](truth)) <= error).all(), name
-        assert error.max() < 0.05 * np.linalg.norm(truth), name
+    found = od.sweep(fitted, od.grid(a=[1.3], b=[0.4]), asked).sel(POINT).compute()
+    for name in asked:
+        exact, error = definitions[name](truth), found[f"{name}_error"].values
+        assert np.linalg.norm(found[name] - exact) <= np.linalg.norm(error), name
+        assert np.linalg.norm(error) < 0.05 * np.linalg.norm(exact), name
+        assert found[name].attrs["ancillary_variables"] == f"{name}_error status"
 
 
 @pytest.mark.parametrize(

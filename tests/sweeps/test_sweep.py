@@ -97,7 +97,7 @@ def test_a_stored_sweep_equals_the_lazy_one_and_opens_in_plain_xarray(tmp_path):
 
 
 def test_an_interrupted_sweep_is_unfinished_and_resumes(tmp_path):
-    calls, limit = [], [5000]
+    calls, limit = [], [10000]
 
     def costly(X):
         calls.append(None)
@@ -121,7 +121,7 @@ def test_an_interrupted_sweep_is_unfinished_and_resumes(tmp_path):
     calls.clear()
     found = run()
     assert np.array_equal(found.costly, found.a)
-    assert len(calls) < 4010
+    assert len(calls) < 2 * 4050  # once for the value, and once for its error
 
 
 @pytest.mark.parametrize("damage", DAMAGES)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from opinf_dask.bases.directions import completed, weighted
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.models import kernels
 from opinf_dask.models.fitting import inference
 from opinf_dask.models.fitting.data import TrainingData
@@ -58,17 +58,36 @@ class Fit:
         return float(self.errors.mean())
 
 
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What a model keeps of its `Fit`, with the errors of projecting the held-out snapshots."""
+
+    variant: str
+    weight: float
+    errors: Array
+    projection_errors: Array
+    search: dict[str, Array]
+
+    @classmethod
+    def of(cls, validation: CrossValidation, fit: Fit) -> Selection:
+        """The record of a fit. Its errors are those in the user's states."""
+        data, projected = validation.data, validation.projections(fit.operators.rank)
+        errors = np.fmin(data.user_errors(fit.held_out), WORST)
+        floors = np.fmin(data.user_errors(projected), errors if data.metric is not None else WORST)
+        return cls(fit.variant, fit.weight, errors, floors, fit.search)
+
+
 @dataclass(eq=False)
 class _Fold:
     """Some snapshots to train on, the others to test on, and the basis of the first alone."""
 
     data: TrainingData
-    train: Any
-    test: Any
+    train: Indices
+    test: Indices
     basis: Array
 
     @classmethod
-    def without(cls, data: TrainingData, test: Any) -> _Fold:
+    def without(cls, data: TrainingData, test: Indices) -> _Fold:
         train = np.setdiff1d(np.arange(len(data.table)), test)
         columns = weighted(data.coordinates[train].T, data.normalized)
         return cls(data, train, test, completed(columns, data.fixed, data.kind, data.size))
@@ -88,7 +107,7 @@ class _Fold:
         return (self.galerkin if method == "galerkin" else self.least_squares).leading(rank)
 
     @functools.cached_property
-    def neighbours(self) -> Any:
+    def neighbours(self) -> Indices:
         unit = self.data.unit
         return self.train[kernels.nearest(unit[self.test].T, unit[self.train])]
 
@@ -123,7 +142,9 @@ class CrossValidation:
         count = len(data.table)
         order = np.random.default_rng(0).permutation(count)
         groups = np.array_split(order, count if count <= _LEAVE_ONE_OUT else _FOLDS)
-        self._folds = [_Fold.without(data, np.sort(group)) for group in groups]
+        #: The snapshots that each fold leaves out.
+        self.tests = [np.sort(group) for group in groups]
+        self._folds = [_Fold.without(data, test) for test in self.tests]
         self._whole = _Fold(data, np.arange(count), np.arange(count), np.eye(data.size))
         self._fits: dict[tuple[str, int], Fit] = {}
 
@@ -149,11 +170,15 @@ class CrossValidation:
 
     def projection_errors(self, rank: int) -> Array:
         """The error of each left-out snapshot's projection: no fit of this rank does better."""
+        return self.data.errors(self.projections(rank))
+
+    def projections(self, rank: int) -> Array:
+        """Each snapshot's projection on the basis of the others."""
         projected = np.empty_like(self.data.coordinates)
         for fold in self._folds:
             W = fold.basis[:, :rank]
             projected[fold.test] = self.data.coordinates[fold.test] @ W @ W.T
-        return self.data.errors(projected)
+        return projected
 
     def _held_out(self, equations: Callable[[_Fold], list[Operators]]) -> Array:
         pieces = np.concatenate([fold.predict(equations(fold)) for fold in self._folds], axis=1)

@@ -37,6 +37,9 @@ class TrainingData:
         The projected constant terms, if Q is known.
     galerkin, sketch
         The projected equation and the sketch of its residual, if all matrices are known.
+    metric
+        If the states were balanced, all of the above is in the balanced ones, and ‖metric · x‖ is
+        the norm in the user's.
     """
 
     domain: Parameters
@@ -52,6 +55,7 @@ class TrainingData:
     constant: Array | None
     galerkin: Operators | None
     sketch: Array | None
+    metric: Array | None = None
 
     @property
     def size(self) -> int:
@@ -78,6 +82,14 @@ class TrainingData:
         """The relative errors of predictions at the points, given in all modes."""
         gaps = np.linalg.norm(predicted - self.coordinates, axis=-1)
         return np.hypot(gaps, self.outside) / self.norms
+
+    def user_errors(self, predicted: Array) -> Array:
+        """`errors`, for X in the user's states. What is outside the modes counts alike in both."""
+        if self.metric is None:
+            return self.errors(predicted)
+        gaps = np.linalg.norm((predicted - self.coordinates) @ self.metric.T, axis=-1)
+        sizes = np.linalg.norm(self.coordinates @ self.metric.T, axis=-1)
+        return np.hypot(gaps / np.where(sizes > 0, sizes, sizes.max()), self.outside / self.norms)
 
     def projection_errors(self, rank: int) -> Array:
         """The relative errors of the snapshots' projections on the leading modes."""

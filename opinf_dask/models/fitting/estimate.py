@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.models import kernels
-from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit
-from opinf_dask.models.fitting.data import richer_rank
+from opinf_dask.models.fitting.cross_validation import WORST, CrossValidation, Fit
+from opinf_dask.models.fitting.data import TrainingData, richer_rank
 from opinf_dask.models.fitting.projection import thinned
+from opinf_dask.models.fitting.sparseness import Sparseness
 from opinf_dask.models.operators import Operators, Theta, leading_features
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.solvers.tall import triangle
 
 _DISTANCE_FACTOR = 1.25
 _SAFETY = 1.75
 _GAIN = 0.05
+# Without a residual, a few snapshots say little of the worst case.
+_SCARCE = 8
 _SKETCH_ROWS = 32
-_ROUNDING = 2e-14
+ROUNDING = 2e-14
 
 
 def relative_residual(factor: Array, theta: Theta, x: Array) -> Array:
@@ -35,11 +40,31 @@ def shrink_factor(factor: Array, theta: Theta, rank: int, smaller: int) -> Array
     return triangle([factor[:, columns]])
 
 
+class Richer(NamedTuple):
+    """At each point: the richer model's y, and two relative errors in the balanced states.
+
+    `distance` is that of x from y, with a margin. `rest` is y's own, and infinite without a y.
+    """
+
+    y: Array
+    distance: Array
+    rest: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """distance_factor · ‖y − x‖/‖y‖ + residual_factor · (relative residual of y) + floor.
+    """distance_factor · ‖y − x‖/‖y‖ + residual_factor · (a sign of y's error) + floor.
 
-    Here y solves the `richer` equation, and `sketch`, if there is one, measures its residual.
+    Here y solves the `richer` equation. The sign is its relative residual, which `sketch` measures,
+    or without matrices its `sparseness`.
+
+    Attributes
+    ----------
+    trial
+        y and its `rest` at each snapshot while that was left out. From these, `share` finds how
+        much of that error shows in an output. None in a model of format version 1.
+    metric_share
+        Likewise, how much of it shows in the user's states, if those are not the balanced ones.
     """
 
     richer: Operators
@@ -47,22 +72,46 @@ class Estimator:
     distance_factor: float
     residual_factor: float
     floor: float
+    trial: Richer | None = None
+    metric_share: float = 1.0
+    sparseness: Sparseness | None = None
 
-    def __call__(self, theta: Theta, x: Array) -> Array:
-        """The estimate at each point: NaN where x is, and infinite where there is no y."""
+    def __call__(self, theta: Theta, x: Array, table: Array) -> Richer:
+        """Solve the richer equation. Its errors are NaN where x is."""
         start = None
         if len(self.richer.H):
             start = np.zeros((len(x), self.richer.rank))
             start[:, : x.shape[1]] = x
         y, status = self.richer.solve(theta, start)
-        estimate = kernels.relative_distance(x, y)
-        estimate *= self.distance_factor
-        estimate += self.floor
+        distance = kernels.relative_distance(x, y)
+        distance *= self.distance_factor
         if self.sketch is not None:
-            estimate += self.residual_factor * relative_residual(self.sketch, theta, y)
+            rest = relative_residual(self.sketch, theta, y)
+        else:
+            rest = np.zeros(len(x)) if self.sparseness is None else self.sparseness(table)
+        rest *= self.residual_factor
         if status.any():
-            estimate[(status != 0) & ~np.isnan(x[:, 0])] = np.inf
-        return estimate
+            lost = (status != 0) & ~np.isnan(x[:, 0])
+            y[lost], distance[lost], rest[lost] = 0.0, 0.0, np.inf
+        return Richer(y, distance, rest)
+
+
+def share(data: TrainingData, trial: Richer, samples: Indices, gaps: Array) -> Array:
+    """How large a quantity's error is per unit of ``rest · ‖X‖``, at nine in ten snapshots.
+
+    `gaps` holds its errors at these `samples`, as far as the modes show them.
+    """
+    seen = np.linalg.norm(trial.y[samples] - data.coordinates[samples], axis=1)
+    whole = np.hypot(seen, data.outside[samples])
+    expected = (trial.rest[samples] + data.frame_loss + ROUNDING) * data.norms[samples]
+    weights = whole / nonzero(seen) / expected
+    ratios = np.nan_to_num(gaps * weights.reshape(-1, *[1] * (gaps.ndim - 1)))
+    return np.quantile(ratios, 0.9, axis=0, method="higher")
+
+
+def usable(trial: Richer) -> Indices:
+    """The snapshots at which the richer model had a value."""
+    return np.flatnonzero(np.isfinite(trial.y[:, 0]) & np.isfinite(trial.rest))
 
 
 def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
@@ -84,23 +133,36 @@ def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
         fits += [validation.fit(m, r) for r in sorted(ranks) for m in methods]
     # Equal errors, to rounding, go to the first, so that rounding does not decide.
     least = min(other.error for other in fits)
-    return next(other for other in fits if other.error <= 1.01 * least + _ROUNDING)
+    return next(other for other in fits if other.error <= 1.01 * least + ROUNDING)
 
 
 def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
     """Choose the richer model, and size the estimate's parts on the held-out snapshots."""
     data, richer = validation.data, _best_richer(validation, fit)
-    floor = data.frame_loss + _ROUNDING
+    floor = data.frame_loss + ROUNDING
     distance = np.nan_to_num(kernels.relative_distance(fit.held_out, richer.held_out))
     unexplained = np.maximum(fit.errors - _DISTANCE_FACTOR * distance - floor, 0)
+    sketch, sparseness, valued = None, None, np.isfinite(fit.held_out[:, 0])
     if data.sketch is not None:
-        sketch = thinned(data.sketch, _SKETCH_ROWS)
-        residual = relative_residual(sketch, data.theta, richer.held_out)
-        if (usable := (residual > 0) & np.isfinite(fit.held_out[:, 0])).any():
-            typical = np.quantile(richer.errors[usable] / residual[usable], 0.9)
-            needed = np.quantile(unexplained[usable] / residual[usable], 0.97)
-            sketch = shrink_factor(sketch, data.theta, data.size, richer.operators.rank)
-            factor = _SAFETY * float(max(typical, needed))
-            return Estimator(richer.operators, sketch, _DISTANCE_FACTOR, factor, floor)
-    floor += _SAFETY * float(max(np.median(richer.errors), np.quantile(unexplained, 0.95)))
-    return Estimator(richer.operators, None, _DISTANCE_FACTOR, 0.0, floor)
+        whole = thinned(data.sketch, _SKETCH_ROWS)
+        signs = relative_residual(whole, data.theta, richer.held_out)
+        if (valued & (signs > 0)).any():
+            sketch = shrink_factor(whole, data.theta, data.size, richer.operators.rank)
+    if sketch is None:
+        sparseness = Sparseness.of(data)
+        signs = sparseness.held_out(data.unit, validation.tests)
+    factor = WORST
+    if (valued := valued & (signs > 0)).any():
+        typical = np.quantile(richer.errors[valued] / signs[valued], 0.9)
+        needed = np.quantile(unexplained[valued] / signs[valued], 0.97)
+        factor = _SAFETY * float(max(typical, needed))
+    if sketch is None:
+        factor *= 1 + _SCARCE / len(signs)
+    trial = Richer(richer.held_out, distance, factor * signs)
+    visible = 1.0
+    if data.metric is not None and len(samples := usable(trial)):
+        gaps = (trial.y - data.coordinates)[samples] @ data.metric.T
+        visible = float(share(data, trial, samples, np.linalg.norm(gaps, axis=1)))
+    return Estimator(
+        richer.operators, sketch, _DISTANCE_FACTOR, factor, floor, trial, visible, sparseness
+    )

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -15,13 +16,15 @@ from dask.system import CPU_COUNT
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.operators import Operators
-from opinf_dask.parameters.coefficients import independent
+from opinf_dask.parameters.coefficients import Coefficient, independent
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import dense
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.terms import Term, feature_count, outer_key, restrict, with_outers
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.solvers.tall import triangle
+
+T = TypeVar("T")
 
 _BLOCK_ENTRIES = 2_000_000
 # Fixed, so that the rounding does not depend on the machine.
@@ -39,12 +42,17 @@ class Expansion:
 
     structure: Structure
     terms: tuple[Term, ...]
-    shares: tuple[Array, ...]
+    mixing: Mapping[tuple[int, Coefficient], Array]
+
+    @cached_property
+    def shares(self) -> list[Array]:
+        """Each term's row of `mixing`."""
+        return [self.mixing[term.degree, term.coefficient] for term in self.terms]
 
     @classmethod
     def of(cls, origin: Origin, domain: Parameters) -> Expansion:
         """Drop the coefficients that are combinations of others over the domain."""
-        kept, shares = [], dict[Any, Array]()
+        kept, shares = [], dict[tuple[int, Coefficient], Array]()
         for degree, given in enumerate(origin.structure.by_degree):
             coefficients, mixing = independent(given, domain)
             if given and not coefficients:  # all vanish, and the equation still needs its term
@@ -52,8 +60,7 @@ class Expansion:
             kept.append(coefficients)
             shares |= {(degree, c): row for c, row in zip(given, mixing, strict=True)}
         structure = Structure(constant=kept[0], linear=kept[1], quadratic=kept[2])
-        terms = origin.terms
-        return cls(structure, terms, tuple(shares[t.degree, t.coefficient] for t in terms))
+        return cls(structure, origin.terms, shares)
 
     @property
     def complete(self) -> bool:
@@ -114,6 +121,22 @@ class Expansion:
             block, list(itertools.product(range(cores.shape[1]), range(0, size, step)))
         )
 
+    def paired(
+        self, cores: Array, frame: Array | None, tests: Array, test_frame: Array | None
+    ) -> Array:
+        """For one equation: the inner product of each feature's image with each test matrix."""
+        images_of, size = (
+            self._images(restrict(self.terms, frame, test_frame), cores),
+            tests.shape[-1],
+        )
+        features = sum(part.size for part in self._by_degree(len(cores)))
+        step, total = max(1, _BLOCK_ENTRIES // (features * size)), np.zeros((features, len(tests)))
+        for start in range(0, size, step):
+            images = images_of(0, rows := slice(start, min(start + step, size)))
+            images[:, :, images.shape[1] :] *= 2  # they stand for their mirror images too
+            total += np.tensordot(images, tests[:, 0, rows, start:], ((1, 2), (1, 2)))
+        return total
+
     def residual_sketch(self, cores: Array, frame: Array | None) -> Array:
         """A few rows F for which ‖F f‖ is close to the residual's norm, at a small cost."""
         n = cores.shape[-1] if frame is None else len(frame)
@@ -137,7 +160,7 @@ def thinned(rows: Array, count: int) -> Array:
     return np.random.default_rng(1).standard_normal((count, len(rows))) @ rows / math.sqrt(count)
 
 
-def _triangle_of(block: Callable[[Any], Array], places: Sequence[Any]) -> Array:
+def _triangle_of(block: Callable[[T], Array], places: Sequence[T]) -> Array:
     """The R factor of the blocks at these places, made a few at a time on local threads."""
     lanes = (map(block, places[i::_LANES]) for i in range(min(_LANES, len(places))))
     with serial_blas(), ThreadPoolExecutor(min(_LANES, CPU_COUNT)) as pool:

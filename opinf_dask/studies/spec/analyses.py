@@ -18,7 +18,7 @@ from opinf_dask.common.checks import one_of, readable_bytes
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
-from opinf_dask.outputs.kinds import Output
+from opinf_dask.outputs.base import Output
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.extrema import extremum
 from opinf_dask.statistics.propagation import propagate

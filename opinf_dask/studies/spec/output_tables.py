@@ -7,17 +7,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
+from opinf_dask import outputs
 from opinf_dask.errors import InputError
-from opinf_dask.outputs import kinds as outputs
-from opinf_dask.outputs.evaluators import Span
+from opinf_dask.outputs.base import named_outputs, shape_of
+from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.parameters import RESERVED, Parameters
 from opinf_dask.problems.affine import Affine
-from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.studies.spec.document import Document
 from opinf_dask.studies.spec.equations import Builder
 from opinf_dask.studies.spec.sources import Source, Terms
 from opinf_dask.studies.spec.values import Count, Function, Label, Table, choice, listed
-from opinf_dask.sweeps.binding import named_outputs
 
 _KINDS = (
     *("Trace", "Quadratic", "Entry", "Norm", "Matrix"),
@@ -87,15 +86,12 @@ def output_sizes(
     feedback: Mapping[str, Affine],
 ) -> dict[str, int]:
     """Check each output on a stand-in for the solution, and count its numbers per point."""
-    encoding = Encoding(shape, np.eye(shape[-1], 1))
-    modes, table = np.ones((encoding.length, 1)), domain.probes(1)[:1]
-    span = Span(encoding, modes, domain, feedback, table, np.ones((1, 1)), 0.0, 1)
+    subject = Subject(shape, domain, None, feedback)
     sizes = {}
     for name, output in named.items():
         with document.at("outputs", name):
             named_outputs({name: output})
             if name in RESERVED or name in domain:
                 raise InputError("The results use this name already. Rename the output.")
-            # A user's function may rightly fail on a matrix that solves nothing.
-            sizes[name] = 1 if is_function(output) else int(np.prod(output._reduce(span).shape))
+            sizes[name] = int(np.prod(shape_of(output, subject) or ()))
     return sizes

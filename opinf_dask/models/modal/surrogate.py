@@ -4,30 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Flags, Indices
+from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
 from opinf_dask.models import kernels
 from opinf_dask.models.fitting.cross_validation import PROJECTIONS, CrossValidation, Fit
 from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.fitting.diagnostics import blind_spots
-from opinf_dask.models.fitting.estimate import Estimator, calibrate, relative_residual
+from opinf_dask.models.fitting.estimate import Estimator, Richer, calibrate, relative_residual
+from opinf_dask.models.interface import Answerer, Answers
+from opinf_dask.models.modal.guards import Guard
 from opinf_dask.models.operators import Operators, Theta
+from opinf_dask.outputs.evaluators import lengths
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
-
-OUTSIDE, NOT_CONVERGED, SINGULAR, NOT_COMPUTED = 1, kernels.NOT_CONVERGED, kernels.SINGULAR, 8
-#: The bits of a point that has no values.
-FAILED = NOT_CONVERGED | SINGULAR | NOT_COMPUTED
-STATUS_ATTRS = {
-    "long_name": "status, 0 for a good point",
-    "flag_masks": [OUTSIDE, NOT_CONVERGED, SINGULAR, NOT_COMPUTED],
-    "flag_meanings": "outside_trained_domain not_converged singular not_computed",
-}
 
 _MOST_ANCHORS = 128
 _SLICE = 16384
@@ -36,17 +31,55 @@ _SLICE = 16384
 _RESTARTS = ((1, 1.0), (2, 1.0), (3, 2.0), (7, 2.0), (15, 2.0), (0, 1000.0))
 
 
-class State(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class State(Answers):
     """The reduced solution at the points of a table."""
 
-    table: Array
+    surrogate: Surrogate
     theta: Theta
-    x: Array
-    status: Any
+
+    @property
+    def slices(self) -> list[slice]:
+        """Parts whose temporaries stay in the cache, and need no fresh pages."""
+        return [slice(start, start + _SLICE) for start in range(0, len(self.x) or 1, _SLICE)]
+
+    def richer(self, part: slice) -> Richer:
+        """The richer model in one of the `slices`, solved once for all that need it."""
+        estimator = self.surrogate.estimator
+        return self.memo.get(
+            part.start, lambda: estimator(self.theta.take(part), self.x[part], self.table[part])
+        )
+
+    def _joined(self, function: Callable[[slice], Array]) -> Array:
+        return np.concatenate([function(part) for part in self.slices])
+
+    def _balanced(self, part: slice) -> Array:
+        _, distance, rest = self.richer(part)
+        return distance + rest + self.surrogate.estimator.floor
+
+    def _unbalanced(self, part: slice) -> Array:
+        (y, _, rest), x, estimator = self.richer(part), self.x[part], self.surrogate.estimator
+        assert self.surrogate.metric is not None
+        T = self.surrogate.metric[: y.shape[1], : y.shape[1]]
+        gap = lengths(y @ T.T - x @ T[:, : x.shape[1]].T)
+        unseen = estimator.metric_share * (rest + estimator.floor) * lengths(x)
+        error = (estimator.distance_factor * gap + unseen) / nonzero(lengths(x @ T.T[: x.shape[1]]))
+        return np.where(np.isinf(rest), np.inf, error + estimator.floor)
+
+    def balanced_estimate(self) -> Array:
+        return self._joined(self._balanced)
+
+    def estimate(self) -> Array:
+        return self._joined(self._balanced if self.surrogate.metric is None else self._unbalanced)
+
+    def residual(self) -> Array:
+        factor = self.surrogate.residual_factor
+        assert factor is not None
+        return self._joined(lambda i: relative_residual(factor, self.theta.take(i), self.x[i]))
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class Surrogate(Answerer):
     """Solves the reduced equation at any points, and says how far each result can be trusted.
 
     Attributes
@@ -58,6 +91,10 @@ class Surrogate:
         Whether all snapshots were semidefinite of one sign.
     blind
         See `blind_spots`.
+    metric
+        See `TrainingData`.
+    guard
+        What tells where there is no Gramian, or a root does not stabilize.
     residual_factor
         See `Expansion.residual_factor`. None where the matrices were not known.
     """
@@ -70,7 +107,9 @@ class Surrogate:
     definite: bool
     blind: Theta
     estimator: Estimator
+    metric: Array | None = None
     residual_factor: Array | None = None
+    guard: Guard | None = None
 
     @classmethod
     def of(
@@ -92,6 +131,7 @@ class Surrogate:
             bool(data.definiteness),
             Theta(*(rows[:0] for rows in blind)) if method in PROJECTIONS else blind,
             replace(estimator, richer=richer),
+            data.metric,
         )
 
     @classmethod
@@ -103,20 +143,44 @@ class Surrogate:
         """The coefficients at each point of a table, or at one row."""
         return Theta.at(self.structure, self.domain, table)
 
-    def solve(self, table: Array) -> State:
-        """Solve at each point of a table, or at one row."""
-        theta = self.theta(table)
-        table = table.reshape(-1, table.shape[-1])
+    @property
+    def parameters(self) -> Parameters:
+        return self.domain
+
+    @property
+    def cost(self) -> int:
+        return max(self.estimator.richer.rank, 0 if self.guard is None else self.guard.cost)
+
+    @property
+    def work(self) -> float:
+        own = self.operators.work + self.estimator.richer.work
+        sketch = 0 if self.estimator.sketch is None else 2 * self.estimator.sketch.size
+        return own + sketch + (0 if self.guard is None else self.guard.work)
+
+    @property
+    def modes(self) -> int:
+        return self.operators.rank
+
+    @property
+    def knows_residual(self) -> bool:
+        return self.residual_factor is not None
+
+    def answer(self, table: Array) -> State:
+        theta = self.theta(table[0] if len(table) == 1 else table)
+        outside = self._outside(table, theta)
         if len(self.operators.H):
-            x, status = self._newton(table, theta)
+            x, status = self._newton(table, theta, outside)
         else:
             x, status = self.operators.solve(theta, None)
-        status |= self._outside(table, theta)
-        return State(table, theta, x, status)
+            if self.guard is not None:
+                unstable = self.guard.rejects(table, x, outside)
+                x[unstable], status[unstable] = np.nan, UNSTABLE
+        return State(table, x, status | outside, self, theta)
 
-    def _newton(self, table: Array, theta: Theta) -> tuple[Array, Any]:
+    def _newton(self, table: Array, theta: Theta, outside: Flags) -> tuple[Array, Flags]:
         unit = self.domain.to_unit(table)
-        x, status = self._root(theta, self.starts.take(kernels.nearest(unit.T, self.anchors), 0))
+        start = self.starts.take(kernels.nearest(unit.T, self.anchors), 0)
+        x, status = self._root(table, theta, start, outside)
         if not status.any():
             return x, status
         failed = np.flatnonzero((status != 0) & np.isfinite(unit).all(axis=1))
@@ -125,7 +189,7 @@ class Surrogate:
             neighbours = KDTree(self.anchors).query(np.clip(unit[failed], -1e6, 1e6), places)[1]
             for column, (_, factor) in enumerate(_RESTARTS):
                 start = factor * self.starts[neighbours[:, column]]
-                roots, outcome = self._root(theta.take(failed), start)
+                roots, outcome = self._root(table[failed], theta.take(failed), start, None)
                 found = outcome == 0
                 x[failed[found]], status[failed[found]] = roots[found], 0
                 if found.all():
@@ -133,10 +197,15 @@ class Surrogate:
                 failed, neighbours = failed[~found], neighbours[~found]
         return x, status
 
-    def _root(self, theta: Theta, start: Array) -> tuple[Array, Any]:
+    def _root(
+        self, table: Array, theta: Theta, start: Array, suspect: Flags | None
+    ) -> tuple[Array, Flags]:
         x, status = self.operators.solve(theta, start)
         # Two semidefinite matrices of one sign have no negative inner product.
         if self.definite and (wrong := np.einsum("ij,ij->i", x, start) < 0).any():
+            x[wrong], status[wrong] = np.nan, NOT_CONVERGED
+        if self.guard is not None:
+            wrong = self.guard.rejects(table, x, suspect)
             x[wrong], status[wrong] = np.nan, NOT_CONVERGED
         return x, status
 
@@ -145,7 +214,7 @@ class Surrogate:
         low, high = self.domain.bounds
         return low - 1e-12 * np.abs(low), high + 1e-12 * np.abs(high)
 
-    def _outside(self, table: Array, theta: Theta) -> Any:
+    def _outside(self, table: Array, theta: Theta) -> Flags:
         low, high = self._limits
         columns = table.T
         inside = ((columns >= low[:, None]) & (columns <= high[:, None])).all(axis=0)
@@ -155,26 +224,8 @@ class Surrogate:
                 inside &= np.abs(relations @ values).max(axis=0) <= 1e-6 * size
         return (~inside).view(np.uint8)
 
-    def estimate(self, state: State) -> Array:
-        """The estimated relative Frobenius error."""
-        return _in_slices(self.estimator, state)
 
-    def residual(self, state: State) -> Array:
-        """The norm of the full equation's residual over that of Q."""
-        assert self.residual_factor is not None
-        return _in_slices(partial(relative_residual, self.residual_factor), state)
-
-
-def _in_slices(function: Callable[[Theta, Array], Array], state: State) -> Array:
-    """A number per point, in slices whose temporaries stay in the cache and need no fresh pages."""
-    result = np.empty(len(state.x))
-    for start in range(0, len(result), _SLICE):
-        part = slice(start, start + _SLICE)
-        result[part] = function(state.theta.take(part), state.x[part])
-    return result
-
-
-def spread(unit: Array, count: int) -> Any:
+def spread(unit: Array, count: int) -> Indices:
     """The numbers of at most `count` points, each the farthest from those before it."""
     if len(unit) <= count:
         return np.arange(len(unit))

@@ -1,0 +1,141 @@
+"""All that sweeps, statistics, plots and studies know of whatever answers points.
+
+    answers = model.answerer.answer(table)      # on a worker: coordinates and a status
+    reading = model.reading(output)             # once, on the driver
+    values, errors = reading.assess(answers)    # on a worker
+
+An `Answerer` and a `Reading` travel to the workers, so they hold no more than a point needs.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from opinf_dask.common.arrays import Array, Flags
+from opinf_dask.common.memo import Memo
+from opinf_dask.outputs.evaluators import Evaluator, WholeMatrix
+from opinf_dask.parameters.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Answers(ABC):
+    """The solutions at a block of points. Several threads may use them at once.
+
+    Attributes
+    ----------
+    table
+        The points, one a row.
+    x
+        Their coordinates, one a row. NaN where the status says that there is no value.
+    status
+        The bits of `common.status`.
+    """
+
+    table: Array
+    x: Array
+    status: Flags
+    memo: Memo = field(default_factory=Memo, kw_only=True)
+
+    def raw(self, evaluator: Evaluator, part: slice = slice(None)) -> Array:
+        """An output's raw numbers. Dear ones are computed once, for its values and its errors."""
+        if evaluator.cost <= 8 * math.prod(evaluator.shape):
+            return evaluator.raw(self.x[part], self.table[part])
+        return self.memo.get(evaluator.key, lambda: evaluator.raw(self.x, self.table))[part]
+
+    @abstractmethod
+    def estimate(self) -> Array:
+        """The estimated relative Frobenius error of X: NaN where x is, and infinite if unknown."""
+
+    def balanced_estimate(self) -> Array:
+        """The same for X in the balanced states, which training holds to its tolerance too."""
+        return self.estimate()
+
+    @abstractmethod
+    def residual(self) -> Array:
+        """The norm of the full equation's residual over that of Q, if `knows_residual`."""
+
+
+class Answerer(ABC):
+    """Solves at any points. A point that fails is flagged, and leaves the others as they are."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Parameters:
+        """The parameters, in the order of a table's columns."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> int:
+        """Memory or work per point, in numbers, by which blocks of points are sized."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """About how many floating-point operations a point takes, with its estimate."""
+
+    @property
+    def modes(self) -> int | None:
+        """The length of x, if x weighs a basis and so is worth showing as ``coefficients``."""
+        return None
+
+    @property
+    def knows_residual(self) -> bool:
+        """Whether its answers have a `residual`."""
+        return True
+
+    @abstractmethod
+    def answer(self, table: Array) -> Answers:
+        """Solve at each row of a table."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reading(ABC):
+    """An output, reduced for one model.
+
+    Attributes
+    ----------
+    dims, labels
+        The axes beside that of the points, with their sizes, and the names along some of them.
+        They start as the evaluator's, and are renamed where a dataset uses a name already.
+    attrs
+        ``long_name`` and ``units``.
+    grows
+        Whether the output grows without bound as the system approaches instability.
+    """
+
+    evaluator: Evaluator
+    dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+    attrs: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    grows: bool = field(default=False, kw_only=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value at one point."""
+        return self.evaluator.shape
+
+    @property
+    def cost(self) -> int:
+        """As `Answerer.cost`."""
+        return self.evaluator.cost
+
+    @property
+    def dtype(self) -> str:
+        """The type of the values. Errors are always real."""
+        return self.evaluator.dtype
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether this is X itself, whose error is `Answers.estimate`."""
+        return isinstance(self.evaluator, WholeMatrix)
+
+    def values(self, answers: Answers) -> Array:
+        """The values, of shape (points, *shape)."""
+        return self.evaluator.finish.values(answers.raw(self.evaluator), answers.table)
+
+    @abstractmethod
+    def assess(self, answers: Answers) -> tuple[Array, Array]:
+        """The values and their estimated absolute errors, which are NaN where the values are."""

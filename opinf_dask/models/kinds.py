@@ -1,0 +1,41 @@
+"""The kinds of model, by the method that each stands for."""
+
+from __future__ import annotations
+
+from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.cross_validation import METHODS
+from opinf_dask.models.modal.model import ModalModel
+from opinf_dask.models.model import Model
+from opinf_dask.models.storage import read_model
+from opinf_dask.storage.stores import StoreLike
+
+KINDS: dict[str, type[Model]] = dict.fromkeys(METHODS, ModalModel)
+
+
+def as_model(given: object) -> Model:
+    """A model as it is, or a problem as the model that solves each point exactly."""
+    if not isinstance(given, Model):
+        raise InputError(
+            "model must come from fit, train or load_model, or be a problem such as "
+            f"Lyapunov(...), but is a {type(given).__name__}."
+        )
+    return given
+
+
+def load_model(store: StoreLike, *, coefficients: object = None) -> Model:
+    """Load a saved model. It needs neither the snapshots nor the matrices.
+
+    Parameters
+    ----------
+    store
+        A path or an fsspec URL.
+    coefficients
+        The Python functions that the problem had as coefficients or matrices, in any order.
+
+    Raises
+    ------
+    StoreError
+        If the store is unfinished or damaged.
+    """
+    stored = read_model(store, coefficients)
+    return KINDS[stored.shared["method"]].restore(stored)

@@ -1,0 +1,1 @@
+"""Models whose coordinates weigh a few modes: Operator Inference and the projections."""

@@ -1,0 +1,197 @@
+"""A model whose coordinates weigh a few modes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import dask
+import numpy as np
+import xarray as xr
+
+from opinf_dask.bases.basis import Basis
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.models.fitting.cross_validation import CrossValidation, Selection
+from opinf_dask.models.fitting.data import TrainingData
+from opinf_dask.models.fitting.diagnostics import rank_diagnostics
+from opinf_dask.models.fitting.estimate import shrink_factor
+from opinf_dask.models.fitting.inference import WEIGHTS
+from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.models.modal import stored as layout
+from opinf_dask.models.modal.duals import Dual, dual_key
+from opinf_dask.models.modal.readings import ModalReading, visible_share
+from opinf_dask.models.modal.surrogate import Surrogate
+from opinf_dask.models.model import Comparison, Model
+from opinf_dask.models.storage import Arrays, Stored
+from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.coefficients import Coefficient
+from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.encoding import Encoding, distance
+from opinf_dask.snapshots.shelf import Record, Shelf
+from opinf_dask.snapshots.snapshots import Snapshots
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModalModel(Model):
+    """A small equation for the coordinates of X in a basis.
+
+    Attributes
+    ----------
+    wide
+        The model's own modes, and then those that its estimates use.
+    duals
+        By `dual_key`, what corrects the outputs that are far smaller than X.
+    guard_frame
+        What the problem is projected on to tell where it is unstable. None is no projection.
+    """
+
+    wide: Basis
+    surrogate: Surrogate
+    data: TrainingData
+    selection: Selection
+    duals: Mapping[str, Dual] = field(default_factory=dict)
+    guard_frame: Array | None = None
+    #: Outputs as they were reduced on `wide`, which models of one basis share.
+    reduced: dict[Output, Evaluator] | None = None
+
+    @property
+    def answerer(self) -> Surrogate:
+        return self.surrogate
+
+    @property
+    def rank(self) -> int:
+        return self.surrogate.operators.rank
+
+    @cached_property
+    def basis(self) -> Basis:
+        return replace(self.wide, modes=self.wide.modes[:, : self.rank])
+
+    @property
+    def encoding(self) -> Encoding:
+        """How a vector of the basis stands for a matrix."""
+        assert self.wide.encoding is not None
+        return self.wide.encoding
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.encoding.shape
+
+    @property
+    def table(self) -> Array:
+        return self.data.table
+
+    @property
+    def subject(self) -> Subject:
+        return replace(super().subject, definiteness=self.data.definiteness)
+
+    @cached_property
+    def cross_validation(self) -> xr.Dataset:
+        chosen = self.selection
+        search = np.array(list(chosen.search.values())).reshape(-1, len(WEIGHTS))
+        variables = {
+            "error": ("sample", chosen.errors, {"long_name": "held-out relative error"}),
+            "projection_error": (
+                "sample",
+                chosen.projection_errors,
+                {"long_name": "held-out relative projection error"},
+            ),
+            "search": (("variant", "weight"), search, {"long_name": "mean held-out error"}),
+        }
+        labels = {"variant": np.array(list(chosen.search), dtype=object), "weight": WEIGHTS}
+        points = self.parameters.dataset(self.table).data_vars
+        coords = {f"{n}_" if n in (*variables, *labels) else n: v for n, v in points.items()}
+        attrs = {"method": self.method, "reason": self.reason}
+        attrs |= {name: getattr(chosen, name) for name in ("variant", "weight")}
+        return xr.Dataset(variables, coords | labels, attrs)
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        return rank_diagnostics(self.data, self.rank)
+
+    @property
+    def _choices(self) -> list[Json]:
+        own = [self.rank, self.method, self.wide.kind, self.wide.normalized, self.wide.source]
+        return own + sorted(self.duals) + ["balanced"] * (self.encoding.scales is not None)
+
+    def _evaluator(self, output: Output) -> Evaluator:
+        known = {} if self.reduced is None else self.reduced
+        if output not in known:
+            # X itself has no error of its own, and so needs no further modes.
+            modes = (self.basis if isinstance(output, Matrix) else self.wide).modes
+            x = self.data.coordinates[:, : modes.shape[1]]
+            accuracy = float(np.median(self.data.projection_errors(self.rank)))
+            span = Span(self.subject, self.encoding, modes, self.table, x, accuracy)
+            known[output] = output._reduce(span)
+        return known[output]
+
+    def _reading(self, output: Output) -> Reading:
+        evaluator, visible = self._evaluator(output), None
+        if self.duals and (dual := self.duals.get(dual_key(output, self.subject) or "")):
+            return dual.reading(evaluator, self.data, self.surrogate)
+        if self.wide.rank == self.data.size and not isinstance(output, Matrix):
+            visible = visible_share(evaluator, self.data, self.surrogate.estimator)
+        return ModalReading(evaluator, visible, self.shape[-1])
+
+    def _solution(self, answers: Answers) -> Solution:
+        x, encoding, modes = answers.x[0], self.encoding, self.basis.modes
+        labels = self._labelled(answers)
+        return encoding.solution(lambda: encoding.core(modes @ x), coefficients=x, **labels)
+
+    def compare(self, snapshots: Snapshots, answers: Answers) -> Comparison:
+        shared = share(self.basis), share(snapshots.shelf)
+        tasks = (
+            dask.delayed(_compare)(*shared, index, share(record), x)
+            for (index, record), x in zip(snapshots.samples, answers.x, strict=True)
+        )
+        return Comparison(*np.array(compute(*tasks)).T)
+
+    def truncate(self, rank: int) -> ModalModel:
+        if (rank := self.basis.truncate(rank).rank) == self.rank:
+            return self
+        with serial_blas():
+            validation = CrossValidation(self.data)
+            fit = validation.fit(self.method, rank)
+            surrogate = Surrogate.calibrated(validation, fit)
+        if (factor := self.surrogate.residual_factor) is not None:
+            factor = shrink_factor(factor, self.data.theta, self.rank, rank)
+        return replace(
+            self,
+            reason=f"truncated from rank {self.rank}",
+            history=None,
+            surrogate=replace(surrogate, residual_factor=factor, guard=self.surrogate.guard),
+            selection=Selection.of(validation, fit),
+        )
+
+    def _contents(self) -> tuple[Json, Arrays, Sequence[Coefficient]]:
+        return layout.contents(layout.Parts(*(getattr(self, n) for n in layout.Parts._fields)))
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        return cls(**layout.restore(stored)._asdict(), **stored.shared)
+
+
+def _compare(basis: Basis, shelf: Shelf, index: int, record: Record, x: Array) -> list[float]:
+    encoding = basis.encoding
+    assert encoding is not None
+    with serial_blas():
+        if shelf.dense and encoding.frame is None and encoding.scales is None:
+            vector, lost = shelf.rows([index], slice(None))[0], 0.0
+        else:
+            vector, lost = encoding.encode(X := shelf.read(index, record))
+        best, size = vector @ basis.modes, np.hypot(np.linalg.norm(vector), lost) or 1.0
+        floor = np.hypot(np.linalg.norm(vector - basis.modes @ best), lost)
+        balanced = np.hypot(floor, np.linalg.norm(x - best)) / size
+        if encoding.scales is None or np.isnan(balanced):
+            return [balanced, balanced, floor / size]
+        error, floor = (
+            distance(X, encoding.solution(encoding.core(basis.modes @ y))) / (record.norm or 1.0)
+            for y in (x, best)
+        )
+    return [error, balanced, min(floor, error)]

@@ -1,0 +1,200 @@
+"""What all outputs share, and the names that users give them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.errors import InputError
+from opinf_dask.outputs.evaluators import Evaluator, Finish, LinearMap, PointByPoint
+from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.coefficients import Coefficient, factors_of
+from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Output(ABC):
+    """The base of all outputs. Make your own with `Linear` or `Custom`.
+
+    ``output(X)`` applies it to one `Solution`. In a coupled problem, outputs of one matrix get a
+    dimension ``equation``.
+
+    Attributes
+    ----------
+    units, long_name
+        The attributes of the dataset's variable.
+    """
+
+    _: KW_ONLY
+    units: str | None = None
+    long_name: str | None = None
+
+    _label: ClassVar[str]
+
+    @abstractmethod
+    def _reduce(self, span: Span) -> Evaluator: ...
+
+    def _grows(self, subject: Subject) -> bool:
+        """Whether it grows without bound as the system approaches instability."""
+        return False
+
+    def _weight(self, subject: Subject) -> tuple[str, Affine] | None:
+        """If its raw number is trace(W X): ``("Q", W)``, or ``("M", M)`` for W = MᵀM."""
+        return None
+
+    def __call__(self, X: Solution) -> Array:
+        """The value for one solution, from ``problem.solve``, ``model.predict`` or a store."""
+        if not isinstance(X, Solution):
+            raise InputError(
+                f"{type(self).__name__} takes a Solution, as problem.solve and model.predict "
+                f"return, not a {type(X).__name__}."
+            )
+        return self._apply(X, None)
+
+    def _apply(self, X: Solution, subject: Subject | None) -> Array:
+        span = Span.around(X, subject)
+        return self._reduce(span)(span.x, span.table)[0]
+
+
+def read_matrix(given: object, name: str, subject: Subject, vector: str = "row") -> Affine:
+    """An output's own matrix, in any form that a problem takes."""
+    return Affine.of(given, name, list(subject.parameters), vector=vector)
+
+
+def linear_map(
+    span: Span,
+    dims: Mapping[str, int],
+    terms: Iterable[tuple[Coefficient, Array, Array | float]],
+    finish: Finish | None = None,
+) -> LinearMap:
+    """From each term's coefficient, its images of the coordinates, and its gain."""
+    coefficients, images, gains = zip(*terms, strict=True)
+    for factor in factors_of(coefficients):
+        factor.check(span.parameters)
+    parts = span.parameters, coefficients, np.array(images), np.array(gains)
+    return LinearMap(dims, *parts, finish=finish or Finish())
+
+
+def paired(span: Span, left: Matrix, right: Matrix) -> tuple[Array, float]:
+    """trace(left X rightᵀ) for each coordinate, and its gain."""
+    encoding = span.encoding
+    images = span.weigh(dense(encoding.inside(left.T) @ encoding.inside(right.T).T))
+    first, second = (dense(m.T @ m) for m in map(encoding.scaled, (left.T, right.T)))
+    return images, math.sqrt(max(np.sum(first * second), 0.0))
+
+
+def call(function: Callable[[Solution], object], solution: Solution, name: str) -> Array:
+    """A user's function of one solution, which must give real numbers."""
+    if not callable(function):
+        raise InputError(
+            f"{name} takes a function of the solution, not a {type(function).__name__}."
+        )
+    value = np.asarray(function(solution))
+    if value.dtype.kind not in "fiub":
+        raise InputError(f"The function of {name} must return real numbers, not {value.dtype}.")
+    return value.astype(float)
+
+
+def named_axes(dims: Sequence[str] | None, shape: tuple[int, ...]) -> dict[str, int]:
+    """The user's names for the axes of a value, or default ones."""
+    if dims is None:
+        dims = ["component"] if len(shape) == 1 else [f"axis_{i}" for i in range(len(shape))]
+    dims = [dims] if isinstance(dims, str) else dims
+    if len(set(dims)) != len(shape):
+        raise InputError(f"dims is {dims}, but the output has shape {shape}. Name each axis once.")
+    return dict(zip(dims, shape, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Output):
+    """Any function of the solution. A bare function among the outputs means the same.
+
+    It gets a `Solution`, whose ``point`` holds the parameters, and returns a number or an array
+    with the axes `dims`. It is called once per point, and up to twice more for the error, which is
+    far slower than `Linear`.
+    """
+
+    function: Callable[[Solution], object]
+    dims: Sequence[str] | None = None
+
+    _label = "custom output"
+
+    def _reduce(self, span: Span) -> Evaluator:
+        point = dict(zip(span.parameters, span.table[0].tolist(), strict=True))
+        own = None if span.modes is None else span.x[0]
+        X = span.encoding.solution(span.decoder(span.x[:1])[0], point=point, coefficients=own)
+        dims = named_axes(self.dims, call(self.function, X, type(self).__name__).shape)
+        return PointByPoint(dims, span.parameters, span.decoder, self.function)
+
+    def _apply(self, X: Solution, subject: Subject | None) -> Array:
+        return call(self.function, X, type(self).__name__)[()]
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Custom):
+    """Your own function that is linear in X, such as ``lambda X: X @ v``.
+
+    It gets a `Solution`, returns a number or an array with the axes `dims`, and is called once per
+    mode. It must not depend on the parameters.
+    """
+
+    _label = "linear output"
+
+    def _reduce(self, span: Span) -> Evaluator:
+        def at(x: Array) -> Array:
+            core = span.decoder(x[None])[0]
+            X = span.encoding.solution((core + core.swapaxes(-1, -2)) / 2)
+            return call(self.function, X, "Linear")
+
+        if span.modes is None and (span.size > 4096 or span.encoding.frame is not None):
+            return super()._reduce(span)  # too many entries to call it for each
+        images = np.array([at(np.eye(1, span.size, i)[0]) for i in range(span.size)])
+        x = -1.5 - np.cos(np.arange(len(images)))
+        gap = np.abs(at(x) - np.tensordot(x, images, 1)).max()
+        if not gap <= 1e-6 * np.abs(images).max() + 1e-13:
+            raise InputError("The function of Linear is not linear in X. Use Custom for it.")
+        gain = np.linalg.norm(images, axis=0)  # on the modes only: all that can be seen of it
+        dims = named_axes(self.dims, images.shape[1:])
+        return linear_map(span, dims, [(Coefficient(), images, gain)])
+
+
+def named_outputs(outputs: object) -> dict[str, Output]:
+    """Accept outputs by name, a list of them, one, or None. Unnamed ones go by their class."""
+    if not isinstance(outputs, Mapping):
+        listed = outputs if isinstance(outputs, list | tuple) else [outputs] * (outputs is not None)
+        outputs = {getattr(o, "__name__", type(o).__name__).lower(): o for o in listed}
+        if len(outputs) < len(listed):
+            raise InputError(
+                "Two outputs are of one kind. Name them: outputs={'a': ..., 'b': ...}."
+            )
+    named = {}
+    for name, output in outputs.items():
+        if isinstance(output, type):
+            raise InputError(f"The output {name!r} is a class. Call it: {output.__name__}(...).")
+        if not callable(output):
+            raise InputError(
+                f"The output {name!r} is {output!r}. Use one from opinf_dask.outputs, such as "
+                "outputs.Trace(), or a function of the solution."
+            )
+        if (
+            not isinstance(name, str)
+            or not name.strip(".")
+            or name.startswith("__")
+            or set(name) & set("/\\")
+            or name == "zarr.json"
+        ):
+            raise InputError(f"{name!r} cannot name a variable. Use letters, digits and _.")
+        named[name] = output if isinstance(output, Output) else Custom(output)
+    return named
+
+
+def shape_of(output: Output, subject: Subject) -> tuple[int, ...] | None:
+    """Check an output before any solve. None for a user's function, which needs a true solution."""
+    return None if isinstance(output, Custom) else output._reduce(Span.stand_in(subject)).shape

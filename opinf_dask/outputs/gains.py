@@ -1,0 +1,201 @@
+"""The gain of a regulator or a filter: K = W⁻¹(BᵀXF + Sᵀ).
+
+In continuous time F = E and W = R. In discrete time F = A and W = R + BᵀXB. A filter is held as the
+regulator of the transposed system, so its gain is Kᵀ. The raw numbers are BᵀXF, with BᵀXB beside it
+in discrete time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sparse
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError
+from opinf_dask.outputs.base import Output, linear_map, read_matrix
+from opinf_dask.outputs.evaluators import Evaluator, Finish
+from opinf_dask.outputs.span import Decoder, Span
+from opinf_dask.parameters.coefficients import Coefficient, evaluate
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.feedback import read_inputs
+from opinf_dask.problems.terms import identity
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback(Finish):
+    """From the raw numbers to K."""
+
+    parameters: Parameters
+    R: Affine
+    S: Affine | None
+    n: int
+    transpose: bool
+
+    def _inverse(self, raw: Array, table: Array) -> Array:
+        W = self.R.stack(self.parameters, table)
+        W = W + raw[..., self.n :] if raw.shape[-1] > self.n else W
+        if W.shape[-1] == 1:
+            return 1 / W
+        bad = ~(np.linalg.slogdet(np.nan_to_num(W, posinf=0, neginf=0))[0] != 0)[..., None, None]
+        return np.where(bad, np.nan, np.linalg.inv(np.where(bad, np.eye(W.shape[-1]), W)))
+
+    def _gain(self, inverse: Array, raw: Array, table: Array) -> Array:
+        right = raw[..., : self.n]
+        if self.S is not None:
+            right = right + self.S.stack(self.parameters, table).swapaxes(-1, -2)
+        return _product(inverse, right)
+
+    def _oriented(self, K: Array) -> Array:
+        return K.swapaxes(-1, -2) if self.transpose else K
+
+    def values(self, raw: Array, table: Array) -> Array:
+        return self._oriented(self._gain(self._inverse(raw, table), raw, table))
+
+    def errors(self, raw: Array, error: Array, table: Array) -> Array:
+        inverse, change = self._inverse(raw, table), error[..., : self.n]
+        K = np.abs(self._gain(inverse, raw, table))
+        if raw.shape[-1] > self.n:
+            change = change + _product(error[..., self.n :], K)
+        return self._oriented(_product(np.abs(inverse), change) + 4e-16 * K)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich(Evaluator):
+    """BᵀX [F₁ F₂ …] from whole cores. An F of None is the identity.
+
+    Without a frame the matrices are assembled at each point. With one they are `reduced`: each is
+    Uᵀ D times the problem's, and stays a sum of terms because it is as wide as X.
+    """
+
+    parameters: Parameters
+    decoder: Decoder
+    B: Affine
+    rights: tuple[Affine | None, ...]
+    gains: Array
+
+    @property
+    def cost(self) -> int:
+        return 3 * (super().cost + self.decoder.encoding.length)
+
+    def _apply(self, x: Array, table: Array, absolute: bool) -> Array:
+        own = np.abs if absolute else np.asarray
+        framed, parts = self.decoder.encoding.frame is not None, []
+        X = self.decoder(x) if framed else self.decoder.encoding.unbalanced(self.decoder(x))[0]
+        rows = np.einsum("...ki,...kj->...ij", own(self.B.stack(self.parameters, table)), X)
+        for F in self.rights:
+            if F is None:
+                parts.append(rows)
+            elif framed:
+                theta = own(evaluate(F.coefficients, self.parameters, table))[:, :, None, None]
+                terms = zip(theta, F.terms, strict=True)
+                parts.append(sum(np.tensordot(t * rows, own(m), 1) for t, (_, m) in terms))
+            else:
+                parts.append(rows @ own(F.stack(self.parameters, table)))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def raw(self, x: Array, table: Array) -> Array:
+        return self._apply(x, table, absolute=False)
+
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        return self._apply(dx, table, absolute=True)
+
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        B = self.B.stack(self.parameters, table)
+        return np.sqrt(np.einsum("...ki,...ki->...i", B, B))[..., None] * self.gains
+
+
+@dataclass(frozen=True, eq=False)
+class Gain(Output):
+    """The regulator's feedback K, for u = −Kx, along ``input`` and ``state``.
+
+    K = R⁻¹(BᵀXE + Sᵀ), or in discrete time (R + BᵀXB)⁻¹(BᵀXA + Sᵀ). For a Kalman filter it is the
+    observer's gain L, along ``state`` and ``output``.
+
+    B, R and E are those of the Riccati problem. Give them only if the model does not know them:
+    where the problem had G, or the snapshots were imported.
+    """
+
+    B: object = None
+    R: object = None
+    E: object = None
+
+    _label = "feedback gain"
+
+    def _matrices(self, span: Span) -> Mapping[str, Affine]:
+        subject, problem = span.subject, span.subject.problem
+        given = {name: getattr(self, name) for name in "BRE" if getattr(self, name) is not None}
+        matrices = {**(subject.feedback if problem is None else problem.matrices), **given}
+        if "B" not in matrices or span.leading:
+            raise InputError(
+                "Gain needs a Riccati problem with an input matrix B. If the problem was given G, "
+                "or the snapshots were imported, pass Gain(B=..., R=..., E=...)."
+            )
+        if problem is None or given:
+            inputs = read_inputs(matrices["B"], matrices.get("R"), span.n, list(span.parameters))
+            matrices["B"], matrices["R"] = inputs
+        if "E" in given:
+            matrices["E"] = read_matrix(given["E"], "E", subject)
+            matrices["E"].require_shape(span.n, span.n, "like X")
+        return matrices
+
+    def _reduce(self, span: Span) -> Evaluator:
+        matrices, problem, n = self._matrices(span), span.subject.problem, span.n
+        B, filtering = matrices["B"], problem is not None and problem.role == "kalman"
+        discrete = problem is not None and problem.discrete
+        rights = (matrices["A"], B) if discrete else (matrices.get("E"),)
+        dims = (
+            {"state": n, "output": B.shape[1]} if filtering else {"input": B.shape[1], "state": n}
+        )
+        build = _on_cores if span.modes is None else _on_modes
+        return replace(
+            build(span, dims, B, rights),
+            labels=span.subject.labels(**{dim: dim for dim in dims}),
+            finish=Feedback(span.parameters, matrices["R"], matrices.get("S"), n, filtering),
+        )
+
+
+def _column_norms(matrix: Array) -> Array:
+    return np.sqrt((matrix**2).sum(axis=0))
+
+
+def _whole(span: Span, F: Affine | None) -> Affine:
+    return Affine("E", ((Coefficient(), identity(span.n)),)) if F is None else F
+
+
+def _on_cores(
+    span: Span, dims: dict[str, int], B: Affine, rights: tuple[Affine | None, ...]
+) -> Evaluator:
+    encoding = span.encoding
+    if encoding.frame is None:
+        return Sandwich(dims, span.parameters, span.decoder, B, rights, np.ones(1))
+    typical = [_whole(span, F).at(span.parameters, span.table[0]) for F in rights]
+    gains = np.concatenate([_column_norms(encoding.scaled(F)) for F in typical])
+    B, *reduced = (_whole(span, F).map(encoding.inside).map(dense) for F in (B, *rights))
+    return Sandwich(dims, span.parameters, span.decoder, B, tuple(reduced), gains)
+
+
+def _on_modes(
+    span: Span, dims: dict[str, int], B: Affine, rights: tuple[Affine | None, ...]
+) -> Evaluator:
+    encoding, wholes = span.encoding, [_whole(span, F) for F in rights]
+    terms = []
+    for b, inputs in B.terms:
+        rows = span.map(dense(encoding.inside(inputs)).T.__matmul__).reshape(-1, encoding.width)
+        rows = rows if encoding.frame is None else rows @ encoding.frame.T
+        for F in wholes:
+            for f, matrix in F.terms:
+                parts = [matrix if own is F else sparse.csr_array(own.shape) for own in wholes]
+                wide = encoding.scaled(
+                    parts[0] if len(parts) == 1 else sparse.hstack(parts).tocsr()
+                )
+                gains = np.outer(_column_norms(encoding.scaled(inputs)), _column_norms(wide))
+                terms.append((b * f, (rows @ wide).reshape(-1, *gains.shape), gains))
+    return linear_map(span, dims, terms)

@@ -1,0 +1,141 @@
+"""The H₂ norm of a system, from one of its Gramians."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.outputs.base import Output, linear_map, paired, read_matrix
+from opinf_dask.outputs.evaluators import Evaluator, Finish, along, lengths
+from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine, nonzeros, transposed
+from opinf_dask.problems.terms import unordered_pairs
+
+_COVARIANCES = ("controllability", "kalman")
+
+
+@dataclass(frozen=True, eq=False)
+class Root(Finish):
+    """√(raw + ‖D‖²).
+
+    A square that is negative by less than `slack` is put down to the model's error: the value is 0,
+    and its error says so. Beyond that the system is not stable, and there is no value.
+    """
+
+    parameters: Parameters
+    D: Affine | None
+    slack: float
+
+    def _squares(self, raw: Array, table: Array) -> Array:
+        if self.D is None:
+            return raw
+        D = self.D.stack(self.parameters, table)
+        return raw + along(lengths(D.reshape(-1, *D.shape[-2:])) ** 2, raw)
+
+    def values(self, raw: Array, table: Array) -> Array:
+        squares = self._squares(raw, table)
+        return np.sqrt(np.where(squares < -self.slack, np.nan, np.maximum(squares, 0)))
+
+    def errors(self, raw: Array, error: Array, table: Array) -> Array:
+        values = self.values(raw, table)
+        error = error + np.maximum(-self._squares(raw, table), 0)
+        lower = np.sqrt(np.maximum(values**2 - error, 0))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(lower > 0, error / (values + lower), np.sqrt(error) + 0 * values)
+
+
+@dataclass(frozen=True, eq=False)
+class H2Norm(Output):
+    """The H₂ norm: √trace(C X Cᵀ) or √trace(BᵀXB), with ‖D‖² added under the root.
+
+    Parameters
+    ----------
+    C
+        The output matrix, if X is a controllability Gramian or a filter's covariance.
+    B
+        The input matrix, if X is an observability Gramian or a regulator's cost. Given both, the
+        one that goes with the problem is used. Given neither, they come from ``system=``.
+    D
+        The feedthrough of a discrete system.
+    """
+
+    C: object = None
+    B: object = None
+    D: object = None
+
+    _label = "H2 norm"
+
+    def _given(self, subject: Subject) -> dict[str, object]:
+        given = {name: getattr(self, name) for name in "CBD" if getattr(self, name) is not None}
+        if subject.problem is None or given.keys() & {"C", "B"}:
+            return given
+        return {**getattr(subject.problem, "system", {}), **given}
+
+    def _sensors(self, subject: Subject) -> Affine:
+        """The M of trace(M X Mᵀ)."""
+        given, problem, n = self._given(subject), subject.problem, subject.shape[-1]
+        covariance = problem is not None and problem.role in _COVARIANCES
+        if "C" in given and "B" in given and not covariance:
+            if problem is None or (problem.gramian and problem.role is None):
+                raise InputError(
+                    "It is not known which Gramian this is. Give H2Norm only C for a "
+                    "controllability Gramian, or only B for an observability Gramian."
+                )
+            del given["C"]
+        if "C" in given:
+            C = read_matrix(given["C"], "C", subject)
+            C.require_shape(None, n, "for H2Norm")
+            return C
+        if "B" not in given or covariance:
+            raise InputError(
+                "H2Norm needs the output matrix C with a controllability Gramian or a covariance, "
+                "and the input matrix B with an observability Gramian or a Riccati cost."
+            )
+        B = read_matrix(given["B"], "B", subject, vector="column")
+        B.require_shape(n, None, "for H2Norm")
+        return B.map(transposed)
+
+    def _feedthrough(self, subject: Subject) -> Affine | None:
+        if (given := self._given(subject).get("D")) is None:
+            return None
+        D = read_matrix(given, "D", subject)
+        if subject.problem is None or subject.problem.discrete:
+            return D
+        if any(nonzeros(matrix) for _, matrix in D.terms):
+            raise InputError(
+                "In continuous time the H2 norm is infinite unless D is zero. Leave D out for the "
+                "norm of the strictly proper part."
+            )
+        return None
+
+    def _grows(self, subject: Subject) -> bool:
+        return True
+
+    def _weight(self, subject: Subject) -> tuple[str, Affine]:
+        return "M", self._sensors(subject)
+
+    def _reduce(self, span: Span) -> Evaluator:
+        subject, terms = span.subject, []
+        for (a, left), (b, right), weight in unordered_pairs(self._sensors(subject).terms):
+            images, gain = paired(span, left, right)
+            terms.append((a * b, 2 * weight * images, 2 * weight * gain))
+        slack = np.inf
+        if not subject.semidefinite:
+            square = linear_map(span, span.leading, terms)
+            raw = square.raw(span.x, span.table)
+            sizes = square.gain(span.x, span.table, raw) * along(lengths(span.x), raw)
+            slack = (10 * span.accuracy + 1e-13) * float(np.nanmax(sizes, initial=0))
+        if subject.definiteness != 1:
+            warnings.warn(
+                "The solutions are not all positive semidefinite, so A is not stable everywhere. "
+                "H2Norm is not the H2 norm there, and is NaN where its square is negative.",
+                OpInfWarning,
+                stacklevel=6,
+            )
+        root = Root(span.parameters, self._feedthrough(subject), slack)
+        return linear_map(span, span.leading, terms, root)

@@ -1,0 +1,42 @@
+"""Outputs as plain values and matrices, so that a saved model remembers them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from numbers import Integral
+
+from opinf_dask import outputs as kinds
+from opinf_dask.common.arrays import Json
+from opinf_dask.outputs.base import Custom, Output
+from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine
+
+
+def describe(output: Output, parameters: Parameters) -> tuple[Json, dict[str, Affine]] | None:
+    """An output's plain values and its matrices. None if it holds code, which no store does."""
+    kind = type(output).__name__
+    if isinstance(output, Custom) or getattr(kinds, kind, None) is not type(output):
+        return None
+    plain, matrices = {}, {}
+    for name in (field.name for field in dataclasses.fields(output)):
+        value = getattr(output, name)
+        if value is None or name in ("units", "long_name", "i", "j", "k"):
+            plain[name] = int(value) if isinstance(value, Integral) else value
+            continue
+        if callable(value):
+            return None
+        matrix = Affine.of(value, name, list(parameters), vector="column" if name == "B" else "row")
+        if any(factor.is_function for factor in factors_of(matrix.coefficients)):
+            return None
+        matrices[name] = matrix
+    return {"kind": kind, "arguments": plain, "matrices": list(matrices)}, matrices
+
+
+def rebuild(record: Json, matrices: Mapping[str, Affine]) -> Output:
+    """The inverse of `describe`."""
+    if record["kind"] not in kinds.__all__:
+        raise ValueError(f"it names the unknown output {record['kind']!r}")
+    read = {name: m.terms[0][1] if name == "v" else m for name, m in matrices.items()}
+    return getattr(kinds, record["kind"])(**record["arguments"], **read)

@@ -1,0 +1,104 @@
+"""A model that a round of training has made, and how it stands against the goal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opinf_dask.bases.compression import FINEST_CUT, MARGIN
+from opinf_dask.common.arrays import Array
+from opinf_dask.models.model import Model
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.candidates import Survey, scrutinize, survey
+from opinf_dask.training.goal import SHARE, Goal, Judge, everywhere
+from opinf_dask.training.stability import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """What a round has to make a model from.
+
+    Attributes
+    ----------
+    snapshots
+        Low-rank ones have their `frame`, in the balanced states.
+    unit
+        The candidates at which the goal is to be met, in the unit cube.
+    region
+        For a Gramian: where it exists.
+    aim
+        The error of X that the outputs seem to need. It is at most the tolerance.
+    """
+
+    goal: Goal
+    snapshots: Snapshots
+    unit: Array
+    region: Region | None
+    aim: float
+
+    @property
+    def cut(self) -> float:
+        """What the frame of low-rank snapshots may drop."""
+        return frame_cut(self.aim)
+
+    def attempt(self, model: Model, complete: Callable[[], Model] | None = None) -> Attempt:
+        """A first look at a model, and a thorough one if that is promising."""
+        judge = Judge(self.goal, model, everywhere if self.region is None else self.region.holds)
+        return Attempt(judge, survey(judge, self.unit), complete or (lambda: model)).checked(
+            self.unit
+        )
+
+
+def frame_cut(aim: float) -> float:
+    """See `Scene.cut`."""
+    return max(MARGIN * min(aim, 1e-3), FINEST_CUT)
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A judged model. `complete` gives it with whatever judging could do without."""
+
+    judge: Judge
+    survey: Survey
+    complete: Callable[[], Model]
+    thorough: bool = False
+
+    @property
+    def model(self) -> Model:
+        """The model as it was judged."""
+        return self.judge.model
+
+    @property
+    def promising(self) -> bool:
+        """Whether it meets the goal wherever it was looked at."""
+        return self.survey.worst <= SHARE * self.judge.goal.tol
+
+    @property
+    def passed(self) -> bool:
+        """Whether it meets the goal after a thorough look."""
+        return self.thorough and self.promising
+
+    def shortfalls(self) -> dict[str, float]:
+        """The largest score of X, under the name "", and of each output, where it is worst."""
+        worst = self.survey.unit[np.argsort(-self.survey.estimate, kind="stable")[:64]]
+        parts = self.judge.parts(self.judge.answer(worst))
+        return {name: float(s.max(initial=0, where=s < np.inf)) for name, s in parts.items()}
+
+    def scrutinized(self, unit: Array) -> Attempt:
+        """After a thorough look at the candidates `unit`."""
+        if self.thorough:
+            return self
+        return replace(self, survey=scrutinize(self.judge, unit), thorough=True)
+
+    def checked(self, unit: Array) -> Attempt:
+        """`scrutinized`, unless the first look shows that it fails."""
+        return self.scrutinized(unit) if self.promising else self
+
+
+def best_of(attempts: list[Attempt]) -> Attempt:
+    """The first that passed, or the first whose worst score is near the least."""
+    least = min(attempt.survey.worst for attempt in attempts)
+    near = (attempt for attempt in attempts if attempt.survey.worst <= 1.05 * least)
+    return next((attempt for attempt in attempts if attempt.passed), None) or next(near)

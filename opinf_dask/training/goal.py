@@ -1,0 +1,176 @@
+"""What training must reach, and how far a model is from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+
+import dask
+import numpy as np
+
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array, Json, Mask
+from opinf_dask.common.checks import fraction, suggestion
+from opinf_dask.common.status import MISSING
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.errors import InputError
+from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.models.model import Model
+from opinf_dask.outputs.base import Output, named_outputs, shape_of
+from opinf_dask.outputs.evaluators import along, lengths
+from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.outputs.span import Subject
+from opinf_dask.parameters.parameters import RESERVED
+from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.shelf import Record, Shelf
+from opinf_dask.snapshots.snapshots import Snapshots
+
+#: The share of the tolerance that an estimate may use. The estimate has a margin of its own.
+SHARE = 0.9
+#: Near a zero of an output that has no atol, the tolerance is relative to this share of its size.
+NEAR_ZERO = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """X within `tol`, in the user's states and the balanced ones, and each output within its own.
+
+    An `atol` of None is 0, except for an output that passes through zero.
+    """
+
+    tol: float
+    outputs: Mapping[str, Output] = field(default_factory=dict)
+    atol: Mapping[str, float | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, tol: object, outputs: object, atol: object) -> Goal:
+        """Check the arguments of `train`."""
+        named, subject = named_outputs(outputs), Subject(problem.shape, problem.parameters, problem)
+        for name, output in named.items():
+            if name in RESERVED or name in problem.parameters:
+                raise InputError(
+                    f"The name {name!r} is already used in the results. Rename that output."
+                )
+            shape_of(output, subject)
+        if isinstance(atol, Mapping) and (unknown := [key for key in atol if key not in named]):
+            raise InputError(
+                f"atol names {unknown[0]!r}, which is not among the outputs."
+                + suggestion(str(unknown[0]), named)
+            )
+        for value in atol.values() if isinstance(atol, Mapping) else [atol]:
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"atol must be a number from 0 up, or one by name, not {value!r}.")
+            if value and not named:
+                raise InputError("atol is in the units of outputs. Pass outputs= too, or no atol.")
+        given = atol if isinstance(atol, Mapping) else dict.fromkeys(named, atol)
+        return cls(fraction(tol, "tol"), named, {name: given.get(name, 0) for name in named})
+
+    def to_json(self) -> dict[str, Json]:
+        """Enough to tell another goal from this one."""
+        kinds = {name: [o._label, self.atol[name]] for name, o in self.outputs.items()}
+        return {"tol": self.tol} | ({"outputs": kinds} if kinds else {})
+
+
+def everywhere(unit: Array) -> Mask:
+    """All points."""
+    return np.ones(len(unit), bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Scores a model at any points. A score is at most `tol` where the goal is met.
+
+    Attributes
+    ----------
+    holds
+        At which points of the unit cube the goal is to be met.
+    """
+
+    goal: Goal
+    model: Model
+    holds: Callable[[Array], Mask] = everywhere
+
+    @cached_property
+    def readings(self) -> dict[str, Reading]:
+        """The outputs that have an error of their own."""
+        outputs = self.goal.outputs.items()
+        return {name: self.model.reading(o) for name, o in outputs if not isinstance(o, Matrix)}
+
+    @property
+    def work(self) -> float:
+        """The operations that scoring a point takes."""
+        return self.model.answerer.work + sum(100.0 * r.cost for r in self.readings.values())
+
+    @cached_property
+    def implied(self) -> dict[str, float]:
+        """An atol for each output that has none, and vanishes or changes sign between snapshots."""
+        found: dict[str, float] = {}
+        wanted = {name: r for name, r in self.readings.items() if not self.goal.atol[name]}
+        answers = self.model.answerer.answer(self.model.table[:64]) if wanted else None
+        for name, reading in wanted.items():
+            assert answers is not None
+            values = np.nan_to_num(reading.values(answers).real)
+            crosses = values[0].size == 1 and not reading.grows and values.min() < 0 < values.max()
+            if crosses or not values.any():
+                evaluator, known = reading.evaluator, (answers.x, answers.table)
+                raw = evaluator.raw(*known)
+                noise = 1e-13 * evaluator.gain(*known, raw) * along(lengths(answers.x), raw)
+                noise = evaluator.finish.errors(raw, noise + np.zeros(raw.shape), answers.table)
+                near = self.goal.tol * NEAR_ZERO * np.abs(values).max()
+                found[name] = float(np.nanmax([near, *lengths(noise)]))
+        return found
+
+    def _score(self, name: str, values: Array, errors: Array) -> Array:
+        atol, sizes = self.goal.atol[name] or self.implied.get(name, 0.0), lengths(errors)
+        return np.where(sizes == 0, 0.0, sizes / (atol / self.goal.tol + lengths(values)))
+
+    @np.errstate(all="ignore")
+    def parts(self, answers: Answers) -> dict[str, Array]:
+        """The estimated score of X, under the name "", and that of each output."""
+        found = {"": np.maximum(answers.estimate(), answers.balanced_estimate())}
+        found |= {name: self._score(name, *r.assess(answers)) for name, r in self.readings.items()}
+        missing = (answers.status & MISSING) > 0
+        return {name: np.where(missing | np.isnan(s), np.inf, s) for name, s in found.items()}
+
+    def answer(self, unit: Array) -> Answers:
+        """Solve at points of the unit cube."""
+        return self.model.answerer.answer(self.model.parameters.from_unit(unit))
+
+    def __call__(self, answers: Answers) -> Array:
+        """The largest of the `parts`. It is infinite where the model is blind."""
+        return np.where(answers.status, np.inf, np.max(list(self.parts(answers).values()), axis=0))
+
+    @np.errstate(all="ignore")
+    def measure(self, snapshots: Snapshots, truths: Mapping[str, Array] | None = None) -> float:
+        """The largest true score at some snapshots. `truths` holds outputs known better."""
+        answers = self.model.answerer.answer(snapshots.table)
+        scores = list(self.model.compare(snapshots, answers)[:2])
+        others = {n: self.goal.outputs[n] for n in self.readings if n not in (truths or {})}
+        exact = {**exact_values(others, self.model.subject, snapshots), **(truths or {})}
+        for name, reading in self.readings.items():
+            scores.append(self._score(name, exact[name], reading.values(answers) - exact[name]))
+        return float(np.nan_to_num(scores, nan=np.inf, posinf=np.inf).max())
+
+
+def _exact(
+    outputs: Mapping[str, Output], subject: Subject, shelf: Shelf, sample: tuple[int, Record, Array]
+) -> dict[str, Array]:
+    index, record, row = sample
+    with serial_blas():
+        X = shelf.read(index, record, point=dict(zip(subject.parameters, row, strict=True)))
+        return {name: output._apply(X, subject) for name, output in outputs.items()}
+
+
+def exact_values(
+    outputs: Mapping[str, Output], subject: Subject, snapshots: Snapshots
+) -> dict[str, Array]:
+    """The outputs of the snapshots themselves, computed on the workers."""
+    if not outputs:
+        return {}
+    shared = share(dict(outputs)), share(subject), share(snapshots.shelf)
+    samples = zip(snapshots.samples, snapshots.table, strict=True)
+    found = compute(*(dask.delayed(_exact)(*shared, share((*s, row))) for s, row in samples))
+    return {name: np.array([values[name] for values in found]) for name in outputs}
