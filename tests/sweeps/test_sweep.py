@@ -154,7 +154,7 @@ def test_another_sweep_is_replaced_only_on_request(tmp_path):
     assert (
         set(found)
         == set(xr.open_zarr(tmp_path / "r"))
-        == {"trace", "error_estimate", "residual", "status"}
+        == {"trace", "trace_error", "error_estimate", "residual", "status"}
     )
 
 
