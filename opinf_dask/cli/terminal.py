@@ -30,7 +30,7 @@ def describe(state: Progress, now: float) -> str:
         parts.append(f"{state.failed:,} failed")
     if state.ends is not None and state.done < state.total:
         parts.append(f"about {duration(max(state.ends - now, 1))} left")
-    return ", ".join(parts)
+    return ", ".join(parts) + f"; {state.remark}" * bool(state.remark)
 
 
 class Terminal:

@@ -16,9 +16,21 @@ class Event:
     done: int = 0
     failed: int = 0
     resumed: int = 0
+    remark: str = ""
 
 
 _listener: ContextVar[Callable[[Event], None] | None] = ContextVar("listener", default=None)
+_remark: ContextVar[str] = ContextVar("remark", default="")
+
+
+@contextlib.contextmanager
+def remarking(text: str) -> Iterator[None]:
+    """Show a few words, such as the error reached so far, beside the stages in the block."""
+    token = _remark.set(text)
+    try:
+        yield
+    finally:
+        _remark.reset(token)
 
 
 @contextlib.contextmanager
@@ -40,9 +52,11 @@ def _bar(event: Event) -> Iterator[Callable[[Event], None]]:
     with progress.Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task(event.stage, total=event.total, completed=event.done)
 
+        remark = f", {event.remark}" if event.remark else ""
+
         def draw(event: Event) -> None:
             failed = f" ({event.failed} failed)" if event.failed else ""
-            bar.update(task, completed=event.done, description=event.stage + failed)
+            bar.update(task, completed=event.done, description=event.stage + failed + remark)
 
         yield draw
 
@@ -55,7 +69,7 @@ def track(
 
     With `show` None, the bar appears in a terminal or a notebook only.
     """
-    event = Event(stage, total, resumed, 0, resumed)
+    event = Event(stage, total, resumed, 0, resumed, _remark.get())
     if show is None:
         show = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     with contextlib.ExitStack() as stack:

@@ -33,6 +33,7 @@ class Progress:
     done: int
     failed: int
     ends: float | None
+    remark: str = ""
 
 
 @dataclass

@@ -74,7 +74,7 @@ class Session:
                 ends = now + (now - batch_start) / finished * (event.total - event.done)
             else:
                 batch_start = now
-            state = Progress(event.stage, event.total, event.done, event.failed, ends)
+            state = Progress(event.stage, event.total, event.done, event.failed, ends, event.remark)
             self.record.progress = state
             show(state)
 
