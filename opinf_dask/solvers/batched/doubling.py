@@ -67,10 +67,9 @@ def _without_cross_term(equations: Equations) -> tuple[Array, Array, Array]:
 def one_by_one(equations: Equations) -> Array:
     """X by the dense solvers, and NaN where they find none."""
     X = np.full(equations.Q.shape, np.nan)
-    A, G, Q = _without_cross_term(equations)
+    solve = dense.solve_discrete_riccati if equations.discrete else dense.solve_continuous_riccati
     for k in range(len(X)):
-        E = None if equations.E is None else equations.E[k]
+        point = {name: matrix[k] for name, matrix in equations.matrices.items()}
         with suppress(SolverError):
-            if not equations.discrete:
-                X[k] = dense.solve_riccati(A[k], G[k], Q[k], E).core
+            X[k] = (dense.solve_riccati if "G" in point else solve)(**point).core
     return X

@@ -10,7 +10,10 @@ from opinf_dask.errors import InputError
 from opinf_dask.solvers.batched import ladder
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import MAX_COMPILED, MIN_COMPILED_POINTS
+from opinf_dask.solvers.batched.rules import MAX_COMPILED
+
+# No process waits for the compiler before it has solved this many points.
+_MANY_POINTS = 1000
 
 
 def solve_lyapunov(
@@ -138,9 +141,15 @@ def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Arr
 
 
 def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
-    seconds = 0.0
-    if len(equations) >= MIN_COMPILED_POINTS and equations.n <= MAX_COMPILED:
-        # A tenth of NumPy's time: this kernel takes longer to compile than others, so it waits.
-        seconds = len(equations) * (1e-6 + 2e-9 * equations.A[0].size * equations.n)
-    solve = compiling.select(f"{__package__}.compiled.entries", ladder.solve_all, seconds)
+    solve = compiling.select(
+        f"{__package__}.compiled.entries", ladder.solve_all, _seconds(equations)
+    )
     return solve(equations, stable, error)
+
+
+def _seconds(equations: Equations) -> float:
+    """How much of NumPy's time counts toward loading the kernel, which is slow to compile."""
+    count, n = len(equations), equations.n
+    if n > MAX_COMPILED or (count < _MANY_POINTS and count * n * n < 2**18):
+        return 0.0
+    return count * min(3e-6 + 2e-9 * n**3, compiling.PATIENCE_SECONDS / _MANY_POINTS)

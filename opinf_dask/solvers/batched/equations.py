@@ -123,16 +123,18 @@ class Linear:
         return total if coupling is None else total + _mixed(coupling, X)
 
     def scales(self, X: Array) -> Array:
-        """The size of each state's row of the residual, up to a factor.
+        """About the root of each diagonal entry's terms in the residual, up to one factor.
 
-        It is that of the state's row of X, or of its neighbours' if their terms cancel in it.
+        A state counts as large as its neighbours, since their terms may just cancel in it.
         """
         size = abs(X)
         largest = per_point(flat(size).max(axis=1), size[..., 0]) + TINY
         x = np.sqrt(np.maximum(diagonals(size) / largest, (size.max(axis=-1) / largest) ** 2))
         A, E = self.sizes.A, self.sizes.E
         own = x if E is None else times(E.mT, x)
-        return own + times(A.mT, x) / (A.sum(axis=-2) + TINY) + 1e-60
+        fed, rates = times(A.mT, x), A.sum(axis=-2) + TINY
+        own = own + fed / rates + 1e-60
+        return own if self.equations.discrete else np.sqrt(own * (fed + 1e-60 * rates))
 
     def rounding(self, X: Array, scales: Array) -> Array:
         """`dominant` for one rounding of each term of the residual."""

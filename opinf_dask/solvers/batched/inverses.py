@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import Array, Indices, Mask
-from opinf_dask.errors import SolverError
+from opinf_dask.errors import SolverError, UnstableError
 from opinf_dask.solvers import dense
 from opinf_dask.solvers.batched import stacks
 from opinf_dask.solvers.batched.equations import Equations
@@ -135,17 +135,13 @@ def _modal(discrete: bool, values: Array, V: Array, back: Array, blur: Array) ->
     gaps = 1 - outer(values, values) if discrete else -(values[:, None] + values[..., None])
     reach = 1 + abs(values).max(axis=1) if discrete else 2.0
     gaps[~(flat(abs(gaps)).min(axis=1) > 100 * reach * blur)] = np.nan
-    margins = _margins(values, discrete)
+    margins = 1 - abs(values) if discrete else -values.real
     stable = margins.min(axis=1) > blur
 
     def solve(C: Array, rough: bool) -> Array:
         return symmetric((back.mT @ (V.mT @ C @ V / gaps) @ back).real)
 
     return Inverse(solve, stable, margins.min(axis=1) < -blur, stable | (margins < 0).all(axis=1))
-
-
-def _margins(values: Array, discrete: bool) -> Array:
-    return 1 - abs(values) if discrete else -values.real
 
 
 def packed(equations: Equations) -> Inverse:
@@ -211,7 +207,12 @@ def one_by_one(equations: Equations) -> Inverse:
     if coupling is not None:
         found = _by_inertia(solve, equations)
         return Inverse(solve, found.stable, ~found.stable, found.definite)
-    values = stacks.eigenvalues(equations.over_mass(A))
-    margins = _margins(values, equations.discrete)
-    stable = margins.min(axis=1) > 2 * EPS * abs(values).max(axis=1)
-    return Inverse(solve, stable, ~stable, stable | (margins < 0).all(axis=1))
+    stable, unstable = np.zeros((2, len(A)), bool)
+    for k in np.flatnonzero(stacks.finite(A)):
+        with suppress(SolverError):
+            try:
+                single(A[k], np.eye(equations.n), None if E is None else E[k], stable=True)
+                stable[k] = True
+            except UnstableError:
+                unstable[k] = True
+    return Inverse(solve, stable, unstable, stable)

@@ -1,7 +1,7 @@
 """Solving a stack in NumPy: each point by the fastest method whose result passes the checks."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.inverses import Inverse
 from opinf_dask.solvers.batched.refinement import Checked, estimated_error, refined
-from opinf_dask.solvers.batched.rules import DOUBLINGS, EPS, SMALL_STEP
+from opinf_dask.solvers.batched.rules import DOUBLINGS, DOUBTFUL, EPS, SMALL_STEP
 from opinf_dask.solvers.batched.stacks import finite, norms, safe_norms
 
 #: Points are taken in groups whose matrices have about this many entries, to stay in the cache.
@@ -87,15 +87,25 @@ class _Group:
         """Give up on these positions."""
         self.batch.status[self.points[at]] = status
 
-    def keep(self, at: Indices, good: Mask, checked: Checked, inverse: Inverse) -> None:
-        """Store the `good` solutions in the user's units."""
+    def keep(
+        self,
+        at: Indices,
+        good: Mask,
+        checked: Checked,
+        inverse: Inverse,
+        limit: float | None = None,
+    ) -> None:
+        """Store the `good` solutions in the user's units, if their relative error is in `limit`."""
         if not good.any():
             return
         unit, error = self.scaled.solution_unit[at], None
         X, unit_of_residual = checked.X * unit, self.scaled.residual_unit[at]
         good = good & finite(X)
-        if self.batch.error is not None:
-            error = estimated_error(checked, inverse) * unit
+        if self.batch.error is not None or limit:
+            error = estimated_error(checked, inverse)
+            if limit:
+                good &= norms(error) <= limit * norms(checked.X)
+            error *= unit
             good &= finite(error)
         size = safe_norms(self.given.Q[at])
         if not size.all():
@@ -110,25 +120,19 @@ class _Group:
 
 def _lyapunov(group: _Group, stable: bool) -> None:
     for method, at in _methods(group):
-        if not len(at):
-            continue
-        equations = group.part(at)
-        inverse = method(equations)
-        wanted = inverse.stable if stable else np.ones(len(at), bool)
-        if stable:
-            group.flag(at[inverse.unstable], UNSTABLE)
-        if wanted.any():
-            X = inverse.solve(
-                np.where(stacks.per_point(wanted, equations.Q), equations.Q, np.nan), False
-            )
-            checked = refined(equations, Checked.of(equations.linearized(X), X), inverse)
-            good = finite(X) if method is inverses.one_by_one else checked.accepted
-            group.keep(at, good, checked, inverse)
+        if len(at):
+            _apply(group, at, method(group.part(at)), stable, vouched=False)
+    if len(at := group.open()):
+        # The dense solvers choose units of their own, and do best on the equations as given.
+        given = inverses.one_by_one(group.given[at])
+        into, back = group.scaled.residual_unit[at], 1 / group.scaled.solution_unit[at]
+        inverse = replace(given, solve=lambda C, rough: given.solve(C * into, rough) * back)
+        _apply(group, at, inverse, stable, vouched=True)
     group.flag(group.open(), SINGULAR)
 
 
 def _methods(group: _Group) -> Iterator[tuple[Method, Indices]]:
-    """Each method in turn, with the positions that are then left for it."""
+    """Each batched method in turn, with the positions that are then left for it."""
     equations = group.scaled.equations
     if equations.coupling is None:
         at = group.open()
@@ -137,7 +141,22 @@ def _methods(group: _Group) -> Iterator[tuple[Method, Indices]]:
         yield inverses.modes, group.open()
     elif unknowns(equations) <= MAX_PACKED:
         yield inverses.packed, group.open()
-    yield inverses.one_by_one, group.open()
+
+
+def _apply(group: _Group, at: Indices, inverse: Inverse, stable: bool, vouched: bool) -> None:
+    """Keep what an inverse solves. One that is `vouched` for has checked its own results."""
+    equations = group.part(at)
+    Q = equations.Q
+    if stable:
+        group.flag(at[inverse.unstable], UNSTABLE)
+        if not inverse.stable.any():
+            return
+        Q = np.where(stacks.per_point(inverse.stable, Q), Q, np.nan)
+    X = inverse.solve(Q, False)
+    checked = Checked.of(equations.linearized(X), X)
+    if not vouched:
+        checked = refined(equations, checked, inverse)
+    group.keep(at, finite(X) if vouched else checked.accepted, checked, inverse)
 
 
 def _symmetric(equations: Equations) -> Mask:
@@ -154,12 +173,12 @@ def _riccati(group: _Group) -> None:
         if len(at := group.open()):
             _newton(group, at, start(group.part(at)))
     if len(at := group.open()):
-        X = doubling.one_by_one(group.part(at))
+        X = doubling.one_by_one(group.given[at]) / group.scaled.solution_unit[at]
         at, X = at[finite(X)], X[finite(X)]
         linear = group.part(at).linearized(X)
         if len(at):
             inverse = inverses.one_by_one(linear.equations)
-            group.keep(at, inverse.stable, Checked.of(linear, X), inverse)
+            group.keep(at, finite(X), Checked.of(linear, X), inverse)
     group.flag(group.open(), NOT_CONVERGED)
 
 
@@ -175,5 +194,5 @@ def _newton(group: _Group, at: Indices, X: Array) -> None:
         inverse = inverses.smith(linear.equations, DOUBLINGS + 2)
         checked = refined(equations, Checked.of(linear, X), inverse)
         close = norms(checked.X - X) <= SMALL_STEP * norms(X)
-        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse)
+        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse, DOUBTFUL)
         going, X = inverse.stable & ~close & finite(checked.X), checked.X

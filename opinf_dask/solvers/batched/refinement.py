@@ -7,7 +7,14 @@ import numpy as np
 from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.solvers.batched.equations import Equations, Linear, dominant
 from opinf_dask.solvers.batched.inverses import Inverse
-from opinf_dask.solvers.batched.rules import ACCEPTED, REFINEMENTS, ROUNDINGS, SETTLED, probes
+from opinf_dask.solvers.batched.rules import (
+    ACCEPTED,
+    REFINEMENTS,
+    RESIDUALS,
+    ROUNDINGS,
+    SETTLED,
+    probes,
+)
 from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, outer, per_point
 
 
@@ -58,7 +65,7 @@ def estimated_error(checked: Checked, inverse: Inverse) -> Array:
     between −H and H, so its entries are below √(HᵢᵢHⱼⱼ). Elsewhere terms may cancel in H, and
     constant terms of the size of D with random signs stand in for the residual.
     """
-    D = checked.left + ROUNDINGS * checked.rounding
+    D = RESIDUALS * checked.left + ROUNDINGS * checked.rounding
     error = _envelope(inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
     if (mixed := ~inverse.definite & finite(error)).any():
         for signs in probes(error.shape[1:]):

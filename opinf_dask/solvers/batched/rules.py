@@ -20,10 +20,14 @@ SETTLED = 2.0
 REFINEMENTS = 3
 #: A solution whose residual stays above this many roundings goes to the next method.
 ACCEPTED = 16.0
-#: The error estimate adds this to the residual: every term rounded once, in the worst direction.
-ROUNDINGS = 0.5
+#: The error estimate allows for this many times the computed residual, and for every term being
+#: rounded once, by half of EPS, in the worst direction.
+RESIDUALS, ROUNDINGS = 1.5, 0.5
 #: A Newton step below this relative size leaves the closed loop, and its stability, as it was.
 SMALL_STEP = 1e-7
+#: Rounding moves a root whose closed loop is only marginally stable by √EPS. The dense solvers
+#: decide on a Riccati solution whose estimated relative error comes this close to that.
+DOUBTFUL = 0.3 * EPS**0.5
 
 #: Squarings in Smith's series. They reach a stability margin of 1e-11, relative to the matrix.
 SQUARINGS = 40
@@ -36,8 +40,6 @@ ROUGH = 0.03
 
 #: Above this size the matrices of a group of points leave the cache, and BLAS does as well.
 MAX_COMPILED = 64
-#: Smaller stacks never wait for the compiler.
-MIN_COMPILED_POINTS = 1000
 
 
 @cache

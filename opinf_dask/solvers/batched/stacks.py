@@ -28,11 +28,6 @@ def cholesky(stack: Array) -> Array:
     return each(np.linalg.cholesky, stack, np.full(stack.shape[1:], np.nan))
 
 
-def eigenvalues(stack: Array) -> Array:
-    """The eigenvalues of each matrix."""
-    return each(np.linalg.eigvals, stack, np.full(stack.shape[1:-1], np.nan))
-
-
 def regular(stack: Array) -> Mask:
     """Whether each matrix is invertible to working precision."""
     return norms(stack) * norms(inverse(stack)) < MAX_CONDITION * stack.shape[-1] ** 0.5

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from opinf_dask.solvers import batched
+from tests.solvers import exact as precisely
 from tests.solvers.batched.cases import (
     KINDS,
     at,
@@ -13,6 +14,10 @@ from tests.solvers.batched.cases import (
     residual,
     solve,
 )
+from tests.solvers.test_dense_riccati import carex_closed_forms
+from tests.solvers.test_dense_scales import KINDS as SHAPES
+from tests.solvers.test_dense_scales import MASSES, model
+from workflows.benchmarks.small_equations import CAREX, carex
 
 extended = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision")
 
@@ -42,7 +47,7 @@ def test_each_entry_is_right_in_any_units_and_its_error_says_so(kind, n, mass):
     scaled, unit = in_other_units(matrices)
     truth, batch = exact(kind, matrices) * unit, solve(kind, scaled)
     assert (abs(batch.X - truth) <= batch.error).all()
-    assert np.median(batch.error / entry_sizes(truth)) < 1e-12
+    assert (batch.error < 10 * unit * solve(kind, matrices).error).all()
     assert (batch.error <= 1e-9 * entry_sizes(truth)).all()
 
 
@@ -165,3 +170,43 @@ def test_a_state_that_sees_nothing_has_a_small_error():
     batch = batched.solve_lyapunov(A.T, np.diag([1.0, 0, 0, 0]), stable=True)
     assert abs(batch.X[0, 3]).max() < 1e-16
     assert batch.error.max() < 1e-14
+
+
+@pytest.mark.parametrize("kind", [*SHAPES, *MASSES])
+@pytest.mark.parametrize("riccati", [False, True])
+def test_rates_over_eight_decades(kind, riccati):
+    A, M, B, E = model(kind, 3, 8, seed=1)
+    Q = M.T @ M
+    if riccati:
+        batch = batched.solve_riccati(A, Q, E, B=B)
+        truth = precisely.riccati(batch.X[0], A, B, Q, E)
+    else:
+        batch, truth = batched.solve_lyapunov(A, Q, E, stable=True), precisely.lyapunov(A, Q, E)
+    assert (abs(batch.X - truth) <= batch.error).all()
+    assert (abs(batch.X - truth) < 1e-10 * entry_sizes(truth)).all()
+    assert (batch.error < 1e-8 * entry_sizes(truth)).all()
+
+
+@pytest.mark.parametrize("kind", ["chain", "consistent mass"])
+def test_rates_beyond_the_batched_methods_go_to_the_dense_solver(kind):
+    A, M, _, E = model(kind, 4, 30, seed=0)
+    batch = batched.solve_lyapunov(A, M.T @ M, E, stable=True)
+    assert precisely.entrywise_error(batch.X[0], precisely.lyapunov(A, M.T @ M, E)) < 1e-8
+
+
+@pytest.mark.parametrize("case", list(carex_closed_forms()), ids=lambda case: case[0])
+def test_carex_closed_forms(case):
+    A, G, Q, truth = (np.array(M, dtype=float) for M in case[1:])
+    batch = batched.solve_riccati(A, (Q + Q.T) / 2, G=G)
+    assert abs(batch.X - truth).max() < 1e-9 * abs(truth).max()
+
+
+@extended
+@pytest.mark.parametrize("number", CAREX)
+def test_residuals_on_the_carex_files_are_no_worse_than_scipys(data, number):
+    matrices = carex(data, number)
+    ours, theirs = (
+        np.linalg.norm(residual("riccati", X, **matrices)[0])
+        for X in (solve("riccati", matrices).X[0], by_scipy("riccati", **matrices))
+    )
+    assert ours < 10 * theirs

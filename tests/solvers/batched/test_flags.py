@@ -5,6 +5,7 @@ from opinf_dask.common.status import NOT_CONVERGED, SINGULAR, UNSTABLE
 from opinf_dask.errors import InputError
 from opinf_dask.solvers import batched, dense
 from tests.solvers.batched.cases import KINDS, random_stack, solve
+from tests.solvers.test_dense_riccati import UNSOLVABLE, rotate
 
 
 @pytest.mark.parametrize("n", [3, 9])
@@ -98,3 +99,11 @@ def test_wrong_shapes_are_refused():
         batched.solve_lyapunov(np.ones((4, 2, 2)), np.ones((3, 2, 2)))
     with pytest.raises(InputError, match="either as B"):
         batched.solve_riccati(np.eye(2), np.eye(2), G=np.eye(2), R=np.eye(2))
+
+
+@pytest.mark.parametrize("error", [False, True])
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_no_stabilizing_solution(name, error):
+    points = [rotate(seed, *UNSOLVABLE[name]) for seed in range(2)]
+    A, G, Q = map(np.array, zip(*points, strict=True))
+    assert (batched.solve_riccati(A, Q, G=G, error=error).status == NOT_CONVERGED).all()

@@ -24,7 +24,9 @@ from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped, tile
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.rules import (
     DOUBLINGS,
+    DOUBTFUL,
     REFINEMENTS,
+    RESIDUALS,
     ROUNDINGS,
     SMALL_STEP,
     SQUARINGS,
@@ -132,7 +134,7 @@ def _estimate(w: Tile, form: int, block: int, places: Indices, probes: Array, mi
     n, H, error, D, roots = w.rows, w[at.STEP], w[at.ENVELOPE], w[at.LEFT].data, w[at.SCALES].data
     fill(H, spread(0.0))
     for i in range(n):
-        H[i, i] = D[i] = D[i] + ROUNDINGS * w[at.ROUNDING].data[i]
+        H[i, i] = D[i] = RESIDUALS * D[i] + ROUNDINGS * w[at.ROUNDING].data[i]
     for k in range(1 + len(probes) * any_lane(mixed)):
         if k:
             for i in range(n):
@@ -252,13 +254,16 @@ def _kernel(
                 entry = w[at.RESIDUAL][i, j] * (columns[i] * columns[j])
                 total += (2 - (i == j)) * entry * entry
         good = good & (size > 1e-120) & (size < 1e120) & (total < np.inf)
-        if form & at.ERROR:
+        if form & (at.ERROR | at.QUADRATIC):
             mixed = ~stable if form & at.PACKED else ~solvable
             for e in range(modes):
                 for f in range(modes):
                     if e != f:
                         mixed = mixed | (w[at.COUPLING][e, f] < 0.0)
             _estimate(w, form, block, places, probes, mixed & good)
+        if quadratic:
+            good = good & (norm(w[at.ENVELOPE]) <= DOUBTFUL * norm(X))
+        if form & at.ERROR:
             _store(errors, first, w, w[at.ENVELOPE], good, block)
         _store(solutions, first, w, X, good, block)
         scatter(residuals, first, 0, where(good, sqrt(total) / size, np.nan))

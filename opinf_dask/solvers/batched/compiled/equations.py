@@ -108,7 +108,8 @@ def judge(w: Tile, form: int, block: int) -> tuple[Mask, Mask]:
         total, weight = spread(0.0), spread(TINY)
         for k in range(n):
             total, weight = total + abs(A[k, i]) * x[k], weight + abs(A[k, i])
-        scales[i] = own[i] + total / weight + 1e-60
+        size = own[i] + total / weight + 1e-60
+        scales[i] = size if form & at.DISCRETE else sqrt(size * (total + 1e-60 * weight))
         v[i] = 1.0 / scales[i]
 
     apply_sizes(left, w[at.RESIDUAL], v)
