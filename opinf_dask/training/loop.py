@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opinf_dask.clusters.progress import remarking
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError, UnstableError
@@ -167,8 +168,9 @@ class Run:
             self.journal.write(self.store)
             if obstacle is not None:
                 return self._give_up(attempt, obstacle)
-            self._solve(np.array(entry.batch))
-            entry.error = self._true_error(attempt, known)
+            with remarking(f"error {entry.error_estimate:.1e} for tol {self.goal.tol:.1e}"):
+                self._solve(np.array(entry.batch))
+                entry.error = self._true_error(attempt, known)
             if attempt.passed and entry.error <= self.goal.tol:
                 self.journal.write(self.store)
                 defect = stopping.defect(self._tried(), rounds) or stopping.needs_atol(

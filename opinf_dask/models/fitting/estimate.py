@@ -64,7 +64,8 @@ class Estimator:
         y and its `rest` at each snapshot while that was left out. From these, `share` finds how
         much of that error shows in an output. None in a model of format version 1.
     metric_share
-        Likewise, how much of it shows in the user's states, if those are not the balanced ones.
+        Likewise, how much of it shows in the user's states, if those are not the balanced ones: a
+        factor, and the power of ‖X‖ in the user's states over ‖X‖ in the balanced ones.
     """
 
     richer: Operators
@@ -73,7 +74,7 @@ class Estimator:
     residual_factor: float
     floor: float
     trial: Richer | None = None
-    metric_share: float = 1.0
+    metric_share: tuple[float, float] = (1.0, 1.0)
     sparseness: Sparseness | None = None
 
     def __call__(self, theta: Theta, x: Array, table: Array) -> Richer:
@@ -112,6 +113,17 @@ def share(data: TrainingData, trial: Richer, samples: Indices, gaps: Array) -> A
 def usable(trial: Richer) -> Indices:
     """The snapshots at which the richer model had a value."""
     return np.flatnonzero(np.isfinite(trial.y[:, 0]) & np.isfinite(trial.rest))
+
+
+def _metric_share(data: TrainingData, trial: Richer) -> tuple[float, float]:
+    """Errors may spread over all balanced states, or keep to the large ones. The tightest wins."""
+    if data.metric is None or not len(samples := usable(trial)):
+        return 1.0, 1.0
+    x = data.coordinates[samples]
+    gaps = np.linalg.norm((trial.y[samples] - x) @ data.metric.T, axis=1)
+    ratios = nonzero(np.linalg.norm(x @ data.metric.T, axis=1)) / data.norms[samples]
+    laws = [(float(share(data, trial, samples, gaps / ratios**p)), p) for p in (0.0, 0.5, 1.0)]
+    return min(laws, key=lambda law: law[0] * np.exp(law[1] * np.log(ratios).mean()))
 
 
 def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
@@ -159,10 +171,7 @@ def calibrate(validation: CrossValidation, fit: Fit) -> Estimator:
     if sketch is None:
         factor *= 1 + _SCARCE / len(signs)
     trial = Richer(richer.held_out, distance, factor * signs)
-    visible = 1.0
-    if data.metric is not None and len(samples := usable(trial)):
-        gaps = (trial.y - data.coordinates)[samples] @ data.metric.T
-        visible = float(share(data, trial, samples, np.linalg.norm(gaps, axis=1)))
+    visible = _metric_share(data, trial)
     return Estimator(
         richer.operators, sketch, _DISTANCE_FACTOR, factor, floor, trial, visible, sparseness
     )

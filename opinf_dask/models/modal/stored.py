@@ -145,7 +145,7 @@ def _restore_equation(
         residual_factor,
         floor,
         None if y is None else Richer(y, np.zeros(len(y)), rest),
-        facts.get("metric_share", 1.0),
+        tuple(facts.get("metric_share", (1.0, 1.0))),
         Sparseness.of(data) if facts.get("sparseness") else None,
     )
     surrogate = Surrogate.of(data, method, operators(""), estimator)

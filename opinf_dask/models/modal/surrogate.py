@@ -62,8 +62,9 @@ class State(Answers):
         assert self.surrogate.metric is not None
         T = self.surrogate.metric[: y.shape[1], : y.shape[1]]
         gap = lengths(y @ T.T - x @ T[:, : x.shape[1]].T)
-        unseen = estimator.metric_share * (rest + estimator.floor) * lengths(x)
-        error = (estimator.distance_factor * gap + unseen) / nonzero(lengths(x @ T.T[: x.shape[1]]))
+        size, (factor, power) = nonzero(lengths(x @ T.T[: x.shape[1]])), estimator.metric_share
+        unseen = factor * (rest + estimator.floor) * (lengths(x) / size) ** (1 - power)
+        error = estimator.distance_factor * gap / size + unseen
         return np.where(np.isinf(rest), np.inf, error + estimator.floor)
 
     def balanced_estimate(self) -> Array:
