@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from opinf_dask.errors import InputError
+from opinf_dask.models.exact import ExactModel
 from opinf_dask.models.fitting.cross_validation import METHODS
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import read_model
+from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 
-KINDS: dict[str, type[Model]] = dict.fromkeys(METHODS, ModalModel)
+KINDS: dict[str, type[Model]] = {**dict.fromkeys(METHODS, ModalModel), "exact": ExactModel}
 
 
 def as_model(given: object) -> Model:
     """A model as it is, or a problem as the model that solves each point exactly."""
+    if isinstance(given, Problem):
+        return ExactModel.of(given)
     if not isinstance(given, Model):
         raise InputError(
             "model must come from fit, train or load_model, or be a problem such as "

@@ -19,6 +19,7 @@ GROUPS = (
     "bases",
     "online_kernels",
     "sweeps",
+    "small_equations",
     "end_to_end",
     "large_models",
     "scaling",

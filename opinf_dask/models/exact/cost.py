@@ -1,0 +1,57 @@
+"""What an exact solve costs, from counts of operations. A core does about 1e10 in a second."""
+
+import math
+
+from opinf_dask.problems.problem import Problem
+
+#: Above this size a dense solve goes through `Problem.solve_row`, which needs less memory.
+LARGEST_STACKED = 512
+#: Up to this size, a solver of the user's choice is checked against the batched one.
+LARGEST_CHECKED = 64
+
+# What Python spends on one call of a solver, or of a function that gives a matrix.
+_CALL = 2e6
+_FUNCTION = 2e5
+
+
+def has_own_solver(problem: Problem) -> bool:
+    """Whether its points must go through the user's solver or the low-rank one."""
+    return not isinstance(problem.solver, str) or problem.layout == "low-rank"
+
+
+def is_stacked(problem: Problem) -> bool:
+    """Whether whole solutions at many points are held at once."""
+    if has_own_solver(problem):
+        return problem.n <= LARGEST_CHECKED
+    return problem.n <= LARGEST_STACKED or len(problem.shape) == 3
+
+
+def stack_work(problem: Problem, n: int) -> float:
+    """The operations at one point of `solve_stack`, for this kind of equation at size `n`."""
+    if len(problem.shape) == 3:
+        unknowns = problem.shape[0] * n * (n + 1) / 2
+        return min(unknowns**3 + 100 * unknowns**2, problem.shape[0] * (3e7 + 2000.0 * n**3))
+    return (30.0 * n**3 + 400.0 * n**2) * (2.5 if _quadratic(problem) else 1.0)
+
+
+def stack_cost(problem: Problem, n: int) -> int:
+    """The numbers that one point of `solve_stack` holds at size `n`, with its matrices."""
+    varying = sum(len(matrix.terms) > 1 for matrix in problem.matrices.values())
+    return n * n * (2 * math.prod(problem.shape[:-2]) + max(varying, 1))
+
+
+def solve_work(problem: Problem) -> float:
+    """The operations of the exact solve at one point of a sweep.
+
+    A user's solver is taken to cost what the built-in one would.
+    """
+    n, work = problem.n, stack_work(problem, problem.n)
+    if problem.layout == "low-rank":
+        # Sparse factorizations on a planar mesh, a few dozen of them.
+        work = (5e7 + 5e3 * n**1.5) * (4.0 if _quadratic(problem) else 1.0)
+    functions = sum(any(f.is_function for f, _ in c.powers) for c in problem.coefficients)
+    return work + _CALL * has_own_solver(problem) + _FUNCTION * bool(functions)
+
+
+def _quadratic(problem: Problem) -> bool:
+    return "B" in problem.matrices or "G" in problem.matrices

@@ -1,0 +1,138 @@
+"""The model that solves the equation itself at each point."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn, Self
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
+from opinf_dask.errors import InputError, OpInfWarning, SolverError
+from opinf_dask.models.exact.cost import is_stacked
+from opinf_dask.models.exact.pointwise import Pointwise, PointwiseAnswers, PointwiseReading
+from opinf_dask.models.exact.stacked import Stacked, StackedAnswers, StackedReading
+from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.models.model import Comparison, Model
+from opinf_dask.models.storage import Arrays, Lineage, Stored
+from opinf_dask.outputs.base import Custom, Output
+from opinf_dask.outputs.norms import H2Norm
+from opinf_dask.outputs.span import Span
+from opinf_dask.parameters.coefficients import Coefficient
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.encoding import distance
+from opinf_dask.snapshots.snapshots import Snapshots
+
+_TYPICAL_TRIES = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ExactModel(Model):
+    """No reduction at all. It is right wherever the equation has a solution, in any range."""
+
+    problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem, reason: str = "each point is solved in full") -> Self:
+        """The model of a problem. Nothing is solved yet."""
+        problem.require_memory()
+        lineage = Lineage(problem.equation, problem.fingerprint, problem.fingerprint)
+        return cls(method="exact", reason=reason, lineage=lineage, problem=problem)
+
+    @cached_property
+    def answerer(self) -> Stacked | Pointwise:
+        return (Stacked if is_stacked(self.problem) else Pointwise)(self.problem)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.problem.shape
+
+    @property
+    def rank(self) -> int:
+        return self.problem.n
+
+    @property
+    def table(self) -> Array:
+        return np.empty((0, len(self.parameters)))
+
+    @property
+    def basis(self) -> NoReturn:
+        raise InputError("An exact model has no basis. Train with another method for one.")
+
+    @property
+    def cross_validation(self) -> xr.Dataset:
+        errors = dict.fromkeys(["error", "projection_error"], ("sample", np.empty(0)))
+        return xr.Dataset(errors, attrs={"method": self.method, "reason": self.reason})
+
+    def truncate(self, rank: int) -> Model:
+        if rank != self.rank:
+            raise InputError(
+                "An exact model cannot be truncated. Train with method='frame' for a smaller one."
+            )
+        return self
+
+    @cached_property
+    def _typical(self) -> Solution | None:
+        """One true solution, if any of a few points has one."""
+        known = self.parameters
+        table = known.probes(_TYPICAL_TRIES) if known.bounded else np.ones((1, len(known)))
+        for row in table[:_TYPICAL_TRIES]:
+            with warnings.catch_warnings(action="ignore", category=OpInfWarning):
+                answers = self.answerer.answer(row[None])
+            if not answers.status[0]:
+                return self._solution(answers)
+        return None
+
+    def _reading(self, output: Output) -> Reading:
+        subject, stacked = self.subject, isinstance(self.answerer, Stacked)
+        span = Span.stand_in(subject)
+        if stacked:
+            point = dict(zip(self.parameters, span.table[0].tolist(), strict=True))
+            identity = np.broadcast_to(np.eye(self.rank), self.shape)
+            span = Span.around(Solution(identity, point=point), subject)
+        # A user's function shows its shape only on a solution, and H2Norm needs to know its sign.
+        signed = stacked and isinstance(output, H2Norm) and not subject.semidefinite
+        if (signed or isinstance(output, Custom)) and (X := self._typical) is not None:
+            X = Solution(np.asarray(X), point=X.point, problem=self.problem) if stacked else X
+            span = Span.around(X)
+        evaluator = output._reduce(span)
+        if stacked:
+            return StackedReading(evaluator)
+        return PointwiseReading(evaluator, output, subject)
+
+    def _solution(self, answers: Answers) -> Solution:
+        assert isinstance(answers, StackedAnswers | PointwiseAnswers)
+        core, frame, scales = answers.solution(0).parts
+        return Solution(core, frame, scales=scales, **self._labelled(answers))
+
+    def _object(self, status: int, row: Array) -> None:
+        if status & UNSTABLE:
+            super()._object(status, row)
+        cause = "is singular or undefined"
+        if status & NOT_CONVERGED:
+            cause = "has no solution of the required kind, or none was found"
+        raise SolverError(
+            f"The equation {cause} at {self.parameters.label(row)}. problem.solve there says why."
+        )
+
+    def compare(self, snapshots: Snapshots, answers: Answers) -> Comparison:
+        assert isinstance(answers, StackedAnswers | PointwiseAnswers)
+        errors = np.full(len(answers.table), np.nan)
+        for i, (index, record) in enumerate(snapshots.samples):
+            if not answers.status[i]:
+                truth = snapshots.shelf.read(index, record)
+                errors[i] = distance(truth, answers.solution(i)) / (record.norm or 1.0)
+        return Comparison(errors, errors, np.zeros(len(errors)))
+
+    def _contents(self) -> tuple[Json, Arrays, Sequence[Coefficient]]:
+        return {}, {}, ()
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        return cls(**stored.shared)

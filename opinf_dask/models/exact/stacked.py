@@ -1,0 +1,85 @@
+"""Small equations, solved for a whole block of points at once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.models.exact.cost import has_own_solver
+from opinf_dask.models.exact.solving import ExactAnswerer, solve_each
+from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.outputs.evaluators import Evaluator, lengths
+from opinf_dask.problems.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class StackedAnswers(Answers):
+    """x is X, flattened, and `dx` the estimated error of each of its entries."""
+
+    dx: Array
+    residuals: Array
+    shape: tuple[int, ...]
+
+    def estimate(self) -> Array:
+        error, size = lengths(self.dx), lengths(self.x)
+        if (extreme := (size > 1e140) | (size < 1e-130)).any():
+            error[extreme], size[extreme] = (
+                np.hypot.reduce(part[extreme], axis=1) for part in (self.dx, self.x)
+            )
+        return np.divide(error, size, out=np.zeros(len(size)), where=size != 0)
+
+    def residual(self) -> Array:
+        return self.residuals
+
+    def solution(self, index: int) -> Solution:
+        """X at one point that has a value."""
+        return Solution(self.x[index].reshape(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked(ExactAnswerer):
+    """By the batched solvers. They also measure the error of any other solver that is asked for."""
+
+    def answer(self, table: Array) -> StackedAnswers:
+        problem, count = self.problem, len(table)
+        batch = problem.solve_stack(problem.matrices_at(table))
+        assert batch.error is not None
+        size = math.prod(problem.shape)
+        parts = (
+            batch.X.reshape(-1, size),
+            batch.error.reshape(-1, size),
+            batch.residual,
+            batch.status,
+        )
+        # If no matrix depends on the parameters, there is one solution for all points.
+        x, dx, residual, status = (p if len(p) == count else p.repeat(count, 0) for p in parts)
+        if has_own_solver(problem):
+            solutions, status = solve_each(problem, table)
+            for i, X in enumerate(solutions):
+                own = np.full(size, np.nan) if X is None else np.ravel(X)
+                error = np.nan_to_num(np.abs(own - x[i]) + dx[i], nan=np.inf, posinf=np.inf)
+                x[i], dx[i] = own, error + 0 * own
+                residual[i] = np.nan if X is None else X.residual
+        return StackedAnswers(table, x, status, dx, residual, problem.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedReading(Reading):
+    """An output, and the most that the errors of the entries of X move it."""
+
+    def assess(self, answers: Answers) -> tuple[Array, Array]:
+        assert isinstance(answers, StackedAnswers)
+        with np.errstate(all="ignore"):
+            raw = answers.raw(self.evaluator)
+            spread = self.evaluator.spread(answers.x, answers.table, raw, answers.dx)
+            return finished(self.evaluator, raw, spread, answers.table)
+
+
+def finished(evaluator: Evaluator, raw: Array, error: Array, table: Array) -> tuple[Array, Array]:
+    """The values and their errors. The error of a value is infinite if it is not known."""
+    values = evaluator.finish.values(raw, table)
+    errors = evaluator.finish.errors(raw, np.broadcast_to(error, raw.shape), table)
+    return values, np.where(np.isnan(values), np.nan, np.fmin(errors, np.inf))
