@@ -99,6 +99,9 @@ def _conclude(record: Record, terminal: Terminal) -> None:
     terminal.facts(record.summary | failures, f"\n{record.title}")
     if record.shortfall:
         terminal.note(record.shortfall, "\nNOT CONVERGED", "bold red")
+    for doubt in record.doubts:
+        terminal.note(doubt, "\nDO NOT TRUST", "bold red")
+    if record.shortfall:
         raise typer.Exit(NOT_CONVERGED)
 
 

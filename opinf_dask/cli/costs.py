@@ -13,10 +13,13 @@ from opinf_dask.clusters.progress import listen
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.common.checks import readable_bytes
 from opinf_dask.errors import InputError
+from opinf_dask.models.kinds import as_model
 from opinf_dask.outputs.kinds import Eigenvalues
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
+from opinf_dask.studies import summary
+from opinf_dask.studies.held import Held
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.reporter import duration
@@ -37,9 +40,12 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
     facts = {"equation": f"{form}, size {size}"}
     facts |= {"matrices": file.shapes} if file.shapes else {}
     facts["parameters"] = repr(training.domain)
-    if training.points is None:
+    if table.method == "exact":
+        facts["training"] = "none: each point is solved exactly"
+    elif training.points is None:
+        held = ", ".join(["X", *Held.of(file, training, questions).outputs])
         budget = table.max_snapshots or DEFAULT_BUDGET
-        facts["training"] = f"to tol = {table.tol:g}, in at most {budget} solves"
+        facts["training"] = f"to tol = {table.tol:g} on {held}, in at most {budget} solves"
     else:
         facts["training"] = f"on {point_count(training.points):,} points"
     if training.validation_points is not None:
@@ -81,6 +87,14 @@ def estimate_costs(
 ) -> dict[str, str]:
     """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
     source, cluster, facts = training.source, file.study.cluster, {}
+    if file.study.training.method == "exact":
+        model = as_model(source)
+        summary.warn_if_long(model, questions, cluster, terminal)
+        hours = summary.core_seconds(model, questions) / 3600
+        return {
+            "core-hours": f"about {hours:.1g}, for {questions.evaluations:,} exact solves",
+            "results on disk": _results_size(file, training, questions, 0),
+        }
     count = file.study.training.max_snapshots or DEFAULT_BUDGET
     count = count if training.points is None else point_count(training.points)
     count += 0 if training.validation_points is None else point_count(training.validation_points)
@@ -112,7 +126,7 @@ def estimate_costs(
         fixed + count * each for fixed, each in zip(sample.fixed, sample.each, strict=True)
     )
     facts["snapshots on disk"] = f"{bound} {readable_bytes(size)} in {files:,.0f} files"
-    facts["results on disk"] = _results_size(file, training, questions)
+    facts["results on disk"] = _results_size(file, training, questions, file.study.training.rank)
     return facts
 
 
@@ -152,9 +166,11 @@ def _warn_of_limits(
         )
 
 
-def _results_size(file: StudyFile, training: Training, questions: Questions) -> str:
-    known, kept = file.study.training.rank, file.study.sweep.coefficients
-    rank, sizes = known or _ASSUMED_RANK, list(questions.setting.sizes.values())
+def _results_size(
+    file: StudyFile, training: Training, questions: Questions, known: int | None
+) -> str:
+    rank, setting = _ASSUMED_RANK if known is None else known, questions.setting
+    sizes, kept = setting.columns, file.study.sweep.coefficients and rank > 0
     layout = Layout.of(questions.points, training.domain)
     # The error estimate, the residual and scattered points take a number each, the status a byte.
     sizes += [1, 1, *[rank] * kept, *[1] * (len(training.domain) * ("sample" in layout.sizes))]
@@ -163,4 +179,4 @@ def _results_size(file: StudyFile, training: Training, questions: Questions) -> 
     cost = max(2 * rank, *sizes, spectral * min(training.source.shape[-1], _ASSUMED_WIDTH) ** 2)
     blocks = block_count(layout.sizes, layout.chunks(block_points(cost)))
     text = f"about {readable_bytes(size)} in {(blocks + 1) * (len(sizes) + 1):,} files"
-    return text if known else f"{text}, if the rank is {rank}"
+    return text if known is not None else f"{text}, if the rank is {rank}"

@@ -52,7 +52,7 @@ def report_status(folder: Folder) -> tuple[str, dict[str, str]]:
             record.progress.ends = None
         facts["progress"] = describe(record.progress, record.updated)
     if state == "finished":
-        facts |= record.summary
+        facts |= record.summary | {"do not trust": "\n".join(record.doubts)}
     else:
         for label, wanted in (("done", True), ("not done", False)):
             facts[label] = ", ".join(n for n, p in record.products.items() if p.current is wanted)

@@ -149,12 +149,15 @@ def describe_failures(snapshots: Snapshots, most: int = 3) -> str:
     return " ".join(failure_lines(snapshots)[:most])
 
 
-def failure_lines(snapshots: Snapshots) -> list[str]:
+def failure_lines(snapshots: Snapshots, unstable: bool = True) -> list[str]:
     """A line for each cause of failure. Causes that differ only in their numbers are one."""
     failures, parameters = snapshots.failures, snapshots.parameters
     rows = zip(*(failures[name].values.tolist() for name in parameters), strict=True)
+    passed = set() if unstable else set(map(tuple, snapshots.unstable.tolist()))
     alike: dict[str, list[tuple[str, str]]] = {}
     for row, told in zip(rows, failures["cause"].values, strict=True):
+        if row in passed:
+            continue
         place = parameters.label(row)
         cause = str(told).removeprefix(f"At {place}: ")
         alike.setdefault(re.sub(_NUMBER, "", cause), []).append((place, cause))

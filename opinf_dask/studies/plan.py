@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from opinf_dask.errors import InputError
+from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.parameters import Parameter, Parameters
 from opinf_dask.parameters.points import as_table
@@ -19,7 +20,7 @@ from opinf_dask.studies.spec.equations import Builder, Imported
 from opinf_dask.studies.spec.point_tables import point_count, require_ranges
 from opinf_dask.studies.spec.schema import Study, read_study
 
-_ADAPTIVE_KEYS = ("tol", "max_snapshots", "batch_size")
+_ADAPTIVE_KEYS = ("tol", "outputs", "atol", "max_snapshots", "batch_size")
 _FIT_KEYS = ("rank", "energy", "basis", "normalize")
 _POINT_KEYS = ("samples", "grid", "table", "seed")
 _MOST_SOLVES = 10**6
@@ -101,6 +102,11 @@ class Training:
         return self.source if isinstance(self.source, Problem) else None
 
     @property
+    def subject(self) -> Subject:
+        """What outputs may know of the equation before there is a model."""
+        return Subject(self.source.shape, self.domain, self.problem)
+
+    @property
     def functions(self) -> list[Any]:
         """The Python functions among the coefficients, which a store asks for again."""
         factors = factors_of(self.problem.coefficients if self.problem else [])
@@ -112,8 +118,8 @@ def _check_import(file: StudyFile) -> None:
     study, reason = file.study, "on imported solutions"
     with file.document.at("training"):
         study.training.forbid([*_ADAPTIVE_KEYS, *_POINT_KEYS], reason)
-        if study.training.method == "galerkin":
-            raise InputError("Galerkin projection needs the matrices, which an import lacks.")
+        if (method := study.training.method) in ("galerkin", "frame", "exact"):
+            raise InputError(f"The method {method} needs the matrices, which an import lacks.")
     with file.document.at("validation"):
         study.forbid(["validation"], f"{reason}, as there is no equation to solve")
 
@@ -125,6 +131,10 @@ def _check_problem(file: StudyFile, problem: Problem) -> None:
     if memory := file.study.cluster.worker_memory:
         with document.at("cluster", "memory"):
             problem.require_memory(memory)
+    if training.method == "exact":
+        for key in training.given(*_POINT_KEYS[:3], *_FIT_KEYS):
+            with document.at("training", key):
+                training.forbid([key], 'with method = "exact", which solves the points of [sweep]')
     named = training.names_points
     for key in training.given(*(_ADAPTIVE_KEYS if named else _FIT_KEYS)):
         with document.at("training", key):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -17,11 +16,11 @@ from opinf_dask.files.export import (
     require_netcdf_names,
     require_writer,
 )
-from opinf_dask.outputs.kinds import Matrix, Norm, Trace
+from opinf_dask.outputs.kinds import Norm, Trace
+from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import Factor, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import grid
-from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import draw
@@ -48,22 +47,15 @@ class Questions:
     exports: dict[str, str]
 
     @classmethod
-    def of(
-        cls,
-        file: StudyFile,
-        shape: tuple[int, ...],
-        domain: Parameters,
-        matrices: Mapping[str, Affine],
-        problem: Problem | None,
-    ) -> Questions:
-        """Read the questions for a model of this shape and domain, whose gain has `matrices`."""
+    def of(cls, file: StudyFile, subject: Subject, exact: bool) -> Questions:
+        """Read the questions for a model of `subject`. One that is `exact` has no ranges to leave."""
+        domain, problem = subject.parameters, subject.problem
         study, document = file.study, file.document
         outputs = {
-            name: table.build(file.builder, name, domain, shape[-1])
+            name: table.build(file.builder, name, domain, subject.shape[-1])
             for name, table in study.outputs.items()
         } or {"trace": Trace(), "norm": Norm()}
-        feedback = {name: matrices[name] for name in "BRE" if name in matrices}
-        sizes = output_sizes(document, outputs, shape, domain, feedback)
+        sizes = output_sizes(document, outputs, subject)
         uncertainty = Uncertainty.of(study.distributions, study.correlation, domain, document)
         setting = Setting(outputs, sizes, uncertainty, problem)
 
@@ -74,7 +66,6 @@ class Questions:
                 with document.at(key):
                     study.forbid([key], "without an analysis, or from_distributions in [sweep]")
         _warn_of_unused(file, problem)
-        _warn_of_tails(uncertainty, domain)
         analyses: dict[str, Analysis] = {}
         wanted: list[tuple[Keys, str, list[str]]] = [(("sweep",), RESULTS, study.sweep.export)]
         for tables in ([study.propagate], [study.sobol], study.exceedance, study.extremum):
@@ -84,6 +75,10 @@ class Questions:
                 analyses[store := f"{table.key}{f'_{i + 1}' if i else ''}.zarr"] = table
                 wanted.append(((table.key, i), store, table.export))
         points = _sweep_points(file, domain, uncertainty)
+        if not exact:
+            _warn_of_tails(uncertainty, domain)
+            if study.sweep.grid or study.sweep.table:
+                _warn_if_outside(points, domain)
         exports: dict[str, str] = {}
         for keys, store, names in wanted:
             with document.at(*keys, "export"):
@@ -95,6 +90,13 @@ class Questions:
                         _check_export(name, points, domain, setting)
                     exports[name] = store
         return cls(points, setting, analyses, exports)
+
+    @property
+    def evaluations(self) -> int:
+        """About how many points the sweep and the analyses ask for."""
+        width = len(self.setting.uncertainty.distributions)
+        tables = self.analyses.values()
+        return point_count(self.points) + sum(table.evaluations(width) for table in tables)
 
 
 def _warn_of_unused(file: StudyFile, problem: Problem | None) -> None:
@@ -130,12 +132,9 @@ def _warn_of_tails(uncertainty: Uncertainty, domain: Parameters) -> None:
 
 
 def _check_export(name: str, points: xr.Dataset, domain: Parameters, setting: Setting) -> None:
-    """Refuse a format that cannot hold the sweep. Each output but X has its error beside it."""
+    """Refuse a format that cannot hold the sweep."""
     suffix, rows = PurePosixPath(name).suffix.lower(), point_count(points)
-    columns = sum(
-        size * (1 if isinstance(setting.outputs[output], Matrix) else 2)
-        for output, size in setting.sizes.items()
-    )
+    columns = sum(setting.columns)
     if suffix == ".nc":
         require_netcdf_names([*domain, *setting.outputs])
     elif columns >= (MAX_SHEET_COLUMNS if suffix == ".xlsx" else MAX_COLUMNS):
@@ -163,7 +162,10 @@ def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty)
     if not table.names_points:
         axis = Axis(count=_DEFAULT_AXES[len(domain)])
         return grid(**{name: axis.spread(name, parameter) for name, parameter in domain.items()})
-    points = table.points(domain, file.document, "sweep")
+    return table.points(domain, file.document, "sweep")
+
+
+def _warn_if_outside(points: xr.Dataset, domain: Parameters) -> None:
     for name, low, high in zip(domain, *domain.bounds, strict=True):
         least, most, slack = float(points[name].min()), float(points[name].max()), high - low
         if least < low - 1e-9 * slack or most > high + 1e-9 * slack:
@@ -173,4 +175,3 @@ def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty)
                 OpInfWarning,
                 stacklevel=2,
             )
-    return points

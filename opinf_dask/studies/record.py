@@ -48,12 +48,15 @@ class Product:
         Whether it is finished, and belongs to the study that ran last.
     seconds, warnings
         What making it took and said.
+    goal
+        For a model: a hash of each output that it was trained for. None from an earlier release.
     """
 
     key: str
     current: bool = False
     seconds: float = 0.0
     warnings: list[str] = field(default_factory=list)
+    goal: list[str] | None = None
 
 
 @dataclass
@@ -70,6 +73,8 @@ class Record:
         The location of the model, if it is not in this folder.
     shortfall
         Why the model misses its tolerance, if it does.
+    doubts
+        What else makes the results unfit for use, to be said last.
     files, written
         The names of the report and the exports (None if not known), and the SHA-256 of each as it
         was written. Earlier releases kept the names alone.
@@ -92,6 +97,7 @@ class Record:
     error: str = ""
     model: str = ""
     shortfall: str = ""
+    doubts: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     summary: dict[str, str] = field(default_factory=dict)
     products: dict[_Name, Product] = field(default_factory=dict)

@@ -26,6 +26,8 @@ _REWORDED = {
     "Pick entries with outputs.Linear, or pass quantiles=()": "Name fewer, or set quantiles = []",
     "or pass a Python function": "or build the problem in a function",
     "If its imaginary part is zero, pass its .real.": "Save its real part, if that is all of it.",
+    "Give it an atol.": "Give it an atol in [training], or leave it out of outputs there.",
+    "Sweep the problem itself, or train again.": "Run the study in a new folder.",
     "pass G ": "give G ",
 }
 
@@ -58,4 +60,6 @@ def duration(seconds: float) -> str:
     if seconds < 99.5:
         return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
     minutes = round(seconds / 60)
+    if seconds > 3 * 86400:
+        return f"{seconds / 86400:,.0f} days"
     return f"{minutes} min" if minutes < 100 else f"{minutes // 60} h {minutes % 60:02d} min"

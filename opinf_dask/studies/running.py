@@ -8,16 +8,16 @@ import json
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from dask.base import tokenize
 from distributed import KilledWorker
 
-from opinf_dask.clusters.execution import compute
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.start import start
 from opinf_dask.errors import ClusterError, InputError, MissingExtraError
 from opinf_dask.files.export import export
-from opinf_dask.models.kinds import load_model
+from opinf_dask.models.kinds import as_model, load_model
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.points import as_table
 from opinf_dask.snapshots.snapshots import Snapshots
@@ -25,6 +25,7 @@ from opinf_dask.storage.filesystems import is_url
 from opinf_dask.studies import summary
 from opinf_dask.studies.datasets import save_dataset
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
+from opinf_dask.studies.held import Held
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
@@ -45,9 +46,9 @@ from opinf_dask.sweeps.sweep import sweep
 def prepare(file: StudyFile) -> tuple[Training, Questions]:
     """Everything that a study describes, checked. Nothing is solved or written."""
     training = Training.of(file)
-    source = training.source
-    matrices = {} if isinstance(source, Imported) else source.matrices
-    return training, Questions.of(file, source.shape, training.domain, matrices, training.problem)
+    questions = Questions.of(file, training.subject, file.study.training.method == "exact")
+    Held.of(file, training, questions)
+    return training, questions
 
 
 def admit(session: Session, training: Training, questions: Questions) -> None:
@@ -67,6 +68,9 @@ def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
         with session.running(file.title), contextlib.ExitStack() as stack:
             if training.problem is not None:
                 _begin(session, file, training, questions, None)
+            if file.study.training.method == "exact" and not session.stamp(RESULTS):
+                exact = as_model(training.problem)  # said now, since workers may be long in coming
+                summary.warn_if_long(exact, questions, file.study.cluster, reporter)
             stack.enter_context(_cluster(session, file.study.cluster))
             imported = None
             if isinstance(training.source, Imported):
@@ -74,13 +78,13 @@ def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
                 with session.stage("import"):
                     imported = training.source.store(folder / SNAPSHOTS)
                 _begin(session, file, training, questions, imported)
-            model = make_model(session, file.study.training, training, imported)
+            held = Held.of(file, training, questions)
+            model = make_model(session, file.study.training, training, held, imported)
             errors = None
             if training.problem is not None and training.validation_points is not None:
                 points = training.validation_points
                 errors = make_validation(session, model, training.problem, points)
-            record.summary = summary.of_model(model, errors, file.shapes)
-            record.shortfall = summary.shortfall(model, errors)
+            summary.judge(record, model, errors, file.shapes)
             _answer(session, file, questions, model)
             stack.close()
             _finish(session, model, training.functions)
@@ -118,7 +122,8 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
             f"{location} is the model of another problem than that of {file.document.path}. "
             "Train this one with opinf-dask run, or remove [problem] to sweep that model."
         )
-    questions = Questions.of(file, model.shape, model.parameters, model.lineage.feedback, problem)
+    subject = replace(model.subject, problem=problem or model.problem)
+    questions = Questions.of(file, subject, model.method == "exact")
     with folder.claimed() as record:
         session = Session(folder, record, reporter)
         session.require_replaceable([RESULTS, *questions.analyses], [REPORT, *questions.exports])
@@ -133,8 +138,7 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
             errors = None
             if VALIDATION in record.products and measured.startswith(model.fingerprint):
                 errors = kept_dataset(session, VALIDATION, measured)
-            record.summary = summary.of_model(model, errors, file.shapes)
-            record.shortfall = summary.shortfall(model, errors)
+            summary.judge(record, model, errors, file.shapes)
             with _cluster(session, file.study.cluster):
                 _answer(session, file, questions, model)
             _finish(session, model, functions)
@@ -191,7 +195,8 @@ def _digest(*parts: object) -> str:
 
 def _model_key(file: StudyFile, training: Training, imported: Snapshots | None) -> str:
     # The points stand for the keys that gave them, so a moved or a rewritten table is no change.
-    settings = file.study.training.model_dump(exclude={"samples", "sampling", "grid", "table"})
+    apart = {"samples", "sampling", "grid", "table", "outputs", "atol"}  # see also Product.goal
+    settings = file.study.training.model_dump(exclude=apart)
     points = (
         None if training.points is None else as_table(training.points, training.domain).tolist()
     )
@@ -231,13 +236,14 @@ def _cluster(session: Session, settings: ClusterSettings) -> Iterator[None]:
 def _answer(session: Session, file: StudyFile, questions: Questions, model: Model) -> None:
     """The sweep, the analyses and their exports."""
     folder, facts, setting = session.folder, session.record.summary, questions.setting
+    if not all(session.record.products[name].current for name in (RESULTS, *questions.analyses)):
+        summary.warn_if_long(model, questions, file.study.cluster, session.reporter)
     with session.making(RESULTS, "sweep"):
         options = {"coefficients": file.study.sweep.coefficients, "overwrite": True}
         found = {
             RESULTS: sweep(model, questions.points, setting.outputs, folder / RESULTS, **options)
         }
-        (tally,) = compute(summary.tally(found[RESULTS]))
-        facts["sweep"] = summary.of_sweep(tally, session.reporter)
+        summary.add_sweep(session, model, found[RESULTS], list(setting.outputs))
     for store, table in questions.analyses.items():
         name = store.removesuffix(".zarr")
         with session.making(store, name) as product:

@@ -45,7 +45,7 @@ class Session:
             self.reporter.warn(f"{record.error} The solves are kept, and the rest is made again.")
         record.title, record.state, record.started = title, "running", time.time()
         record.stage = record.error = record.shortfall = ""
-        record.progress, record.summary = None, {}
+        record.progress, record.summary, record.doubts = None, {}, []
         self.folder.save(record)
         try:
             with beating(lambda: self.folder.save(record)):

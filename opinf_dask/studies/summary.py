@@ -1,76 +1,138 @@
-"""The lines of a run's closing summary."""
+"""What a run says of its model and its sweep: figures, doubts, and remedies in the file's terms."""
 
-from typing import Any
+import math
 
+import numpy as np
 import xarray as xr
 
-from opinf_dask.common.status import FAILED, OUTSIDE
+from opinf_dask.clusters.settings import ClusterSettings
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.status import FAILED, OUTSIDE, UNSTABLE
 from opinf_dask.models.model import Model
-from opinf_dask.studies.reporter import Reporter
+from opinf_dask.reports.census import census
+from opinf_dask.studies.questions import Questions
+from opinf_dask.studies.record import Record
+from opinf_dask.studies.reporter import Reporter, duration, plain
+from opinf_dask.studies.session import Session
+
+# What one core gets done in a second, in the operations that models count.
+_OPERATIONS, _LONG = 5e9, 3600
+# From this relative error on, not even the first digit is right.
+_USELESS = 0.1
 
 
-def of_model(model: Model, validation: xr.Dataset | None, shapes: str) -> dict[str, str]:
-    """What was trained, and how accurate it is."""
+def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: str) -> None:
+    """Note what was trained, how accurate it is, and whether that is enough."""
     size = " × ".join(map(str, model.shape))
-    facts = {
-        "equation": f"{model.lineage.equation}, size {size}",
-        **({"matrices": shapes} if shapes else {}),
-        "parameters": repr(model.parameters),
-        "model": f"rank {model.rank}, by {model.method} from {len(model.table)} snapshots",
-        "held-out error": (
-            f"{model.held_out_error:.1e} mean, {model.cross_validation['error'].values.max():.1e} largest, "
-            "at snapshots left out of the fit"
-        ),
-    }
-    if model.history is not None:
-        attrs = model.history.attrs
-        facts["tolerance"] = (
-            f"{attrs['tol']:.1e} {'met' if model.converged else 'NOT MET'}: largest error "
-            f"{attrs['error']:.1e}, after {attrs['solves']} solves"
-        )
+    facts = {"equation": f"{model.equation}, size {size}", "matrices": shapes}
+    facts["parameters"] = repr(model.parameters)
+    facts["model"] = f"by {model.method}: {model.reason}"
+    if count := len(model.table):
+        facts["model"] = f"rank {model.rank} from {count} snapshots, {facts['model']}"
+        errors = model.cross_validation["error"].values
+        facts["held-out error"] = f"{_spread(errors)}, at snapshots left out of the fit"
+    if model.history is not None and count:
+        facts |= _tolerance(model)
     if validation is not None:
         errors = validation["error"].values
-        facts["validation error"] = (
-            f"{errors.mean():.1e} mean, {errors.max():.1e} largest, at {len(errors)} fresh points"
+        facts["validation error"] = f"{_spread(errors)}, at {len(errors)} fresh points"
+    record.summary = {label: text for label, text in facts.items() if text}
+    errors = _promised(model, validation)
+    record.shortfall = plain(_shortfall(model, errors.max(initial=0)))
+    if wrong := np.count_nonzero(errors >= _USELESS):
+        remedy = 'Give [training] more points or a smaller tol, or set method = "exact" there.'
+        if model.history is None:
+            remedy = "Replace the points in [training] by a tol, or add points and raise the rank."
+        record.doubts.append(
+            f"The model is useless as it is: at {wrong} of the {len(errors)} validation points, "
+            f"its error is {_USELESS:.0%} or more. {remedy}"
         )
+
+
+def _spread(errors: Array) -> str:
+    return f"{errors.mean():.1e} mean, {errors.max():.1e} largest"
+
+
+def _tolerance(model: Model) -> dict[str, str]:
+    assert model.history is not None
+    attrs, held = model.history.attrs, ", ".join(["X", *model.outputs])
+    verdict = "met" if model.converged else "NOT MET"
+    facts = {
+        "tolerance": f"{attrs['tol']:.1e} {verdict} for {held}: "
+        f"largest error {attrs['error']:.1e}, after {attrs['solves']} solves"
+    }
+    if model.converged and model.cross_validation["error"].max() > attrs["tol"]:
+        facts["tolerance"] += (
+            "\nThe held-out error is higher, as it is that of models which lack a snapshot where "
+            "one was needed."
+        )
+    if share := attrs.get("unstable_share"):
+        facts["unstable"] = f"about {share:.1%} of the ranges, where there is no solution"
     return facts
 
 
-def shortfall(model: Model, validation: xr.Dataset | None) -> str:
+def _promised(model: Model, validation: xr.Dataset | None) -> Array:
+    """The errors of a validation, where the model claims to be right."""
+    if validation is None:
+        return np.empty(0)
+    errors, counted = validation["error"].values, (validation["status"].values & OUTSIDE) == 0
+    if model.history is not None and model.history.attrs.get("unstable_share"):
+        # Near the border of stability no tolerance holds, and points carry their large errors.
+        counted &= validation["error_estimate"].values <= model.history.attrs["tol"]
+    return errors[counted]
+
+
+def _shortfall(model: Model, worst: float) -> str:
     """Why a model that was trained to a tolerance cannot be trusted to it. Empty if it can."""
     if model.history is None:
         return ""
-    tol, error = model.history.attrs["tol"], model.history.attrs["error"]
+    tol, error, cause = (model.history.attrs[key] for key in ("tol", "error", "message"))
     if not model.converged:
-        cause = model.history.attrs["message"]
         return f"The error reached is {error:.1e}, for tol = {tol:.1e}. {cause}"
-    if validation is not None:
-        inside = validation["error"].values[(validation["status"].values & OUTSIDE) == 0]
-        if (worst := inside.max(initial=0)) > tol:
-            return (
-                f"Training confirmed tol = {tol:.1e}, but validation found an error of "
-                f"{worst:.1e}. Train to a smaller tol."
-            )
+    if worst > tol:
+        return (
+            f"Training confirmed tol = {tol:.1e}, but validation found an error of "
+            f"{worst:.1e}. Train to a smaller tol."
+        )
     return ""
 
 
-def tally(results: xr.Dataset) -> dict[str, Any]:
-    """Lazy counts over a sweep."""
-    status = results["status"].data
-    return {
-        "points": status.size,
-        "failed": ((status & FAILED) > 0).sum(),
-        "outside": ((status & OUTSIDE) > 0).sum(),
-        "estimate": results["error_estimate"].fillna(0).data.max(),
-    }
-
-
-def of_sweep(counts: dict[str, Any], reporter: Reporter) -> str:
-    """A computed `tally` as a line. Doubtful points draw a warning too."""
-    points = f"{counts['points']:,} point{'s' * (counts['points'] != 1)}"
-    labels = {"failed": "failed and are NaN", "outside": "lie outside the trained domain"}
-    doubts = [f"{counts[key]:,} {label}" for key, label in labels.items() if counts[key]]
+def add_sweep(session: Session, model: Model, results: xr.Dataset, names: list[str]) -> None:
+    """Note the counts of a sweep. Doubtful points draw a warning too."""
+    found, _ = census(results, math.inf, None)
+    count = results["status"].size
+    points = f"{count:,} point{'s' * (count != 1)}"
+    labels = {FAILED: "failed and are NaN", OUTSIDE: "lie outside the trained domain"}
+    doubts = [f"{n:,} {label}" for flag, label in labels.items() if (n := found.count(flag))]
     if doubts:
-        reporter.warn(f"Of the sweep's {points}, {' and '.join(doubts)}. See the variable status.")
-    largest = [f"largest estimated error {counts['estimate']:.1e}"]
-    return ", ".join([points, *doubts, *largest * int(counts["failed"] < counts["points"])])
+        session.reporter.warn(
+            f"Of the sweep's {points}, {' and '.join(doubts)}. See the variable status."
+        )
+    if unstable := found.count(UNSTABLE):
+        doubts.append(f"{unstable:,} are unstable and have no solution")
+    largest = [f"largest estimated error {found.largest:.1e}"] * bool(found.good)
+    session.record.summary["sweep"] = ", ".join([points, *doubts, *largest])
+
+
+def core_seconds(model: Model, questions: Questions) -> float:
+    """About how long one core would take over the sweep and the analyses."""
+    return model.answerer.work * questions.evaluations / _OPERATIONS
+
+
+def warn_if_long(
+    model: Model, questions: Questions, cluster: ClusterSettings, reporter: Reporter
+) -> None:
+    """Say so before a sweep that would take hours."""
+    cores = 1 if cluster.kind == "scheduler" else cluster.worker_count * cluster.threads
+    if (seconds := core_seconds(model, questions) / cores) < _LONG:
+        return
+    remedy = "Ask for fewer points, or give [cluster] more workers."
+    if model.method == "exact":
+        remedy = (
+            'Training a surrogate may be far quicker: replace method = "exact" in [training] by a '
+            "tol, as od.train takes it."
+        )
+    reporter.warn(
+        f"By a count of operations, {questions.evaluations:,} points will take about "
+        f"{duration(seconds)} on {cores} core{'s' * (cores > 1)}. {remedy}"
+    )

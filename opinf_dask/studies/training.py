@@ -13,14 +13,15 @@ from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.filling import failure_lines
+from opinf_dask.snapshots.filling import failure_lines, report_failures
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
-from opinf_dask.snapshots.solving import solve_snapshots
+from opinf_dask.snapshots.solving import open_for_solving, solve_samples, solve_snapshots
 from opinf_dask.snapshots.store import FORMAT, SnapshotStore
 from opinf_dask.storage import backup, stores
 from opinf_dask.studies.datasets import load_dataset, save_dataset
 from opinf_dask.studies.folder import MODEL, SNAPSHOTS, VALIDATION, VALIDATION_SNAPSHOTS
+from opinf_dask.studies.held import Held
 from opinf_dask.studies.plan import Training
 from opinf_dask.studies.session import Session
 from opinf_dask.studies.spec.schema import TrainingTable
@@ -49,24 +50,34 @@ def require_same_problem(session: Session, problem: Problem) -> None:
 
 
 def make_model(
-    session: Session, table: TrainingTable, training: Training, imported: Snapshots | None
+    session: Session,
+    table: TrainingTable,
+    training: Training,
+    held: Held,
+    imported: Snapshots | None,
 ) -> Model:
     """The saved model if it is still right, and else a new one. The snapshots are repaired."""
     folder, problem, points = session.folder, training.problem, training.points
     with session.making(MODEL, "training") as product:
-        saved = _saved_model(session, training) if product.current else None
+        saved = None
+        if product.current and held.is_met_by(product.goal):
+            saved = _saved_model(session, training)
         if points is None:
             assert problem is not None
             # A training that fell short is tried again, in case its failures were passing ones.
-            if saved is not None and saved.converged:
-                trained_on = saved.parameters.dataset(saved.data.table)
-                _note_failures(session, solve_snapshots(problem, trained_on, folder / SNAPSHOTS))
+            if saved is not None and saved.converged is not False:
+                if len(saved.table):
+                    trained_on = saved.parameters.dataset(saved.table)
+                    _note_failures(session, _solve(problem, trained_on, folder / SNAPSHOTS))
                 return saved
             session.retire([MODEL])
+            product.goal, session.record.failures = held.marks, []
             options = table.chosen("max_snapshots", "batch_size", "seed", "method")
+            options |= {"outputs": held.outputs, "atol": held.atol}
             model = train(problem, table.tol, folder / SNAPSHOTS, **options)
-            everything = open_snapshots(folder / SNAPSHOTS, coefficients=training.functions)
-            _note_failures(session, everything)
+            if len(model.table):
+                everything = open_snapshots(folder / SNAPSHOTS, coefficients=training.functions)
+                _note_failures(session, everything)
         else:
             if imported is None:
                 assert problem is not None
@@ -94,6 +105,17 @@ def _saved_model(session: Session, training: Training) -> Model | None:
         return None
 
 
+def _solve(problem: Problem, points: xr.Dataset, location: str) -> Snapshots:
+    """As `solve_snapshots`, but a point where the system is unstable has not failed."""
+    table = as_table(points, problem.parameters)
+    with open_for_solving(problem, location, table) as store:
+        solve_samples(store, store.register(table), None)
+        snapshots = Snapshots(store)
+    if not len(snapshots) or failure_lines(snapshots, unstable=False):
+        report_failures(snapshots)
+    return snapshots
+
+
 def _at(snapshots: Snapshots, points: xr.Dataset) -> Snapshots:
     """Those at the given points, in their order. The store may hold others from earlier runs."""
     solved = {row.tobytes(): i for i, row in enumerate(snapshots.table)}
@@ -102,7 +124,7 @@ def _at(snapshots: Snapshots, points: xr.Dataset) -> Snapshots:
 
 
 def _note_failures(session: Session, snapshots: Snapshots) -> None:
-    lines = failure_lines(snapshots)
+    lines = failure_lines(snapshots, unstable=False)
     if (more := len(lines) - _MOST_FAILURES) > 0:
         lines[_MOST_FAILURES:] = [f"{more:,} more causes are in open_snapshots(...).failures."]
     session.record.failures = lines
@@ -114,7 +136,7 @@ def make_validation(
     """The model's errors at points that are solved apart from its own snapshots."""
     location = session.folder / VALIDATION
     with session.making(VALIDATION, "validation") as product:
-        solved = solve_snapshots(problem, points, session.folder / VALIDATION_SNAPSHOTS)
+        solved = _solve(problem, points, session.folder / VALIDATION_SNAPSHOTS)
         snapshots = _at(solved, points)
         content = f"{model.fingerprint}-{snapshots.fingerprint}"
         if (errors := kept_dataset(session, VALIDATION, content)) is not None:

@@ -19,6 +19,7 @@ from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.extrema import extremum
 from opinf_dask.statistics.propagation import propagate
@@ -40,6 +41,7 @@ from opinf_dask.studies.spec.values import (
 
 # About how many statistics a dataset holds of each entry of an output.
 _STATISTICS = 20
+_USUAL_SAMPLES = 2**16
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class Setting:
     uncertainty: Uncertainty
     problem: Problem | None
 
+    @property
+    def columns(self) -> list[int]:
+        """The numbers per point in each output, and in the error that stands beside all but X."""
+        own = [size for name, size in self.sizes.items() if type(self.outputs[name]) is not Matrix]
+        return [*self.sizes.values(), *own]
+
 
 class Analysis(Table):
     """A table that asks for one dataset."""
@@ -60,6 +68,10 @@ class Analysis(Table):
     samples: Annotated[Count, Field(ge=REPLICATES, le=10**13)] | None = None
     seed: Whole = 0
     export: Exports = []
+
+    def evaluations(self, parameters: int) -> int:
+        """About how many points it takes."""
+        return self.samples or _USUAL_SAMPLES
 
     @abstractmethod
     def check(self, setting: Setting) -> None:
@@ -135,6 +147,9 @@ class SobolTable(_OfMany):
     key = "sobol"
 
     confidence: Fraction | None = None
+
+    def evaluations(self, parameters: int) -> int:
+        return (parameters + 2) * super().evaluations(parameters)
 
     def check(self, setting: Setting) -> None:
         super().check(setting)

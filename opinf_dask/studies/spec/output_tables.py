@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, model_validator
@@ -12,16 +12,12 @@ from opinf_dask.errors import InputError
 from opinf_dask.outputs.base import named_outputs, shape_of
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.parameters import RESERVED, Parameters
-from opinf_dask.problems.affine import Affine
 from opinf_dask.studies.spec.document import Document
 from opinf_dask.studies.spec.equations import Builder
 from opinf_dask.studies.spec.sources import Source, Terms
 from opinf_dask.studies.spec.values import Count, Function, Label, Table, choice, listed
 
-_KINDS = (
-    *("Trace", "Quadratic", "Entry", "Norm", "Matrix"),
-    *("H2Norm", "Gain", "Eigenvalues", "Linear", "Custom"),
-)
+_KINDS = [name for name in outputs.__all__ if name != "Output"]
 
 
 class OutputTable(Table):
@@ -37,13 +33,14 @@ class OutputTable(Table):
     k: Count | None = None
     B: Terms | None = None
     C: Terms | None = None
+    D: Terms | None = None
     E: Terms | None = None
     R: Terms | None = None
     function: Function | None = None
     dims: Annotated[list[str], BeforeValidator(listed)] | None = None
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
+    def expand(cls, given: object) -> object:
         return {"kind": given} if isinstance(given, str) else given
 
     @model_validator(mode="after")
@@ -75,23 +72,18 @@ class OutputTable(Table):
 
 def is_function(output: outputs.Output) -> bool:
     """Whether an output runs the user's code."""
-    return isinstance(output, outputs.Linear | outputs.Custom)
+    return any(callable(getattr(output, field.name)) for field in dataclasses.fields(output))
 
 
 def output_sizes(
-    document: Document,
-    named: Mapping[str, outputs.Output],
-    shape: tuple[int, ...],
-    domain: Parameters,
-    feedback: Mapping[str, Affine],
+    document: Document, named: Mapping[str, outputs.Output], subject: Subject
 ) -> dict[str, int]:
     """Check each output on a stand-in for the solution, and count its numbers per point."""
-    subject = Subject(shape, domain, None, feedback)
     sizes = {}
     for name, output in named.items():
         with document.at("outputs", name):
             named_outputs({name: output})
-            if name in RESERVED or name in domain:
+            if name in RESERVED or name in subject.parameters:
                 raise InputError("The results use this name already. Rename the output.")
             sizes[name] = int(np.prod(shape_of(output, subject) or ()))
     return sizes

@@ -3,6 +3,7 @@
 # pydantic copies a table's defaults.
 # ruff: noqa: RUF012
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -69,13 +70,30 @@ class ParameterTable(Table):
         return given
 
 
+def _atol(given: object) -> object:
+    for value in given.values() if isinstance(given, dict) else [given]:
+        if type(value) not in (int, float) or not 0 <= value < math.inf:
+            raise InputError("must be a number from 0 up, or a table of them by output.")
+    return given
+
+
+def _held(given: object) -> object:
+    if not isinstance(given, bool) and not all(isinstance(name, str) for name in listed(given)):
+        raise InputError("must be true, false, or a list of names from [outputs].")
+    return given if isinstance(given, bool) else listed(given)
+
+
 class TrainingTable(PointsTable):
     """A tolerance, or else the points to solve at and the size of the model."""
 
     tol: Fraction = 1e-6
+    outputs: Annotated[bool | list[str], BeforeValidator(_held)] | None = None
+    atol: Annotated[float | dict[str, float], BeforeValidator(_atol)] | None = None
     max_snapshots: Count | None = None
     batch_size: Count | None = None
-    method: Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin")] = "auto"
+    method: Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin", "frame", "exact")] = (
+        "auto"
+    )
     rank: Count | None = None
     energy: Fraction | None = None
     basis: Annotated[str, choice("pod", "greedy", "randomized")] = "pod"
