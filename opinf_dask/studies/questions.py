@@ -48,7 +48,7 @@ class Questions:
 
     @classmethod
     def of(cls, file: StudyFile, subject: Subject, exact: bool) -> Questions:
-        """Read the questions for a model of `subject`. One that is `exact` has no ranges to leave."""
+        """Read the questions for a model of `subject`. An `exact` one has no ranges to leave."""
         domain, problem = subject.parameters, subject.problem
         study, document = file.study, file.document
         outputs = {
