@@ -34,14 +34,16 @@ def read_delimited(
     )
     cut = partial(split, delimiter=delimiter)
     heading = cut(block.heading)
-    body = Body(where, numbers, lines, cut, heading[: filled(heading)], delimiter == " ")
+    body = Body(
+        where, numbers, lines, cut, heading[: filled(heading)], delimiter == " ", column_name
+    )
     body = margins.without_empty_columns(body, options.skip_columns)
     if margins.has_numbered_heading(body):
         body = replace(body, numbers=numbers[1:], lines=lines[1:], heading=body.cells(0))
     elif options.skip_rows is None:
-        if options.skip_columns is None:
-            margins.check_corner(body)
         titled = len(body.heading) == len(body.cells(0)) and not block.commented
+        if options.skip_columns is None and not titled:
+            margins.check_corner(body)
         margins.check_first_row(body, titled)
     check_blocks(block, body, options)
     body = replace(
@@ -49,16 +51,14 @@ def read_delimited(
     )
     skipped = options.skip_columns
     labels = margins.label_columns(body) if skipped is None else skipped - body.margin
-    values = _read_rows(body, labels, delimiter, options, column_name)
+    values = _read_rows(body, labels, delimiter, options)
     values, layout = _without_margins(body, values, labels, options)
     if options.max_columns is None and layout in (None, "dense"):
         _check_last_column(body, values, delimiter)
     return scaled(values, block.factor), layout
 
 
-def _read_rows(
-    body: Body, start: int, delimiter: str, options: Options, column_name: Callable[[int], str]
-) -> Array:
+def _read_rows(body: Body, start: int, delimiter: str, options: Options) -> Array:
     """The numbers from the column `start` on."""
     decimal, most = options.decimal, options.max_columns
     if not (start or most) and (decimal == "." or (decimal is None and delimiter != ";")):
@@ -76,8 +76,7 @@ def _read_rows(
 
     def place(index: int) -> str:
         row, column = divmod(index, width)
-        name = column_name(body.margin + start + column + 1)
-        return f"{body.where}, row {body.numbers[row]}, column {name}"
+        return body.place(row, start + column)
 
     cells = [cell for row in rows for cell in row]
     values = read_numbers(cells, place, decimal=decimal, delimiter=delimiter, fortran=True)

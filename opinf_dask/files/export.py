@@ -1,6 +1,6 @@
 """Results as CSV, TSV, a workbook or netCDF."""
 
-import importlib.util
+import importlib
 import json
 import os
 import tempfile
@@ -188,10 +188,18 @@ def _attribute(value: object) -> object:
     return value if isinstance(value, str) or numeric else json.dumps(value, default=str)
 
 
+def _imports(module: str) -> bool:
+    try:
+        importlib.import_module(module)
+    except Exception:  # a broken installation raises OSError or ValueError, among others
+        return False
+    return True
+
+
 def _netcdf_engine() -> _Engine:
-    if importlib.util.find_spec("netCDF4"):
+    if _imports("netCDF4"):
         return "netcdf4"
-    return "h5netcdf" if all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))) else "scipy"
+    return "h5netcdf" if _imports("h5py") and _imports("h5netcdf") else "scipy"
 
 
 def require_netcdf_names(names: Iterable[object]) -> None:

@@ -19,7 +19,7 @@ _MISSING = re.compile(
     r"|err:\d+|[-–—?.*]{1,2}|\*+",
     re.IGNORECASE,
 )
-_NUMBER_FIRST = re.compile(r"""\s*+["']?[-+−]?[.,]?\d++(?:[.,;|\s"]|[eEdD][-+]?\d|$)""")
+_NUMBER_FIRST = re.compile(r"""\s*+["']?[-+−]?[.,]?\d++(?:[.．,;|\s"]|[eEdD][-+]?\d|$)""")
 _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]++Z?)?|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d(?::\d\d)?"
 # Digits that belong to a name, an index, a unit or a date are no values.
 _NAMED_DIGITS = re.compile(

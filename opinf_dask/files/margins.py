@@ -32,6 +32,8 @@ class Body:
     #: The cells of the line above, if there is one.
     heading: Sequence[str]
     spaced: bool
+    #: What messages call a column, given its number from 1.
+    column_name: Callable[[int], str]
     #: The number of empty columns on the left, which the cells and the heading leave out.
     margin: int = 0
 
@@ -39,6 +41,11 @@ class Body:
         """The cells of a row, up to the last that is filled."""
         cells = self.split(self.lines[row])
         return cells[self.margin : filled(cells)]
+
+    def place(self, row: int, column: int) -> str:
+        """Where a cell is in the file."""
+        name = self.column_name(self.margin + column + 1)
+        return f"{self.where}, row {self.numbers[row]}, column {name}"
 
     def sample(self) -> list[list[str]]:
         """The first few rows, which show how the numbers are written."""
@@ -91,7 +98,7 @@ def check_corner(body: Body) -> None:
             return
         number, left = body.numbers[0], body.margin + 1
         raise question(
-            f"{body.where}, row {number}, column {left} "
+            f"{body.place(0, 0)} "
             f"{f'holds {first[0][:40]!r}' if first[0] else 'is empty'}. Put a number there if "
             "it belongs to the matrix.",
             {

@@ -10,7 +10,8 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 
-_SIGNS = str.maketrans("−–‐‑－\u00a0\u202f\u2009’dDE", "-----   'eee", "\u200b\u200e\u200f\ufeff")
+_SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’dDE", "----   'eee", "\u200b\u200e\u200f\ufeff")
+_SIGNS |= str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d++|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*+)(?:[{mark}]\d*+)?"
@@ -100,7 +101,9 @@ def read_numbers(
         if not plain[index]:
             raise InputError(f"{place(index)} is empty. Fill in a number or delete the row.")
         if not any(value is not None and math.isfinite(value) for value in options):
-            mark = f" with the decimal mark {decimal!r}" if decimal else ""
+            mark = (
+                f" with the decimal mark {decimal!r}" if is_number(cells[index]) and decimal else ""
+            )
             raise InputError(
                 f"{place(index)} holds {cells[index][:40]!r}, which is not a finite number{mark}. "
                 "Write a plain number, without units."

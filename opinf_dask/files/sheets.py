@@ -65,7 +65,7 @@ def read_sheet(text: str, where: str, names: Sequence[str], options: Options) ->
     if first is not None:
         _check_above(rows, header, first, where)
     keys = {column_key(name).casefold() for name in names}
-    sheet = _without_comments(_with_units(sheet, keys), keys, where, options.comments)
+    sheet = _without_comments(_with_units(sheet, keys, where), keys, where, options.comments)
     sheet = sheet._replace(rows=sheet.rows[: options.max_rows])
     if not sheet.rows:
         raise InputError(
@@ -95,7 +95,7 @@ def _check_above(rows: Sequence[Row], header: Row, first: Row, where: str) -> No
                 )
 
 
-def _with_units(sheet: Sheet, keys: set[str]) -> Sheet:
+def _with_units(sheet: Sheet, keys: set[str], where: str) -> Sheet:
     """Take the row below the header for units, if it has such wherever numbers are read."""
     header, rows = sheet.header, sheet.rows
     point = next((row for row in rows[1:] if not row.comment), None)
@@ -107,9 +107,20 @@ def _with_units(sheet: Sheet, keys: set[str]) -> Sheet:
     if shift and any(k < shift for k in columns):
         return sheet
     read = [k for k in columns if header.cell(k) and (not keys or _is_wanted(header.cell(k), keys))]
-    units = row_of_units([rows[0].cell(k - shift) for k in read])
+    cells = [rows[0].cell(k - shift) for k in read]
+    # Dashes alone may stand for missing values, but not in a row that lacks the points' label.
+    unlabeled = not shift and is_label(point.cells[0]) and not rows[0].cells[0]
+    units = row_of_units(cells, certain=unlabeled and any(cell == "-" for cell in cells))
     others = (rows[0].cell(k - shift) for k in columns if k not in read and header.cell(k))
-    if units is None or any(is_number(cell) and cell != "1" for cell in others):
+    if any(is_number(cell) and cell != "1" for cell in others):
+        return sheet
+    if units is None:
+        if cells and all(cells) and not (rows[0].comment or any(map(is_number, cells))):
+            raise InputError(
+                f"{where}, row {rows[0].number}, column {header.cells[read[0]]!r} holds "
+                f"{cells[0][:40]!r}, which is not a finite number. If the row holds units, put "
+                "each in square brackets."
+            )
         return sheet
     # Under a title of as many words, the names m and g would pass for units.
     if not keys and sheet.delimiter == " " and re.fullmatch(r"\w(\s+\w)*", rows[0].line.strip()):

@@ -204,5 +204,6 @@ def read_text(
 
 
 def visible(text: str) -> str:
-    """Drop the characters without width that come along when text is copied."""
+    """Drop what comes along with copied text: characters without width, and code fences."""
+    text = re.sub(r"(?m)^```\w*+ *$", "", text) if "```" in text else text
     return text if text.isascii() else _INVISIBLE.sub("", text)

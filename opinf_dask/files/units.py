@@ -39,9 +39,12 @@ def split_unit(label: str) -> tuple[str, str]:
     return match[1], _unit(match[3][1:-1])
 
 
-def row_of_units(cells: Sequence[str]) -> list[str] | None:
-    """The units in cells that stand above numbers, unless one of them may be a faulty value."""
-    units, certain = [], False
+def row_of_units(cells: Sequence[str], certain: bool = False) -> list[str] | None:
+    """The units in cells that stand above numbers, unless one of them may be a faulty value.
+
+    Dashes and ones alone count as units only if the caller is `certain`.
+    """
+    units = []
     for cell in cells:
         if re.fullmatch(BRACKETED, cell) and not re.fullmatch(r".(?!1.$)[-+]?[\d.,]+.", cell):
             cell, certain = cell[1:-1], True

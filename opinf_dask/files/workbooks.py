@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import posixpath
 import re
 import zipfile
@@ -14,7 +15,7 @@ from xml.etree import ElementTree
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError, require
 from opinf_dask.files.advice import Options
-from opinf_dask.files.numerals import is_number, read_numbers
+from opinf_dask.files.numerals import is_number, is_written_with, read_numbers
 from opinf_dask.files.text import reading
 
 MAX_WORKBOOK_BYTES = 2**28
@@ -25,7 +26,7 @@ _PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _CORNER = r"\$?([A-Za-z]{1,3})\$?([1-9]\d{0,6})?"
 _RANGE = re.compile(rf"{_CORNER}(?:\s*:\s*{_CORNER})?")
 # A cell with content. Empty ones that are merely formatted close themselves.
-_CELL = re.compile(rb"<(?:\w++:)?c\s([^<>]*+)(?<!/)>(.{0,65536}?)</(?:\w++:)?c>", re.DOTALL)
+_CELL = re.compile(rb"<(?:\w++:)?c\s([^<>]*+)(?<!/)>((?:[^<]++|<(?!/?(?:\w++:)?c[\s>]))*+)")
 _ADDRESS = re.compile(rb"""\br=["']([A-Z]{1,3})(\d{1,9})["']""")
 _VALUE = re.compile(rb"<(?:\w++:)?v>([^<]++)<")
 
@@ -160,14 +161,36 @@ def _cells(book: Any, name: str, path: Path) -> Cells:
     """The filled cells of a sheet, by row and column."""
     failed = dict(_failed_cells(path, name))
     sheet = book.get_sheet_by_name(name)
-    top, left = sheet.start or (0, 0)
+    (top, left), (bottom, right) = sheet.start or (0, 0), sheet.end or (0, 0)
+    _check_extent(_Range(top + 1, left + 1, bottom + 1, right + 1), f"{path}:{name}")
     cells: Cells = {
         (row, column): float(value) if type(value) in (int, float) else str(value).strip()
         for row, values in enumerate(sheet.to_python(), top + 1)
         for column, value in enumerate(values, left + 1)
         if value != ""
     }
+    if cells and not _is_xml(path):
+        # An edge of calamine's rectangle is empty only where it has blanked a failed cell.
+        rows, columns = map(set, zip(*cells, strict=True))
+        for row, column in ((top + 1, left + 1), (bottom + 1, right + 1)):
+            if row not in rows or column not in columns:
+                failed[row, column] = "#FAILED!"
     return {place: cell for place, cell in cells.items() if cell != ""} | failed
+
+
+def _is_xml(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def _check_extent(area: _Range, where: str) -> None:
+    if ((area.bottom or 0) - area.top + 1) * (area.right - area.left + 1) > MAX_CELLS:
+        raise InputError(
+            f"{where} reaches to {_letters(area.right)}{area.bottom}, and the limit is "
+            f"{MAX_CELLS:,} cells. Delete stray cells, or save the sheet as CSV."
+        )
 
 
 def _failed_cells(path: Path, name: str) -> Iterator[tuple[tuple[int, int], str]]:
@@ -175,11 +198,9 @@ def _failed_cells(path: Path, name: str) -> Iterator[tuple[tuple[int, int], str]
 
     This also refuses cells so far apart that calamine could not allocate the rectangle around them.
     """
-    if not zipfile.is_zipfile(path):
+    if not _is_xml(path):
         return
     with zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return
         content = archive.read(_sheet_part(archive, name))
     rows, columns = set(), set()
     for cell in _CELL.finditer(content):
@@ -193,11 +214,8 @@ def _failed_cells(path: Path, name: str) -> Iterator[tuple[tuple[int, int], str]
                 text = value[1].decode() if value else "#UNCOMPUTED!"
                 yield (int(address[2]), _column(address[1].decode())), text
     numbers = [_column(letters.decode()) for letters in columns]
-    if rows and (max(rows) - min(rows) + 1) * (max(numbers) - min(numbers) + 1) > MAX_CELLS:
-        raise InputError(
-            f"{path}:{name} reaches to {_letters(max(numbers))}{max(rows)}, and the limit is "
-            f"{MAX_CELLS:,} cells. Delete stray cells, or save the sheet as CSV."
-        )
+    if rows:
+        _check_extent(_Range(min(rows), min(numbers), max(rows), max(numbers)), f"{path}:{name}")
 
 
 def _sheet_part(archive: zipfile.ZipFile, name: str) -> str:
@@ -225,8 +243,8 @@ def _excerpt(cells: Cells, area: _Range | None, where: str, decimal: str | None)
     cells = cells | _numbers_in_text(cells, where, decimal)
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    text.write("\n" * (rows[0] - 1))
-    for row in range(rows[0], rows[-1] + 1):
+    for previous, row in itertools.pairwise([0, *rows]):
+        text.write("\n" * (row - previous - 1))
         writer.writerow(_text(cells.get((row, k), "")) for k in range(columns[0], columns[-1] + 1))
     bounded = area is not None and area.bottom is not None
     full = not bounded or area == (rows[0], columns[0], rows[-1], columns[-1])
@@ -235,15 +253,18 @@ def _excerpt(cells: Cells, area: _Range | None, where: str, decimal: str | None)
 
 
 def _numbers_in_text(cells: Cells, where: str, decimal: str | None) -> Cells:
-    """The numbers that were typed as text with a comma, or with a point that groups thousands."""
-    marks = ",." if decimal == "," else ","
+    """The numbers that were typed as text with a point or a comma."""
     typed = {
         place: cell
         for place, cell in cells.items()
-        if isinstance(cell, str) and any(mark in cell for mark in marks) and is_number(cell)
+        if isinstance(cell, str)
+        and ("." in cell or "," in cell)
+        and any(is_written_with(cell, mark) for mark in decimal or ".,")
     }
     names = [f"{where}!{_letters(column)}{row}" for row, column in typed]
-    values = read_numbers(list(typed.values()), names.__getitem__, decimal=decimal)
+    # No delimiter hints at the decimal mark here, so the cells must be clear under either hint.
+    for hint in ",;":
+        values = read_numbers([*typed.values()], names.__getitem__, decimal=decimal, delimiter=hint)
     return dict(zip(typed, values.tolist(), strict=True))
 
 

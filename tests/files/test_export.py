@@ -1,6 +1,7 @@
 import csv
 import importlib.util
 import json
+import sys
 import warnings
 
 import dask.array as da
@@ -245,3 +246,11 @@ def test_a_name_is_taken_literally(tmp_path, labeled, prefix, suffix):
         export(labeled, target, overwrite=True)
         assert system.size(f"{folder}/{name}{suffix}") > 100
     assert system.cat_file(f"{folder}/t1{suffix}") == b"mine"
+
+
+def test_a_netcdf_writer_that_fails_on_import_is_passed_over(tmp_path, monkeypatch, sweep):
+    (tmp_path / "netCDF4.py").write_text("raise OSError('libhdf5.so is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "netCDF4", raising=False)
+    saved = xr.load_dataset(export(sweep, tmp_path / "a.nc"), engine="h5netcdf")
+    xr.testing.assert_equal(saved, sweep)

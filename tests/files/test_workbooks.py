@@ -88,6 +88,27 @@ def test_a_cell_without_a_number_never_shortens_a_vector(book, cell, message, ad
         read_matrix(book(M={"B2": [1], "B3": [2], address: cell}))
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_a_number_typed_as_text_may_group_thousands(book, mark):
+    path = book(M={"A1": [0.125, f"3{mark}400"]})
+    with pytest.raises(InputError, match=r"M!B1.*decimals or thousands"):
+        read_matrix(path)
+    assert read_matrix(path, decimal=mark).tolist() == [[0.125, 3.4]]
+    assert read_matrix(path, decimal=".,".replace(mark, "")).tolist() == [[0.125, 3400]]
+
+
+def test_opendocument(tmp_path):
+    cell = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    rows = (f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>" for row in A)
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr(
+            "content.xml", f'<table:table table:name="M">{"".join(rows)}</table:table>'
+        )
+    assert read_matrix(tmp_path / "a.ods").tolist() == A
+
+
 def test_points(book):
     rows = {
         "B1": ["Load cases"],
