@@ -11,7 +11,9 @@ from opinf_dask.files.lines import begins_with_number, holds_values, is_blank, i
 from opinf_dask.files.margins import Body
 from opinf_dask.files.numerals import is_number, split_fields
 
-_FACTOR = re.compile(r"\s*(?:(1\.0+e[-+]\d{1,3}) \*|Common scale factor is (\S+))\s*")
+_FACTOR = re.compile(
+    r"\s*(?:(?:\w+ *= *)?(1\.?0*[eE][-+]?\d{1,3}) *\*|Common scale factor is (\S+))\s*"
+)
 _COLUMNS = re.compile(
     r"\s*(?:Columns? (\d{1,9})(?: (?:through|and) (\d{1,9}))?:?"
     r"|\[,(\d{1,9})\](?:\s++(?:\[,\d++\]\s++)*\[,(\d{1,9})\])?)\s*"
@@ -52,6 +54,8 @@ def find_block(text: str, where: str, options: Options) -> Block:
     delimiter = declared_delimiter(every[0])
     if delimiter:
         del lines[1]
+    if "###" in text:
+        _check_overflow(lines, where)
     numbers = list(lines)
     start = _first_row(lines, numbers, where, options)
     above = [lines[number] for number in numbers[:start]]
@@ -62,7 +66,8 @@ def find_block(text: str, where: str, options: Options) -> Block:
     rows, others = {}, {}
     for number in numbers[start:]:
         line = lines[number]
-        if _COLUMNS.fullmatch(line) or (not is_comment(line) and holds_values(line)):
+        sure = begins_with_number(line) or _COLUMNS.fullmatch(line)
+        if sure or (not is_comment(line) and holds_values(line)):
             rows[number] = _REMARK.sub("", line) if "#" in line or "%" in line else line
         else:
             others[number] = line
@@ -76,6 +81,16 @@ def find_block(text: str, where: str, options: Options) -> Block:
     if commented:
         heading = heading if re.match("#[,;\t]", heading) else heading.lstrip("#% ")
     return Block(rows, others, heading, commented, factor and (factor[1] or factor[2]), delimiter)
+
+
+def _check_overflow(lines: dict[int, str], where: str) -> None:
+    """Refuse ### in a single column, where a spreadsheet shows it for a number that is too wide."""
+    rest = {number: line for number, line in lines.items() if not is_number(line)}
+    if rest and all(re.fullmatch("#{3,20}", line) for line in rest.values()):
+        raise InputError(
+            f"{where}, row {min(rest)} holds {rest[min(rest)]!r}, which may stand for a number "
+            "that was too wide for its cell. Put the number there, or delete the line."
+        )
 
 
 def _first_row(lines: dict[int, str], numbers: list[int], where: str, options: Options) -> int:
@@ -95,7 +110,7 @@ def _first_row(lines: dict[int, str], numbers: list[int], where: str, options: O
     position, line = next(((p, line) for p, line in found if not is_title(line, row)), found[-1])
     assigned = _ASSIGNED.match(line)
     unsure = options.skip_rows is None and len(found) > 1
-    if assigned and unsure and not re.fullmatch(r"(?![NT]\b)[A-Z]\w{0,2}|[bcx]", assigned[1]):
+    if assigned and unsure and not re.fullmatch(r"(?![NT]\b)[A-Z]\w{0,2}", assigned[1]):
         number = numbers[position]
         raise question(
             f"{where} begins with {line[:40]!r}, which may be a remark or the first row.",

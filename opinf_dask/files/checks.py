@@ -1,14 +1,13 @@
 """The limits and checks that all matrix formats share."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.errors import InputError
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -70,24 +69,13 @@ def from_columns(
     return as_csr(sp.csc_array(parts, shape=shape), where)
 
 
-def from_triplets(
-    indices: np.ndarray, values: np.ndarray, shape: tuple[int, int], where: str
-) -> sp.csr_array:
-    """Assemble entries whose row and column count from 1."""
-    wrong = ((indices < 1) | (indices > shape) | (indices != np.rint(indices))).any(axis=1)
-    if wrong.any():
-        entry = int(wrong.argmax())
-        raise InputError(
-            f"{where}, entry {entry + 1} has row {indices[entry, 0]:.15g} and column "
-            f"{indices[entry, 1]:.15g}. Use whole numbers from 1 up to the size, "
-            f"{shape[0]} x {shape[1]}."
-        )
-    matrix = sp.csr_array((values, tuple(indices.T.astype(np.int32) - 1)), shape=shape)
-    if matrix.nnz < len(values):
-        warnings.warn(
-            f"{where} lists {len(values) - matrix.nnz} entries at positions that are already "
-            "taken. They were added up, as in finite-element assembly.",
-            OpInfWarning,
-            stacklevel=2,
-        )
-    return matrix
+def check_finite(matrix: Matrix, where: str) -> None:
+    """Refuse NaN and infinities, and say where the first is."""
+    if np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+        return
+    entries = sp.coo_array(matrix)
+    first = np.isfinite(entries.data).argmin()
+    raise InputError(
+        f"{where} holds {entries.data[first]} in row {entries.row[first] + 1}, column "
+        f"{entries.col[first] + 1}. Every entry must be finite, so check the program that wrote it."
+    )

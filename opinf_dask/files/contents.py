@@ -16,6 +16,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.files.checks import Matrix, check_size, describe_shape
 
@@ -143,7 +144,7 @@ def _is_cell_list(node: Node) -> bool:
     return listed and 0 < math.prod(node.shape) == max(node.shape, default=0)  # type: ignore[union-attr]
 
 
-def _stacked_cells(selector: str, node: Node, path: Path) -> np.ndarray:
+def _stacked_cells(selector: str, node: Node, path: Path) -> Array:
     cells = dict(_children(selector, node))
     first, loads = next(iter(cells)), []
     for name, cell in cells.items():

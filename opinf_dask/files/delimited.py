@@ -17,6 +17,7 @@ from opinf_dask.files.lines import first_summary
 from opinf_dask.files.margins import Body
 from opinf_dask.files.numerals import read_numbers, read_plain, scaled
 from opinf_dask.files.separators import detect_delimiter, filled, split
+from opinf_dask.files.triplets import begins_with_size, resembles_triplets, triplet_heading
 
 
 def read_delimited(
@@ -34,17 +35,15 @@ def read_delimited(
     )
     cut = partial(split, delimiter=delimiter)
     heading = cut(block.heading)
-    body = Body(
-        where, numbers, lines, cut, heading[: filled(heading)], delimiter == " ", column_name
-    )
+    del heading[filled(heading) :]
+    body = Body(where, numbers, lines, cut, heading, block.commented, delimiter == " ", column_name)
     body = margins.without_empty_columns(body, options.skip_columns)
     if margins.has_numbered_heading(body):
         body = replace(body, numbers=numbers[1:], lines=lines[1:], heading=body.cells(0))
     elif options.skip_rows is None:
-        titled = len(body.heading) == len(body.cells(0)) and not block.commented
-        if options.skip_columns is None and not titled:
+        if options.skip_columns is None and not body.named:
             margins.check_corner(body)
-        margins.check_first_row(body, titled)
+        margins.check_first_row(body)
     check_blocks(block, body, options)
     body = replace(
         body, numbers=body.numbers[: options.max_rows], lines=body.lines[: options.max_rows]
@@ -102,24 +101,24 @@ def _without_margins(
     """Drop the row numbers, and settle the layout."""
     layout, unsure = options.layout, options.skip_columns is None
     triplets = layout not in (None, "dense") and values.shape[1] == 3
-    named = margins.triplet_heading(body.heading) and values.shape[1] == 3
+    named = triplet_heading(body.heading) and values.shape[1] == 3
     if labels and unsure and options.max_rows is None:
         names = [body.cells(row)[labels - 1] for row in range(len(values))]
         if (row := first_summary(names, values)) is not None:
             raise summary_question(body.where, body.numbers[row], names[row], row, len(values))
     if unsure and not (labels or triplets or named) and margins.names_index(body, values):
         values, labels, unsure = np.ascontiguousarray(values[:, 1:]), 1, False
-    order = margins.triplet_heading(body.heading[-3:]) if values.shape[1] == 3 else None
+    order = triplet_heading(body.heading[-3:]) if values.shape[1] == 3 else None
     if order and layout != "dense" and not np.any(values[:, order[:2]] % 1):
         values = values[:, order]
         return values, layout or ("triplets" if values[:, :2].min() > 0 else "triplets0")
-    if options.skip_rows is None and layout != "dense" and _gives_size(values):
+    if options.skip_rows is None and layout != "dense" and begins_with_size(values):
         raise margins.first_row_question(body, "the size and the number of entries")
     left = body.margin + labels
     readings: dict[str, Mapping[str, object]] = {}
     if unsure and not (triplets or named) and margins.may_be_index(body, values, labels):
         readings = {"the columns to its right": {"skip_columns": left + 1}}
-    if layout is None and margins.resembles_triplets(body, values):
+    if layout is None and resembles_triplets(body, values):
         beside = {"two columns beside row numbers": {"skip_columns": left + 1}}
         raise question(
             f"{body.where} may be a matrix with three columns or a list of row, column and value.",
@@ -137,29 +136,27 @@ def _without_margins(
     return values, layout
 
 
-def _gives_size(values: Array) -> bool:
-    """Whether the first of three columns' rows is the size line of a Matrix Market file."""
-    if values.shape[1] != 3 or len(values) < 3 or values[0, 2] != len(values) - 1:
-        return False
-    indices = values[1:, :2]
-    return bool(
-        np.all(indices >= 1) and np.all(indices <= values[0, :2]) and not np.any(indices % 1)
-    )
-
-
 def _check_last_column(body: Body, values: Array, delimiter: str) -> None:
-    """A delimiter at the end of every row may be a habit of the writer, or a lost column."""
+    """Ask about totals, and about a last delimiter that may be a habit or a lost column."""
     height, width = values.shape
     cells = body.split(body.lines[0])
     used, named = filled(cells), body.margin + len(body.heading)
+    # The row numbers that were dropped must be named too, since the count includes them.
+    left = {"skip_columns": used - width} if used > width else {}
+    if named == used and (total := first_summary(body.heading[-width:], values.T)) is not None:
+        raise question(
+            f"{body.where} has a column {body.heading[total - width]!r}, which may be a summary.",
+            {
+                "those before it": left | {"max_columns": total},
+                "all": left | {"max_columns": width},
+            },
+        )
     if body.spaced or used == len(cells):
         return
     square = height == width + len(cells) - used and width > 1 and delimiter != "\t"
     doubt = f"{body.where} has a last column that is empty in every row. Fill it in if it belongs."
     if (used < named <= len(cells) and all(body.heading[1:])) or square:
-        # The row numbers that were dropped must be named too, since the count includes them.
-        choice = {"skip_columns": used - width} if used > width else {}
-        raise question(doubt, {"the columns before it": choice | {"max_columns": width}})
+        raise question(doubt, {"the columns before it": left | {"max_columns": width}})
     habit = delimiter == "\t" or (delimiter == ";" and re.fullmatch("[^;]*;", body.lines[0]))
     if height != width and named != used and not habit:
         warnings.warn(

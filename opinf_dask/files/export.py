@@ -236,7 +236,7 @@ def _is_persisted(dataset: xr.Dataset) -> bool:
 def _begin_netcdf(dataset: xr.Dataset, path: Path, engine: _Engine, lazy: bool) -> Delayed | None:
     try:
         with warnings.catch_warnings():
-            # Zarr's arrays name their byte order, which netCDF4 warns of even if it is native.
+            # netCDF4 warns of lazy data that names its byte order, as Zarr's may, even if native.
             warnings.filterwarnings("ignore", "endian-ness of dtype", UserWarning)
             # Deferring data that is in memory leaves the file open.
             return dataset.to_netcdf(path, engine=engine, compute=not lazy)

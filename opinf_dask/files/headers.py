@@ -115,8 +115,8 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> Row | None:
         for row in plain + above
         if not any(map(is_number, row.cells)) and (not data or row.number < data[-1].number)
     ]
-    # A row of units is no header while another row can be one.
-    texts.sort(key=lambda row: bool(above and not row.comment and row_of_units(row.cells)))
+    if above:  # units below a comment are no header, but single letters are more likely names
+        texts.sort(key=lambda row: bool(row_of_units(row.cells)) and max(map(len, row.cells)) > 1)
     if width == 1:  # a title is as wide as the table, but is seldom a single word
         texts.sort(key=lambda row: " " in split_unit(row.cells[0])[0])
     spanning = [row for row in texts if row.width >= width]

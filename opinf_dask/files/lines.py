@@ -1,5 +1,6 @@
 """What a line or a label in a text file is: values, a title, a comment or a summary."""
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -10,9 +11,9 @@ from opinf_dask.files.numerals import is_number
 
 # Spreadsheets write failed cells as #N/A or #DIV/0!, in the user's language.
 _FAILED = re.compile(
-    r"#(?:[^\s,;|#a-z]*?[^\W\da-z][^\s,;|a-z]*?(?:[!?]|/[^\W\da-z]\.?)(?![^\s,;|])"
+    r"#(?:[^\s,;|#a-z]?[^\W\da-z][^\s,;|a-z]{0,30}?(?:[!?]|/[^\W\da-z]\.?)(?![^\s,;|])"
     r"|(?:NV|YOK|BRAK|HIÁNYZIK|NEDOSTUPNÝ|NENÍ_K_DISPOZICI|GETTING_DATA)\b"
-    r"|[^\W\da-z]{2,}+[,;\t|]\s*+[-+−#\d]|#++\s*+(?:[,;]|[-\d]))"
+    r"|[^\W\da-z]{2,}+[,;\t|]\s*+[-+−#\d]|[nN]/[a-z]\b|#++\s*+(?:[,;]|[-\d](?!.*[a-df-z])))"
 )
 _MISSING = re.compile(
     r"[-+]?(?:nan?|n/a|n\.a\.|<na>|inf|infinity|null|none|missing|true|false|wahr|falsch|tbd|pi)"
@@ -23,10 +24,12 @@ _NUMBER_FIRST = re.compile(r"""\s*+["']?[-+−]?[.,]?\d++(?:[.．,;|\s"]|[eEdD][
 _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]++Z?)?|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d(?::\d\d)?"
 # Digits that belong to a name, an index, a unit or a date are no values.
 _NAMED_DIGITS = re.compile(
-    rf"{_DATE}|Unnamed: \d++|\d++ ?[x×] ?\d++|[(\[]1/[^\W\d][^)\]]*+[)\]]"
-    r"|(?!sqrt|exp|log|sin|cos)[^\W\d]\w*+(?:[.^-]-?\d++| ?[(\[][\d, ]++[)\]])*+|[^\W\d]++"
+    rf"{_DATE}|Unnamed: \d++|(?<!\d)\d++ ?[x×] ?\d++|[(\[]1/[^\W\d][^)\]]{0, 30}+[)\]]"
+    r"|(?!sqrt|exp|log|sin|cos)[^\W\d]\w*+(?:[.^-]-?\d++| ?[(\[][\d,: ]++[)\]])*+|[^\W\d]++"
 )
-_SCALING = re.compile(r"scal|factor|faktor|times|multipl|divid|units? of|10\^|\*", re.IGNORECASE)
+_SCALING = re.compile(
+    r"scal|factor|faktor|times|multipl|divid|units? of|10\^|\*|[(\[][x×] ?1", re.IGNORECASE
+)
 _RULER = re.compile(r"[\s|:+]*+(?:(?:-{3,}+|={3,}+|_{3,}+)[\s|:+]*+)++")
 _SUMMARY = re.compile(
     r"(?:grand |sub-?)?totale?s?|sum|summ[ae]|somm[ae]|suma|gesamt|mean|average|avg|mittelwert"
@@ -43,7 +46,9 @@ _EXTREMES: dict[str, Callable[[Array, int], Array]] = {
 
 def is_blank(line: str) -> bool:
     """Whether a line holds no more than empty cells or a ruler."""
-    return not line.strip(' \t\u00a0,;"') or bool(_RULER.fullmatch(line))
+    if line[-1:].isdigit():
+        return False
+    return not line.strip(' \t\u00a0,;">') or bool(_RULER.fullmatch(line))
 
 
 def is_comment(line: str) -> bool:
@@ -84,6 +89,8 @@ def holds_values(line: str) -> bool:
     # Spreadsheets turn some numbers into dates.
     if not worded or re.match(rf"[OlI]\.\d|{_DATE}", worded[0]):
         return True
+    if worded[0].isnumeric() or re.search(r"[(\[][x×] ?1[0e]", line):  # ½, or a factor as (x1000)
+        return True
     if len(tokens) > 1 and all(re.fullmatch(r"[^\W\d]++ \d++", token) for token in tokens):
         return False  # such as "Mode 1,Mode 2"
     return bool(re.search(r"\d", _NAMED_DIGITS.sub("", line)))
@@ -123,8 +130,8 @@ def first_summary(labels: Sequence[str], values: Array) -> int | None:
         start -= 1
     with np.errstate(all="ignore"):
         # A label such as "mean" among other rows may well name a case, unless the numbers fit.
-        inner = (k for k in range(2, start) if _SUMMARY.fullmatch(words[k]))
-        for row in (k for k, _ in zip(inner, range(100), strict=False)):
+        inner = (k for k in range(2, start) if _SUMMARY.fullmatch(words[k].partition(" ")[0]))
+        for row in itertools.islice(inner, 100):
             if agrees(row, values[:row].sum(0)) or agrees(row, values[:row].mean(0)):
                 return row
         if start < len(words):

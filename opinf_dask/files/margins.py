@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opinf_dask.common.arrays import Array
+from opinf_dask.errors import InputError
 from opinf_dask.files.advice import question
 from opinf_dask.files.lines import is_label
 from opinf_dask.files.numerals import is_number
 from opinf_dask.files.separators import filled
 
+_SIGNS = {"0", "1", "-1"}
 _INDEX = re.compile(r"index|idx|id|row[ ._]?(?:names?|id|no)?|n[or]\.?|#|unnamed: 0", re.IGNORECASE)
-_ROW = re.compile(r"i|r|i?rows?(?:[ _]?(?:index|ind|idx|id))?|zeile", re.IGNORECASE)
-_COLUMN = re.compile(r"j|c|[ij]?col(?:umn)?s?(?:[ _]?(?:index|ind|idx|id))?|spalte", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,17 @@ class Body:
     split: Callable[[str], list[str]]
     #: The cells of the line above, if there is one.
     heading: Sequence[str]
+    commented: bool
     spaced: bool
     #: What messages call a column, given its number from 1.
     column_name: Callable[[int], str]
     #: The number of empty columns on the left, which the cells and the heading leave out.
     margin: int = 0
+
+    @property
+    def named(self) -> bool:
+        """Whether the heading has a cell for each column, so that the first row is no heading."""
+        return len(self.heading) == len(self.cells(0)) and not self.commented
 
     def cells(self, row: int) -> list[str]:
         """The cells of a row, up to the last that is filled."""
@@ -57,13 +63,14 @@ def counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
     return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in starts)
 
 
-def _decimals(cells: Sequence[str]) -> bool:
+def have_decimals(cells: Sequence[str]) -> bool:
+    """Whether every number is written with a decimal mark or an exponent."""
     return all(re.search("[.,eEdD]", cell) for cell in cells)
 
 
-def _by_machine(cells: Sequence[str]) -> bool:
+def by_machine(cells: Sequence[str]) -> bool:
     """Whether numbers come from a writer that would have given a whole number decimals too."""
-    return _decimals(cells) and any(re.search(r"[.,](?:\d*0(?!\d)|\d{6})", c) for c in cells)
+    return have_decimals(cells) and any(re.search(r"[.,](?:\d*0(?!\d)|\d{6})", c) for c in cells)
 
 
 def _is_series(labels: Sequence[str]) -> bool:
@@ -81,7 +88,7 @@ def has_numbered_heading(body: Body) -> bool:
     index = [row[0] for row in rows]
     labeled, width = all(map(is_label, index)), len(rows[0])
     if len(first) == width - 1:
-        several = len(rows) > 1 or _decimals(rows[0][1:])
+        several = len(rows) > 1 or have_decimals(rows[0][1:])
         return counts(first) if labeled else counts(first, [0]) and counts(index) and several
     if len(first) != width or not counts(first[1:]):
         return False
@@ -125,34 +132,39 @@ def without_empty_columns(body: Body, most: int | None) -> Body:
     return replace(body, heading=heading[margin:], margin=margin)
 
 
-def check_first_row(body: Body, titled: bool) -> None:
-    """Ask about a first row that may give the size, or number columns that are not `titled`."""
+def check_first_row(body: Body) -> None:
+    """Ask about a first row that may give the size, or number the columns."""
     rows = body.sample()
     if all(len(row) > 1 and is_label(row[0]) for row in rows):
         if _is_series([row[0] for row in rows]):
             return
         rows = [row[1:] for row in rows]
-    first, rest, below = rows[0], [cell for row in rows[1:] for cell in row], len(body.lines) - 1
+    first, below = rows[0], len(body.lines) - 1
     if not below:
         return
-    width, decimals = len(first), _decimals(rows[1])
-    if not counts(first, [0]):
-        numbered = counts(first, [1]) and _decimals(rest) and 1 < width != below + 1
-    elif width == 1:  # most vectors that begin with 0 have more zeros, or only ones
-        plain = "0" in rest or set(rest) <= {"1", "-1"}
-        numbered = _by_machine(rest) or (below > 1 and not plain)
-    elif body.spaced:
-        numbered = decimals or (width != below + 1 and not set(rest) <= {"0", "1", "-1"})
-    else:  # 0,1 heads every companion matrix of order 2
-        numbered = decimals or (width, below) != (2, 1)
     sized = first in ([str(below)], [str(below), str(len(rows[1]))])
-    if sized and (decimals or (below > 1 and width == 2 and not titled)):
+    if sized and (have_decimals(rows[1]) or (below > 1 and len(first) == 2 and not body.named)):
         raise first_row_question(body, "the size of the matrix")
-    if numbered and not titled and width == len(rows[1]):
+    if len(first) == len(rows[1]) and not body.named and _may_number_columns(body, rows):
         raise first_row_question(body, "column numbers")
 
 
-def first_row_question(body: Body, meaning: str) -> Exception:
+def _may_number_columns(body: Body, rows: Sequence[Sequence[str]]) -> bool:
+    first, rest, height = rows[0], [cell for row in rows[1:] for cell in row], len(body.lines)
+    width = len(first)
+    if not counts(first, [0]):
+        return counts(first, [1]) and have_decimals(rest) and 1 < width != height
+    if width == 1:  # most vectors that begin with 0 have more zeros, or only ones
+        plain = "0" in rest or set(rest) <= _SIGNS or bool(body.heading)
+        return by_machine(rest) or (height > 2 and not plain)
+    if have_decimals(rows[1]) or body.heading:  # programs that number the columns write no title
+        return have_decimals(rows[1])
+    if body.spaced:
+        return width != height and not set(rest) <= _SIGNS
+    return (height, width) != (2, 2)  # 0,1 heads every companion matrix of order 2
+
+
+def first_row_question(body: Body, meaning: str) -> InputError:
     """The error for a first line that may be `meaning`."""
     number = body.numbers[0]
     return question(
@@ -199,70 +211,43 @@ def _is_count(rows: Sequence[Sequence[str]], values: Array) -> bool:
 def may_be_index(body: Body, values: Array, labels: int) -> bool:
     """Whether the first column after the `labels` may number the rows."""
     rows = [row[labels:] for row in body.sample()]
-    height, width = values.shape
-    rest = [cell for row in rows for cell in row[1:]]
+    (height, width), heading = values.shape, body.heading
     if width < 2:
         return False
-    counting, square = _is_count(rows, values), height == width
+    counting, rest = _is_count(rows, values), [cell for row in rows for cell in row[1:]]
     if labels:  # a label such as "mode 1" has come apart at its space
         return counting and body.spaced and len({row[labels - 1] for row in body.sample()}) == 1
-    heading = body.heading
+    names = not (body.commented or _is_prose(heading))
     if len(heading) == width and all(heading[1:]):
         if not heading[0] or _INDEX.fullmatch(heading[0]) or counts(heading[1:], [0]):
             return True
         if _is_series(heading) or counts(heading):
             return False
-        if counting and not body.spaced and (not square or _decimals(rest)):
-            return True
-    elif len(heading) == width - 1 and all(heading) and not _is_prose(heading):
+        if counting and names:
+            return have_decimals(rest) or (height != width and height > 1)
+    elif len(heading) == width - 1 and all(heading) and names:
         if width > 2 and (counting or _is_series(heading)):
             return True
-        if counting and (not square or _decimals(rest)) and height > 1:
-            return True
-    if not counting:
-        return False
-    from_zero = rows[0][0] == "0"
-    if height == 1:
-        return _by_machine(rest)
-    if _decimals(rest):
-        return from_zero or _by_machine(rest) or (height, width) != (2, 2)
+        if counting and height > 1 and (height > 2 or have_decimals(rest)):
+            return not re.fullmatch("[A-Z]", heading[0]) or by_machine(rest)
+    return counting and _may_be_unnamed_index(body, values, rest)
+
+
+def _may_be_unnamed_index(body: Body, values: Array, rest: Sequence[str]) -> bool:
+    """Whether a first column counts by more than coincidence, given the `rest` as written."""
+    height, width = values.shape
+    square, as_pandas = height == width, values[0, 0] == 0 and not (body.spaced or body.heading)
+    if by_machine(rest) or height == 1:
+        return by_machine(rest)
+    if have_decimals(rest):
+        return as_pandas or (height, width) != (2, 2)
     if height == 2:
-        signs = set(rest) <= {"0", "1", "-1"}
-        return from_zero and not (square or signs or body.spaced or heading)
+        return as_pandas and not (square or set(rest) <= _SIGNS)
+    if height == 3:
+        return not square and (as_pandas or width == 4)
     # Hankel, Toeplitz and triangular matrices often count down their first column.
-    regular = np.array_equal(values, values.T) or not np.triu(values, 1).any()
-    return not square or (height > 3 and not regular)
+    return not (square and (np.array_equal(values, values.T) or not np.triu(values, 1).any()))
 
 
 def _is_prose(words: Sequence[str]) -> bool:
     return bool(re.search(r"(?i:matri[xz])|^[A-Z][a-z]+ [a-z]+|[:=]$", " ".join(words)))
-
-
-def triplet_heading(heading: Sequence[str]) -> list[int] | None:
-    """Where row, column and value are, if a heading of three cells names the first two."""
-    if len(heading) != 3 or any(cell in ("k", "K") for cell in heading):
-        return None
-    rows, columns = ([k for k in range(3) if p.fullmatch(heading[k])] for p in (_ROW, _COLUMN))
-    if len(rows) != 1 or len(columns) != 1 or {*heading} in ({"r", "c", "l"}, {"R", "C", "L"}):
-        return None
-    return [rows[0], columns[0], 3 - rows[0] - columns[0]]
-
-
-def resembles_triplets(body: Body, values: Array) -> bool:
-    """Whether three columns may be row, column and value."""
-    rows, columns = values.shape
-    indices = values[:, :2]
-    if columns != 3 or rows < 2 or np.any(indices < 0) or np.any(indices % 1):
-        return False
-    if 2 * len(np.unique(indices, axis=0)) <= rows:
-        return False
-    written = [row[-3:] for row in body.sample()]
-    styled = all(not _decimals(row[:1]) and _decimals(row[2:]) for row in written)
-    compact, fractional = indices.max() <= rows, bool(np.any(values[:, 2] % 1))
-    if indices.max() < 2:
-        return False
-    if rows > 3:
-        return bool(compact or fractional or styled)
-    diagonal = np.all(np.arange(1, rows + 1) == indices.T)
-    valued = styled or (rows == 3 and fractional and indices.min() > 0)
-    return bool(compact and (valued or (rows == 3 and diagonal and values[0, 2] != 1)))

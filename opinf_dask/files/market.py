@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.files.checks import Matrix, as_real, check_size, from_triplets
+from opinf_dask.files.checks import Matrix, as_real, check_size
 from opinf_dask.files.numerals import read_numbers, read_plain, split_fields
 from opinf_dask.files.text import MAX_TEXT_BYTES, detect_encoding, read_start, read_text
+from opinf_dask.files.triplets import from_triplets
 
 BANNER = re.compile(r"[\s\ufeff]*+%%? ?MatrixMarket", re.IGNORECASE)
 
@@ -72,9 +74,7 @@ def _read_header(path: Path, encoding: str | None) -> _Header:
     return _Header(sparse, _FIELDS[field], mirror, (rows, columns), count, number)
 
 
-def _read_body(
-    path: Path, header: _Header, encoding: str | None, decimal: str | None
-) -> np.ndarray:
+def _read_body(path: Path, header: _Header, encoding: str | None, decimal: str | None) -> Array:
     """The numbers below the header, one entry to a row."""
     limit = min(_HEADER_BYTES + _BYTES_PER_ENTRY * header.entries, MAX_TEXT_BYTES)
     lines = read_text(path, encoding, warn=False, limit=limit).split("\n")[header.lines :]

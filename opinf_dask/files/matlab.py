@@ -17,6 +17,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.files.checks import Matrix, as_csr, as_real, check_size, from_columns
 from opinf_dask.files.contents import Items, Node, Numbers, Opaque, Struct
 
@@ -44,7 +45,7 @@ class _Element(NamedTuple):
     data: memoryview
     order: str
 
-    def numbers(self) -> np.ndarray:
+    def numbers(self) -> Array:
         if self.kind not in _DTYPES:
             raise ValueError(f"unknown data type {self.kind}")
         return np.frombuffer(self.data, self.order + _DTYPES[self.kind])

@@ -1,13 +1,16 @@
 """MATLAB files of version 7.3, which are HDF5 with every array's axes reversed."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError, require
 from opinf_dask.files.checks import (
     MAX_COMPRESSION,
@@ -17,6 +20,9 @@ from opinf_dask.files.checks import (
     from_columns,
 )
 from opinf_dask.files.contents import Items, Node, Numbers, Opaque, Struct
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
 
 MAX_HOLLOW_BYTES = 2**31
 
@@ -33,17 +39,17 @@ def open_version73(path: Path) -> Iterator[Struct]:
         yield Struct({name: partial(_field, file, name) for name in file if name[0] != "#"})
 
 
-def _member(group: Any, name: str) -> Any:
+def _member(group: Group, name: str) -> Group | Dataset:
     if type(group.get(name, getlink=True)).__name__ != "HardLink":
         raise ValueError(f"{name} is missing or is a link, which MATLAB never writes")
     return group[name]
 
 
-def _field(group: Any, name: str) -> Node:
+def _field(group: Group, name: str) -> Node:
     return _node(_member(group, name))
 
 
-def _values(dataset: Any, where: str) -> np.ndarray:
+def _values(dataset: Dataset, where: str) -> Array:
     check_size(dataset.shape if dataset.ndim > 1 else (), where, dataset.size)
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{where} keeps its data in other files. Save it again from MATLAB.")
@@ -58,7 +64,7 @@ def _values(dataset: Any, where: str) -> np.ndarray:
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
-def _sparse(group: Any, shape: tuple[int, int], where: str) -> Matrix:
+def _sparse(group: Group, shape: tuple[int, int], where: str) -> Matrix:
     check_size(shape, where, 0)
     # A matrix of zeros has column starts only.
     values, rows = (
@@ -68,11 +74,11 @@ def _sparse(group: Any, shape: tuple[int, int], where: str) -> Matrix:
     return from_columns(values, rows, _values(_member(group, "jc"), where), shape, where)
 
 
-def _referenced(dataset: Any, index: int) -> Node:
+def _referenced(dataset: Dataset, index: int) -> Node:
     return _node(dataset.file[dataset[np.unravel_index(index, dataset.shape)]])
 
 
-def _node(item: Any) -> Node:
+def _node(item: Group | Dataset) -> Node:
     kind = item.attrs.get("MATLAB_class", "")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if kind not in _NUMERIC | {"cell", "struct"}:

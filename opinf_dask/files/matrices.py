@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.files.advice import Options, question
-from opinf_dask.files.checks import Matrix, check_size, describe_shape, from_triplets
+from opinf_dask.files.advice import Options
+from opinf_dask.files.checks import Matrix, check_finite, check_size, describe_shape
 from opinf_dask.files.contents import select
 from opinf_dask.files.delimited import read_delimited
 from opinf_dask.files.market import BANNER, read_market
@@ -29,6 +29,7 @@ from opinf_dask.files.text import (
     split_source,
     visible,
 )
+from opinf_dask.files.triplets import assembled
 from opinf_dask.files.workbooks import is_workbook, read_workbook
 
 __all__ = ["read_array", "read_matrix", "split_source"]
@@ -91,17 +92,17 @@ def read_matrix(
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1))
     if found not in (None, "dense") and isinstance(matrix, np.ndarray):
-        matrix = _assembled(matrix, found, str(source))
+        matrix = assembled(matrix, found, str(source))
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
     else:
         check_size(matrix.shape, str(source))
         matrix = np.array(matrix, order="C", copy=isinstance(matrix, np.memmap) or None)
-    _check_finite(matrix, str(source))
+    check_finite(matrix, str(source))
     return matrix
 
 
-def read_array(source: str | os.PathLike[str]) -> np.ndarray:
+def read_array(source: str | os.PathLike[str]) -> Array:
     """Read a dense float64 array of any dimension, such as a stack of solutions.
 
     The axes are in the order that the writing program shows, and a list of MATLAB cells runs along
@@ -110,39 +111,11 @@ def read_array(source: str | os.PathLike[str]) -> np.ndarray:
     """
     array, layout = _read(source, Options(), cells=True)
     if layout is not None:
-        array = _assembled(array, layout, str(source))
+        array = assembled(array, layout, str(source))
     if isinstance(array, np.ndarray):
         return array
     check_size(array.shape, f"{source}, as a dense array,")
     return array.toarray()
-
-
-def _assembled(triplets: Array, layout: str, where: str) -> Matrix:
-    if triplets.shape[1] != 3:
-        raise InputError(
-            f"{where} has {triplets.shape[1]} columns, but layout={layout!r} needs three: "
-            "row, column and value."
-        )
-    _check_finite(triplets, where)
-    indices = triplets[:, :2] + (layout == "triplets0")
-    if layout == "triplets" and indices.min() == 0:
-        raise question(
-            f"{where} has an index 0.", {"entries that count from 0": {"layout": "triplets0"}}
-        )
-    shape = int(indices[:, 0].max()), int(indices[:, 1].max())
-    check_size(shape, where, len(triplets))
-    return from_triplets(indices, triplets[:, 2], shape, where)
-
-
-def _check_finite(matrix: Matrix, where: str) -> None:
-    if np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
-        return
-    entries = sp.coo_array(matrix)
-    first = np.isfinite(entries.data).argmin()
-    raise InputError(
-        f"{where} holds {entries.data[first]} in row {entries.row[first] + 1}, column "
-        f"{entries.col[first] + 1}. Every entry must be finite, so check the program that wrote it."
-    )
 
 
 def _read(

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib import format as npy
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.files.checks import MAX_COMPRESSION, Matrix, as_csr, as_real, check_size
 from opinf_dask.files.contents import Node, Numbers, Opaque, Struct
@@ -38,7 +39,7 @@ def _check_header(file: IO[bytes], size: int, where: str) -> None:
         raise ValueError(f"an array of shape {shape} claims more bytes than there are")
 
 
-def read_npy(path: Path) -> np.ndarray:
+def read_npy(path: Path) -> Array:
     """Map a .npy file into memory. Any type but float64 is read and converted."""
     with path.open("rb") as file:
         _check_header(file, path.stat().st_size, str(path))
@@ -64,7 +65,7 @@ def open_npz(path: Path) -> Iterator[Struct]:
                 file.seek(0)
                 _check_header(file, size, where)
 
-        def read(member: str, where: str) -> np.ndarray:
+        def read(member: str, where: str) -> Array:
             check(member, where)
             with archive.open(member) as file:
                 return npy.read_array(file, allow_pickle=False)

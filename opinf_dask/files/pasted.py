@@ -12,9 +12,10 @@ import scipy.sparse as sp
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.files.checks import check_size, from_triplets
+from opinf_dask.files.checks import check_size
 from opinf_dask.files.contents import Numbers, Struct
 from opinf_dask.files.numerals import read_numbers, scaled
+from opinf_dask.files.triplets import from_triplets
 
 _NUMBER = r"[-+−]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 _NAME = r"[^\W\d][\w.]*+"
@@ -23,16 +24,18 @@ _OPENING = (
     rf"(?:(?P<name>{_NAME})\s*+=\s*+)?(?:(?P<factor>{_NUMBER})[ \t]*+\.?\*[ \t]*+|(?P<minus>-))?"
     r"(?P<call>(?:\w++\.)?(?:array|asarray|matrix|tensor|sparse)\(\s*+)?"
 )
-_BEGINS = re.compile(
-    rf"^[ \t]*+(?:{_PROMPT} *+)?(?:{_NAME}\s*+=\s*+{_NUMBER};[ \t]*+(?:$|{_NAME} *=)"
-    rf"|{_OPENING}[\[{{][\s\[{{]*+(?!\d+,\]\s+\S|\d+/)(?:[-+−]?\.?\d|np\.|[#%]|\.\.\.))",
+_BRACKETS = re.compile(
+    rf"(?:^|;)[ \t]*+(?:{_PROMPT} *+)?{_OPENING}[\[{{][\s\[{{]*+(?!\d+,\]\s+\S|\d+/)"
+    r"(?:[-+−]?\.?\d|np\.|[#%]|\.\.\.)",
     re.MULTILINE,
 )
-_STATEMENT = re.compile(rf"{_OPENING}(?:(?P<bracket>\[)|(?P<scalar>{_NUMBER}))")
+_SCALARS = re.compile(rf"(?:\s*+(?:{_NAME} *+= *+{_NUMBER};|[%#].*+))++\s*+")
+_STATEMENT = re.compile(rf"{_OPENING}(?:(?P<bracket>\[)|(?(name)(?P<scalar>{_NUMBER})|(?!)))")
 _CLOSING = re.compile(r"(?:,\s*+dtype=[\w.'\"]++)?\s*+\)")
 _ENDING = re.compile(r"(?P<transposed>\.?'|\.T)?[ \t]*+(?:[;,]|$)", re.MULTILINE)
 _IDLE = re.compile(
-    rf"(?:[\s;]++|{_PROMPT}(?: *+{_NAME}$)?|(?:import|from|clear|clc|close|format)\b[^\n;]*+)*+",
+    rf"(?:[\s;]++|{_PROMPT}(?: *+{_NAME}$)?|(?:import|from|clear|clc|close|format)\b[^\n;]*+"
+    r"|[A-Z][a-z]++(?: [A-Za-z]++)*+:?$)*+",
     re.MULTILINE,
 )
 _ENTRY = re.compile(r"\s*+\((\d{1,18}),( ?)(\d{1,18})\)\s++(->\s++)?(\S++)\s*+")
@@ -45,7 +48,8 @@ _SPARSE_COUNT = re.compile(r"(\d++) (?:nonzero|stored element)|nnz = (\d++)")
 
 def open_literals(text: str, where: str, decimal: str | None) -> Struct | None:
     """List the matrices of a text such as ``A = [1 2; 3 4];``, if it is such."""
-    if not _BEGINS.search(text, 0, 2**14):
+    start = re.sub(r"[%#].*", "#", text[: 2**14])
+    if not (_BRACKETS.search(start) or ("=" in start and _SCALARS.fullmatch(text))):
         return None
     text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?(?:^[ \t]*%\}[ \t]*$|\Z)", _line_ends, text)
     text = re.sub(r"(?<!\d)%.*|%(?=\s*[^\W\d]).*|#(?![A-Z]+[/!?]).*", "", text)
@@ -147,7 +151,7 @@ def _rows(inside: str, flat: bool, decimal: str | None) -> list[list[str]]:
 
 def read_sparse_display(text: str, where: str, decimal: str | None) -> sp.csr_array | None:
     """Read lines such as ``(2,1)  0.5``, if the text is such. SciPy's count from 0."""
-    if not re.search(r"^\s*\(\d+, ?\d+\)\s|All zero sparse", text[: 2**14], re.MULTILINE):
+    if not re.search(r"^[ \t]*\(\d+, ?\d+\)\s|All zero sparse", text[: 2**14], re.MULTILINE):
         return None
     entries: dict[int, re.Match[str]] = {}
     titles, factor = [], None

@@ -12,6 +12,8 @@ _NARROW_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _SPACED_NUMBERS = re.compile(r"\d[ \t]++[-+−]?[.,]?\d")
 _LABEL = re.compile(r'"[^"]*"\s+|(?:[^\W\d][^\s,]*+\s++)+')
 _QUOTED_FIELD = re.compile(r'"([^"]*)"|(\S+)')
+_PADDED = re.compile(r",0\d\d")  # a quick first test for the next
+_GROUPED = re.compile(r"(?<![\d.])[1-9]\d{0,2},0\d\d(?!\d)")
 _PAIRS = re.compile(r"(?:[-+−]?\d++,\d++(?:[eE][-+]?\d++)?(?:, ++|$))++")
 
 
@@ -56,13 +58,19 @@ def detect_delimiter(lines: Sequence[str], heading: str, decimal: str | None, wh
             return "\t" if "\t" in bare else " "
         if not re.search(r'"[ \t]', bare):
             return ","
+    if "," not in text or decimal == ",":
+        return _white_space(lines, text, where)
     numbers = [line[label.end() :] if (label := _LABEL.match(line)) else line for line in lines]
-    if "," not in text or decimal == "," or any(map(_SPACED_NUMBERS.search, numbers)):
+    if _has_spaced_numbers(numbers):
         return _white_space(lines, text, where)
     # A heading with a name for each cell settles what the commas are.
     if "," not in heading or ", " in heading or heading.count(",") != lines[0].count(","):
         _check_commas(numbers, decimal, where)
     return ","
+
+
+def _has_spaced_numbers(lines: Sequence[str]) -> bool:
+    return any(_SPACED_NUMBERS.search(line) for line in lines if " " in line or "\t" in line)
 
 
 def _resembles_matlab_rows(line: str) -> bool:
@@ -98,7 +106,7 @@ def _check_commas(lines: Sequence[str], decimal: str | None, where: str) -> None
     doubt = "in which commas may separate columns or lie inside a number."
     if not readings:
         # No program pads only some numbers with zeros.
-        padded = (line for line in lines if re.search(r"(?<![\d.])[1-9]\d{0,2},0\d\d(?!\d)", line))
+        padded = (line for line in lines if _PADDED.search(line) and _GROUPED.search(line))
         example = next(padded, "")
         doubt += " Numbers with grouped thousands need quotes."
     if example:

@@ -149,7 +149,7 @@ def _without_comments(sheet: Sheet, keys: set[str], where: str, comments: bool |
         counted = bool(re.fullmatch(r"[#%]+\s*(\d.*)?", cells[0]))
         # "# 1" and "#1" are labels as people write them, and "# b" and "#b" are not.
         if row.comment:
-            doubtful = counted and not numbered
+            doubtful = (counted or cells[0].startswith("%")) and not numbered
         else:
             doubtful = bool(plain) and (numbered or not counted)
         if doubtful:
@@ -186,7 +186,7 @@ def _aligned(sheet: Sheet, keys: set[str], where: str) -> Row:
         certain = len(rows) > 1 and counts(index) and delimiter != ","
     if certain or (header.quoted and all(row.quoted for row in rows)):
         return header._replace(cells=["", *cells])
-    if counts(index) or all(map(is_label, index)):
+    if is_number(rows[0].cell(len(cells))) and (counts(index) or all(map(is_label, index))):
         raise question(
             f"{where}, row {rows[0].number} has {len(cells) + 1} cells, but the header has "
             f"{len(cells)}. With decimal commas, separate the columns by semicolons.",

@@ -3,16 +3,19 @@
 import csv
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import xarray as xr
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError, require
+
+if TYPE_CHECKING:
+    from xlsxwriter.worksheet import Worksheet
 
 MAX_COLUMNS = 100_000
 MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 2**20 - 1, 2**14
@@ -155,38 +158,36 @@ def write_workbook(table: Table, path: Path) -> None:
             f"The table would have {count:,} rows, and a sheet holds {MAX_SHEET_ROWS:,}. "
             "Export to .csv or .nc, or select fewer points."
         )
-    units = {name: table.unit(name) for name in table.across}
     header = [
-        f"{label} [{units[name]}]" if units[name] else label for label, name in table.columns()
+        f"{label} [{unit}]" if (unit := table.unit(name)) else label
+        for label, name in table.columns()
     ]
-    notes = [
-        (name, "-" if units[name] == "1" else units[name], table.meaning(name))
-        for name in table.across
-    ]
+    points = (row for part in table.parts() for row in zip(*map(_values, part), strict=True))
+    legend = [(name, table.unit(name), table.meaning(name)) for name in table.across]
+    # A legend without numbers leaves `read_points` one sheet to choose.
+    legend = [(name, "-" if unit == "1" else unit, meaning) for name, unit, meaning in legend]
     settings = {"constant_memory": True, "use_zip64": True}
-    with path.open("wb") as file:
-        try:
-            with xlsxwriter.Workbook(file, settings) as book:
-                results, legend = book.add_worksheet("results"), book.add_worksheet("columns")
-                results.freeze_panes(1, 0)
-                results.set_column(0, len(header) - 1, min(max(12, *map(len, header)) + 2, 40))
-                legend.set_column(0, 1, 20)
-                lists = (
-                    [c.tolist() if c.dtype.kind in "biuf" else c for c in p] for p in table.parts()
-                )
-                points = (row for columns in lists for row in zip(*columns, strict=True))
-                for sheet, rows in (
-                    (results, itertools.chain([header], points)),
-                    (legend, [("column", "unit", "meaning"), *notes]),
-                ):
-                    for number, row in enumerate(rows):
-                        for column, value in enumerate(row):
-                            _write_cell(sheet, number, column, value)
-        except xlsxwriter.exceptions.FileCreateError as error:
-            raise OSError(*error.args) from error
+    try:
+        with path.open("wb") as file, xlsxwriter.Workbook(file, settings) as book:
+            _write_sheet(book.add_worksheet("results"), header, points)
+            _write_sheet(book.add_worksheet("columns"), ["column", "unit", "meaning"], legend)
+    except xlsxwriter.exceptions.FileCreateError as error:
+        raise OSError(*error.args) from error
 
 
-def _write_cell(sheet: Any, row: int, column: int, value: object) -> None:
+def _values(column: Array) -> Iterable[object]:
+    return column.tolist() if column.dtype.kind in "biuf" else map(_text, column)
+
+
+def _write_sheet(sheet: "Worksheet", header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    sheet.freeze_panes(1, 0)
+    sheet.set_column(0, len(header) - 1, min(max(14, *map(len, header)) + 2, 40))
+    for number, row in enumerate(itertools.chain([header], rows)):
+        for column, value in enumerate(row):
+            _write_cell(sheet, number, column, value)
+
+
+def _write_cell(sheet: "Worksheet", row: int, column: int, value: object) -> None:
     if isinstance(value, bool):
         sheet.write_boolean(row, column, value)
     elif isinstance(value, int | float) and not math.isinf(value):

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
 from opinf_dask.common.checks import suggestion
@@ -17,6 +17,9 @@ from opinf_dask.errors import InputError, require
 from opinf_dask.files.advice import Options
 from opinf_dask.files.numerals import is_number, is_written_with, read_numbers
 from opinf_dask.files.text import reading
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
 
 MAX_WORKBOOK_BYTES = 2**28
 MAX_CELLS = 2 * 10**7
@@ -139,7 +142,7 @@ def _parse(selector: str | None, sheets: list[str], path: Path) -> tuple[str | N
 Cells = dict[tuple[int, int], str | float]
 
 
-def _only_sheet(book: Any, path: Path) -> tuple[str, Cells]:
+def _only_sheet(book: "CalamineWorkbook", path: Path) -> tuple[str, Cells]:
     sheets = [sheet for sheet in book.sheets_metadata if str(sheet.typ).endswith("WorkSheet")]
     visible = [sheet for sheet in sheets if str(sheet.visible).endswith(".Visible")]
     found: dict[str, Cells] = {}
@@ -157,14 +160,14 @@ def _only_sheet(book: Any, path: Path) -> tuple[str, Cells]:
     return found.popitem()
 
 
-def _cells(book: Any, name: str, path: Path) -> Cells:
+def _cells(book: "CalamineWorkbook", name: str, path: Path) -> Cells:
     """The filled cells of a sheet, by row and column."""
     failed = dict(_failed_cells(path, name))
     sheet = book.get_sheet_by_name(name)
     (top, left), (bottom, right) = sheet.start or (0, 0), sheet.end or (0, 0)
     _check_extent(_Range(top + 1, left + 1, bottom + 1, right + 1), f"{path}:{name}")
     cells: Cells = {
-        (row, column): float(value) if type(value) in (int, float) else str(value).strip()
+        (row, column): _cell(value)
         for row, values in enumerate(sheet.to_python(), top + 1)
         for column, value in enumerate(values, left + 1)
         if value != ""
@@ -176,6 +179,12 @@ def _cells(book: Any, name: str, path: Path) -> Cells:
             if row not in rows or column not in columns:
                 failed[row, column] = "#FAILED!"
     return {place: cell for place, cell in cells.items() if cell != ""} | failed
+
+
+def _cell(value: object) -> str | float:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return str(value).strip()
 
 
 def _is_xml(path: Path) -> bool:

@@ -122,7 +122,7 @@ def test_refusals(tmp_path, sweep):
 def test_netcdf_of_stored_and_computed_data_is_closed_and_draws_no_warning(tmp_path, sweep):
     pytest.importorskip("netCDF4")
     sweep[["trace"]].to_zarr(tmp_path / "a.zarr", consolidated=False)
-    stored = xr.open_zarr(tmp_path / "a.zarr", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "a.zarr", consolidated=False).compute().chunk()
     before = set(FILE_CACHE)
     with (
         Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None),

@@ -11,7 +11,7 @@ A = [[1, -2], [0, 0.5]]
     "text",
     [
         "A = [1 -2; 0 0.5];",
-        "[1, -2; 0, .5]",
+        "State matrix:\n[1, -2; 0, .5]",
         "% a model\nA = [1 -2 % first row\n     0 0.5];\n",
         "A = [ ...\n 1, ...\n -2;\n 0, 5e-1;\n];",
         ">> sys.A = [1 0; -2 0.5]';",
@@ -71,6 +71,7 @@ def test_a_name_picks_among_several(read):
         ("A = [1 2; 3 4];\nA = [5 6; 7 8];", "second time"),
         ("A = [1 - 2; 3 - 4];", "row 1 of A holds '-'"),
         ("A = [0 1; -k/m 0];", "row 2 of A holds '-k/m'"),
+        ("[1],[2]\n1.5,2", "line 2"),
         ("A = [1 2; 3];", "row 2 of A has 1 values"),
         ("A = [1,,2];", "empty"),
         ("A = [1 2; 3 4", "never closed"),

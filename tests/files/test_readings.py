@@ -51,6 +51,9 @@ def cases(table):
         ("Exported 2026-03-01 12:00 / Run 7 of the rail model / 1 2 / 3 4", A),
         (",,1,2 / ,,3,4", A),
         (",,a,b / ,0,1,2 / ,1,3,4", A),
+        ("n = 2; / ## 2 by 2 / 1 2 / 3 4 / >>", A),
+        ("# A = 1; B = [1 2] / 1 2 / 3 4", A),
+        ("A = 1; / 2; / 3;", COLUMN),
         ("n=2 / 1 2 / 3 4", A),
         ("1 2 % first row / 3 4 /  / Source: the test rig", A),
         ("1 2 / # 9 9 / 3 4", A),
@@ -122,6 +125,8 @@ def test_a_text_with_one_reading_is_read(read, text, expected):
         ("0 0 -1.5 / 1 1 -2.5 / 2 2 -3.5", [np.diag([-1.5, -2.5, -3.5]).tolist()]),
         ("3 3 3 / 1 1 -1 / 2 2 -2 / 3 3 -3", [DIAGONAL]),
         ("a,1,2 / b,3,4 / Total,4,6", [A, [*A, [4, 6]]]),
+        ("a,b,Total / 1,2,3 / 3,4,7", [A, [[1, 2, 3], [3, 4, 7]]]),
+        ("A(:,:,1) = / 1 2 / 3 4 / A(:,:,2) = / 5 6 / 7 8", [A, [[5, 6], [7, 8]]]),
         ("n=3 / 1 / 2 / 3", [COLUMN, [[3], *COLUMN]]),
         ("Matrix 1 / 1 2 3 / 4 5 6 /  / Matrix 2 / 1 1 1 / 7 2 2", [WIDE, [[1, 1, 1], [7, 2, 2]]]),
         ("a,b,c / 1,2, / 3,4,", [A]),
@@ -129,6 +134,7 @@ def test_a_text_with_one_reading_is_read(read, text, expected):
         (",,1,2,3 / ,,4,5,6", [WIDE]),
     ]
 )
+@pytest.mark.filterwarnings("ignore:.*added up")
 def test_advice_leads_to_each_reading(read, readings, text, expected):
     with pytest.raises(InputError, match=r" Read .* with \w+="):
         read(text)
@@ -149,6 +155,10 @@ def test_advice_leads_to_each_reading(read, readings, text, expected):
         ("1 / #N/D / 3", "row 2, column 1"),
         ("0 1 / 0 0 1 / 4 0 0", "row 2 has 3 values"),
         ("1 / 1 2 / 2 4", "row 2 has 2 values"),
+        ("1 / ### / 2", "too wide"),
+        ("#n/a;2 / 3;4", "row 1, column 1"),
+        ("½ / 2", "row 1"),
+        ("K (x1000) / 1 2 / 3 4", "row 1"),
         ("sqrt(2) / 1", "row 1"),
         ("NA,NA / 1,2.5", "row 1, column 1"),
         ("abc,2 / 3,4.5", "row 1, column 1"),
