@@ -2,71 +2,89 @@
 
 To a balancing algorithm, a matrix that is a little lopsided in every row looks like a symmetric
 one whose units grow exponentially across the mesh. Following it would ruin a well-scaled model.
-Units jump from one state to the next, whereas this drift is smooth.
+Units mostly jump from one state to the next, whereas this drift is smooth.
 """
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.balancing.graph import MILD, Graph, spread
+from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.solvers.balancing.graph import MILD, REASONABLE, Graph, spread
 
 #: In a graph that fewer edges than this cross, only the outputs can show a trend.
 LONG = 8
 
 
 def without_drift(graph: Graph, units: Array, rates: Array, outputs: Array) -> Array:
-    """`units` less their smooth part, unless the outputs show that part to be units too."""
-    if spread(outputs - units) < min(0.5 * spread(outputs) - MILD, 2 * MILD):
-        return units
-    steps = graph.steps(units)
-    mild = np.abs(steps) <= MILD
-    if mild.all():
-        return np.zeros(graph.n)
-    places = _coordinates(graph)
-    if places.max() >= LONG and mild.mean() > 0.75:
-        units = graph.potential(np.where(mild, 0, steps), np.ones(len(steps)))
-    trend = _trend(places, units, outputs)
-    level = units - trend
-    # A step from one part of a model to another fits a trend too, but only on average.
-    rough = np.median(np.abs(graph.steps(level))) > 1.5 * np.median(np.abs(graph.steps(units)))
-    excess = graph.sizes - np.maximum(rates[graph.tails], rates[graph.heads]) - graph.steps(level)
-    return units if rough or np.median(excess) > MILD else level
-
-
-def _trend(places: Array, units: Array, outputs: Array) -> Array:
-    """The outputs' trend, or none, if either explains `units` about as well as the best one."""
-    best = places @ np.linalg.lstsq(places, units, rcond=1e-9)[0]
-    # Among n random units, chance explains about one part in n of the variance for each column.
-    allowed = np.var(units - best) * (1 + (12 + 2 * places.shape[1]) / len(units))
-    seen = np.isfinite(outputs)
+    """`units` less their smooth part, unless there is evidence that it is a matter of units too."""
+    if spread(units) <= MILD or not len(graph.tails):
+        return units if spread(units) > MILD else np.zeros(graph.n)
+    places, seen = _coordinates(graph), np.isfinite(outputs)
+    long = places.max() >= LONG
     shown = places @ np.linalg.lstsq(places[seen], (units - outputs)[seen], rcond=1e-9)[0]
     before, after = spread(outputs - units), spread(outputs - units + shown)
+    steps, gains = graph.steps(units), graph.gains(rates)
+    mild, many = np.abs(steps) <= MILD, seen.sum() > places.shape[1]
+    telling = (long or many) and before > 2 * after + MILD
+    # Outputs that some units bring to one size vouch for them, though a few fit any trend.
+    tilted = telling and (many or spread(np.abs(steps)) <= MILD)
+    if (after if tilted else before) < min(0.5 * spread(outputs) - MILD, REASONABLE):
+        return units - shown if tilted else units
+    if is_overdrawn(graph) and abs(_inflow(graph, units)) < 0.1 * _inflow(graph, 0 * units):
+        return units
+    if long:
+        mild |= np.isinf(graph.opposite) & (gains > -REASONABLE) & (gains <= MILD)
+    if mild.mean() > (0.75 if long else 0.999):
+        return _jumps(graph, units, mild)
+    best = places @ np.linalg.lstsq(places, units, rcond=1e-9)[0]
+    # Among n random units, chance explains about one part in n of the variance for each column.
+    allowed = np.var(units - best) * (1 + (12 + 2 * places.shape[1]) / graph.n)
     plausible = np.var(units - shown) <= allowed
-    telling = seen.sum() > places.shape[1] or places.max() >= LONG
-    if plausible and telling and before > 2 * after + MILD:
-        return shown
-    if np.var(units) <= allowed or places.max() < LONG:
-        return np.zeros(len(units))
-    return shown if plausible else best
+    if not (plausible and telling) and (np.var(units) <= allowed or not long):
+        return units
+    level = units - (shown if plausible else best)
+    # A jump from one part of a model to another fits a trend too, but is flatter without it.
+    given, left = (np.quantile(np.abs(graph.steps(some)), 0.25) for some in (units, level))
+    if left > 2 * given or np.median(gains - graph.steps(level)) > MILD:
+        return units
+    mild = np.abs(graph.steps(level)) <= MILD
+    return _jumps(graph, level, mild) if mild.mean() > 0.75 else level
+
+
+def is_overdrawn(graph: Graph) -> bool:
+    """Whether most states take in a little more than they lose.
+
+    Diffusion in smoothly graded units does. Convection takes in no more than it loses, or far more.
+    """
+    return 1e-6 < _inflow(graph, np.zeros(graph.n)) < 0.12
+
+
+def _inflow(graph: Graph, units: Array) -> float:
+    """The typical ratio of a state's couplings to its diagonal entry, as a logarithm."""
+    shares = np.exp(graph.sizes - graph.steps(units) - graph.diagonal[graph.heads])
+    return float(np.median(np.log(np.bincount(graph.heads, shares, graph.n))))
+
+
+def _jumps(graph: Graph, units: Array, mild: Mask) -> Array:
+    """Units that are level along the `mild` edges, and step as `units` do along the others."""
+    return graph.potential(np.where(mild, 0, graph.steps(units)), np.ones(len(mild)))
 
 
 def _coordinates(graph: Graph) -> Array:
     """A column of ones and the distances from a few corners, which span linear trends on a grid."""
     pattern = graph.matrix()
     pattern = pattern + pattern.T
-    labels = graph.components("weak")
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
-    ends = np.cumsum(counts)
+    labels, degrees = graph.components("weak"), np.diff(pattern.indptr)
+    last = np.cumsum(np.bincount(labels)) - 1
 
-    def distances(starts: Array) -> Array:
-        return csgraph.dijkstra(pattern, indices=starts, unweighted=True, min_only=True)
+    def from_farthest(distances: Array) -> Array:
+        ends = np.lexsort((-degrees, distances, labels))[last]
+        return csgraph.dijkstra(pattern, indices=ends, unweighted=True, min_only=True)
 
-    columns, corners = [np.ones(graph.n)], set[int]()
-    for share in (0.0, 0.382, 0.618, 0.854, 0.999):
-        away = distances(order[ends - counts + (share * counts).astype(int)])
-        farthest = np.lexsort((away, labels))[ends - 1]
-        if (corner := int(farthest[np.argmax(counts)])) not in corners:
-            corners.add(corner)
-            columns.append(distances(farthest))
+    columns, nearest = [np.ones(graph.n)], np.full(graph.n, np.inf)
+    for _ in range(3):
+        # What lies farthest from any state is a corner. The next search starts away from both.
+        there = from_farthest(nearest)
+        columns.append(from_farthest(there))
+        nearest = np.minimum.reduce([there, columns[-1], nearest])
     return np.column_stack(columns)

@@ -15,6 +15,10 @@ from opinf_dask.common.arrays import Array, Indices, Mask, Matrix
 
 #: Neighbours whose units differ by less than this are left as they are.
 MILD = np.log(4.0)
+#: Units that span less than this are not worth changing.
+REASONABLE = np.log(64.0)
+#: The squares of the factors must stay within the range of double precision.
+FARTHEST = 340.0
 SMOOTHING_STEPS = 200
 
 
@@ -53,6 +57,16 @@ class Graph:
     def steps(self, units: Array) -> Array:
         """By how much the unit rises along each edge."""
         return units[self.heads] - units[self.tails]
+
+    def among(self, states: Mask) -> "Graph":
+        """The graph of these states alone."""
+        number, kept = np.cumsum(states) - 1, self.only(states[self.tails] & states[self.heads])
+        return Graph(number[kept.tails], number[kept.heads], kept.sizes, self.diagonal[states])
+
+    def gains(self, rates: Array) -> Array:
+        """The standard deviation that each edge gives its head, over that of its tail."""
+        driven = rates[self.heads]
+        return self.sizes - (driven + np.maximum(driven, rates[self.tails])) / 2
 
     def matrix(self, values: Array | None = None) -> Matrix:
         starts = np.append(0, np.cumsum(np.bincount(self.tails, minlength=self.n)))

@@ -133,10 +133,10 @@ def _attempt(equation: Equation, method: str) -> Attempt:
 
 def _newton(equation: Equation, X: Array, residual: Array, method: str) -> Attempt:
     """Correct X until rounding takes over. The result is accurate, and its closed loop stable."""
-    change, doubt, unresolved = np.inf, np.inf, False
+    change, doubt, lagging = np.inf, np.inf, False
     for step in range(MAX_STEPS):
         # Smaller corrections hardly move the closed loop, so its Schur form still serves.
-        fresh = change > UNCERTAIN or (unresolved and doubt > UNCERTAIN and step < 8)
+        fresh = change > UNCERTAIN or lagging
         if fresh:
             inverse = _stable_inverse(equation, X)
         correction = inverse.solve(residual)
@@ -150,8 +150,9 @@ def _newton(equation: Equation, X: Array, residual: Array, method: str) -> Attem
         # Far from the solution, Newton's steps may take a few turns to start shrinking.
         stalled = change > 0.5 * previous and (change <= UNCERTAIN or step >= 8)
         settled = change <= (np.sqrt(EPS) if fresh and inverse.sharp else CONVERGED) or stalled
-        unresolved = not inverse.sharp and RESOLVED < doubt < 0.5 * earlier
-        if settled and not unresolved:
+        # In a stiff loop, slow states can still be far from their root when the norm has settled.
+        lagging = not inverse.sharp and doubt > UNCERTAIN and step < 12
+        if settled and not (lagging or RESOLVED < doubt < 0.5 * min(earlier, 1.0)):
             break
     require_certain(change)
     require_small_residual(norm(residual), equation.size(X))

@@ -60,17 +60,18 @@ def solve_continuous_riccati(
 ) -> Solved:
     """Find the stabilizing solution of AᵀXE + EᵀXA − (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ) + Q = 0.
 
-    B and S have shape (n, m), and R is symmetric and invertible. Otherwise as `solve_riccati`.
+    B and S have shape (n, m), and R is symmetric and invertible. Otherwise as `solve_riccati`,
+    but more accurate where X is large in directions that the inputs hardly reach.
     """
     weight = LU.of(R)
     if not weight.rcond > 4 * EPS:
         raise SolverError("R is singular to working precision. Give every input a weight.")
-    G = symmetric_product(B, weight.solve(B.T))
-    if S is None:
-        return solve_riccati(A, G, Q, E)
-    K = weight.solve(S.T)
-    rest = Q - symmetric_product(S, K)
-    solved = solve_riccati(A - product(B, K), G, rest, E)
+    factors = B, weight.solve(B.T)
+    rest = Q
+    if S is not None:
+        K = weight.solve(S.T)
+        A, rest = A - product(B, K), Q - symmetric_product(S, K)
+    solved = stabilizing_solution(_Continuous(A, symmetric_product(*factors), rest, E, factors))
     share = norm(rest) / norm(Q) if rest.any() and Q.any() else 1.0
     return replace(solved, residual=share * solved.residual)
 
@@ -81,6 +82,8 @@ class _Continuous:
     G: Array
     Q: Array
     E: Array | None
+    #: B and R⁻¹Bᵀ. Unlike their product G, they keep its rank through rounding.
+    factors: tuple[Array, Array] | None = None
 
     discrete: ClassVar = False
     methods: ClassVar = ("doubling", "schur", "unbalanced schur", "sign", "open loop")
@@ -111,20 +114,30 @@ class _Continuous:
             X, safely_stable = schur_solution(A, G, Q, balance=method == "schur"), False
         return rescaled(with_mass(X, mass), unit), safely_stable
 
+    def _quadratic(self, XE: Array) -> Array:
+        if self.factors is None:
+            return congruence(self.G, XE)
+        return symmetric_product(product(XE.T, self.factors[0]), product(self.factors[1], XE))
+
     def terms(self, X: Array) -> tuple[Array, Array]:
         XE = times_mass(X, self.E)
-        return lyapunov_operator(self.A, XE), congruence(self.G, XE)
+        return lyapunov_operator(self.A, XE), self._quadratic(XE)
 
     def closed_loop(self, X: Array) -> Array:
-        return self.A - product(self.G, times_mass(X, self.E))
+        pull = times_mass(X, self.E)
+        for factor in reversed(self.factors or (self.G,)):
+            pull = product(factor, pull)
+        return self.A - pull
 
     def curvature(self, X: Array, change: Array) -> Array:
-        return congruence(self.G, times_mass(change, self.E))
+        return self._quadratic(times_mass(change, self.E))
 
     def rounding(self, X: Array, seed: int) -> Array:
         noise = 4 * EPS * random_symmetric(X.shape, seed)
-        linear, quadratic = replace(self, A=noise * self.A, G=noise * self.G).terms(X)
-        return linear + quadratic + noise * self.Q
+        factors = self.factors and (noise[:, :1] * self.factors[0], self.factors[1])
+        changed = _Continuous(noise * self.A, noise * self.G, noise * self.Q, self.E, factors)
+        linear, quadratic = changed.terms(X)
+        return linear + quadratic + changed.Q
 
     def size(self, X: Array) -> float:
         size = norm(X) * (1.0 if self.E is None else norm(self.E))
@@ -132,7 +145,13 @@ class _Continuous:
 
     def in_units(self, units: Units) -> "_Continuous":
         G = self.G * np.outer(units.left, units.left)
-        return _Continuous(units.pencil(self.A), G, units.constant(self.Q), units.pencil(self.E))
+        factors = self.factors and (
+            self.factors[0] * units.left[:, None],
+            self.factors[1] * units.left,
+        )
+        return _Continuous(
+            units.pencil(self.A), G, units.constant(self.Q), units.pencil(self.E), factors
+        )
 
     def units(self) -> Units | None:
         return Units.of(self.A, self.E, self.Q, np.sqrt(np.abs(self.G.diagonal())), False)
