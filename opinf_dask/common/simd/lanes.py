@@ -75,12 +75,12 @@ def lowering(emit: Emitter) -> Emitter:
     return lower
 
 
-def _unary(function: object, operand: Kind, emit: Emitter) -> None:
+def _unary(function: Callable[..., object], operand: Kind, emit: Emitter) -> None:
     type_callable(function)(lambda _: lambda a: a if a == operand else None)
     lower_builtin(function, operand)(lowering(emit))
 
 
-def _binary(function: object, operand: Kind, result: Kind, emit: Emitter) -> None:
+def _binary(function: Callable[..., object], operand: Kind, result: Kind, emit: Emitter) -> None:
     def infer(a: Kind, b: Kind) -> Kind:
         other = b if a == operand else a if b == operand else None
         return result if other == operand or isinstance(other, types.Number) else None

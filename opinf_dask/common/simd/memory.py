@@ -50,7 +50,7 @@ def banded(matrix: Array) -> Array:
 
 
 @type_callable(operator.add)
-def _infer_offset(typing: object) -> Callable[..., Kind]:
+def _infer_offset(typing: Kind) -> Callable[..., Kind]:
     return lambda p, i: p if p == POINTER and isinstance(i, types.Integer) else None
 
 

@@ -52,8 +52,8 @@ class _Translation(JITCodeLibrary):
 
 def _declare(attributes: tuple[str, ...], function: Function) -> Function:
     @cache
-    def translated(arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
-        flags = compiler.Flags()
+    def translated(arguments: tuple[types.Type, ...]) -> Any:
+        flags: Any = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
         flags.error_model = "numpy"
         contexts = cpu_target.typing_context, cpu_target.target_context

@@ -149,13 +149,13 @@ def packed(equations: Equations) -> Inverse:
     assert equations.coupling is not None
     (count, s, n, _), (i, j) = equations.A.shape, np.triu_indices(equations.n)
     entries = np.arange(len(i))
-    L = np.zeros((count, s, len(i), s, len(i)))
-    L[:, :, entries, :, entries] = equations.coupling
+    blocks = np.zeros((count, s, len(i), s, len(i)))
+    blocks[:, :, entries, :, entries] = equations.coupling
     for e in range(s):
-        A, block = equations.A[:, e], L[:, e, :, e]
+        A, block = equations.A[:, e], blocks[:, e, :, e]
         for a, b in (i, j), (j, i):
             block[:, entries[:, None], _positions(n)[b]] += A.mT[:, a]
-    L = L.reshape(count, s * len(i), -1)
+    L = blocks.reshape(count, s * len(i), -1)
     factors = [lapack.dgetrf(matrix)[:2] for matrix in L]
 
     def solve(C: Array, rough: bool) -> Array:

@@ -34,15 +34,19 @@ class Checked:
         return cls(X, residual, dominant(residual, scales), linear.rounding(X, scales))
 
     @property
+    def _states(self) -> int:
+        return max(self.X.shape[-1], 3)
+
+    @property
     def unsettled(self) -> Mask:
         """Where some state's row of the residual is above its own rounding."""
-        return flat(self.left > SETTLED * self.rounding).any(axis=1)
+        return flat(self.left - SETTLED * self._states * self.rounding).max(axis=1) > 0
 
     @property
     def accepted(self) -> Mask:
         """Where the residual as a whole is near rounding."""
         return finite(self.left) & (
-            flat(self.left).sum(axis=1) <= ACCEPTED * flat(self.rounding).sum(axis=1)
+            flat(self.left).sum(axis=1) <= ACCEPTED * self._states * flat(self.rounding).sum(axis=1)
         )
 
 

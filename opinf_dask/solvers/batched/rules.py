@@ -15,11 +15,12 @@ MAX_CONDITION = 1 / (8 * EPS)
 IMBALANCE = 8.0
 BALANCING_STEPS = 40
 
-#: A residual of this many roundings of its terms is left as it is, and a larger one refined.
-SETTLED = 2.0
+#: A residual of this many roundings of its terms, for each state, is left as it is. The Schur
+#: method leaves more. A larger one is refined.
+SETTLED = 0.6
 REFINEMENTS = 3
-#: A solution whose residual stays above this many roundings goes to the next method.
-ACCEPTED = 16.0
+#: A solution whose residual stays above this many goes to the next method.
+ACCEPTED = 4.0
 #: The error estimate allows for this many times the computed residual, and for every term being
 #: rounded once, by half of EPS, in the worst direction.
 RESIDUALS, ROUNDINGS = 1.5, 0.5

@@ -54,7 +54,7 @@ def safe_norms(stack: Array) -> Array:
 
 def finite(stack: Array) -> Mask:
     """Whether all entries are finite at each point."""
-    return np.isfinite(flat(stack)).all(axis=1)
+    return np.asarray(np.isfinite(flat(stack)).all(axis=1))
 
 
 def diagonals(stack: Array) -> Array:

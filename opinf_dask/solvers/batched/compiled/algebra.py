@@ -67,8 +67,8 @@ def multiply(C: Tile, A: Tile, B: Tile, symmetric: bool) -> None:
 
     A product that is known to be `symmetric` takes about half the work, and is so exactly.
     """
-    for i in range(0, A.rows, 2):
-        for j in range(0, min(i + 2, B.columns) if symmetric else B.columns, 4):
+    for j in range(0, B.columns, 4):
+        for i in range(j if symmetric else 0, A.rows, 2):
             c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = spread(0.0)
             for k in range(A.columns):
                 c, d = A[i, k], A[i + 1, k]

@@ -1,5 +1,6 @@
 """The kernel, which takes each group of points from its matrices to its checked solutions."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -90,9 +91,10 @@ def _attempt(equations: Equations, stable: bool, error: bool, packed: bool) -> B
     X, errors = np.empty((count, n * block)), np.empty((count, n * block * error))
     residual, status = np.empty((count, 1)), np.empty((count, 1), np.uint8)
     tables = _places(n, block), rules.probes((n, n))
-    _kernel(*stacks, *tables, form, block, m, down, room, X, errors, residual, status)
-    errors = errors.reshape(count, *shape) if error else None
-    return Batch(X.reshape(count, *shape), errors, residual[:, 0], status[:, 0])
+    kernel: Callable[..., None] = _kernel
+    kernel(*stacks, *tables, form, block, m, down, room, X, errors, residual, status)
+    estimate = errors.reshape(count, *shape) if error else None
+    return Batch(X.reshape(count, *shape), estimate, residual[:, 0], status[:, 0])
 
 
 @cache

@@ -139,6 +139,6 @@ def judge(w: Tile, form: int, block: int) -> tuple[Mask, Mask]:
     unsettled, all_left, all_rounding = spread(0.0) < 0.0, spread(0.0), spread(0.0)
     for i in range(n):
         left[i], rounding[i] = scales[i] * left[i], EPS * scales[i] * rounding[i]
-        unsettled = unsettled | (SETTLED * rounding[i] < left[i])
+        unsettled = unsettled | (SETTLED * max(block, 3) * rounding[i] < left[i])
         all_left, all_rounding = all_left + left[i], all_rounding + rounding[i]
-    return unsettled, (all_left <= ACCEPTED * all_rounding) & (all_rounding < 1e300)
+    return unsettled, (all_left <= ACCEPTED * max(block, 3) * all_rounding) & (all_rounding < 1e300)

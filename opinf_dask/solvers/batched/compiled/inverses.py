@@ -110,6 +110,9 @@ def square(w: Tile, F: Tile, form: int, squarings: int) -> tuple[Mask, Mask, Mas
             norms[k + 1] = spread(0.0)
             break
         norms[k + 1] = where(going, size, 0.0)
+        if not any_lane(going & (size * size > NEGLIGIBLE)):  # no need to form the next power
+            converged, norms[k + 2] = converged | going, spread(0.0)
+            break
         multiply(w[at.POWERS + k + 1], T, T, False)
     forward = sign > 0.0
     return converged, converged & forward, (converged & ~forward) | (grows & forward)

@@ -71,7 +71,7 @@ def tile(typing: object, data: Kind, rows: Kind, columns: Kind, down: Kind) -> D
 class _Attributes(AttributeTemplate):
     key = TILE
 
-    def generic_resolve(self, kind: Kind, name: str) -> Kind:
+    def generic_resolve(self, kind: Kind, name: str) -> Kind:  # type: ignore[override]
         return TILE if name == "T" else _FIELDS.get(name)
 
 
@@ -86,7 +86,7 @@ def _attribute(
 
 
 @type_callable(operator.getitem)
-def _infer_read(typing: object) -> Callable[..., Kind]:
+def _infer_read(typing: Kind) -> Callable[..., Kind]:
     def infer(matrix: Kind, index: Kind) -> Kind:
         if matrix != TILE:
             return None
@@ -96,7 +96,7 @@ def _infer_read(typing: object) -> Callable[..., Kind]:
 
 
 @type_callable(operator.setitem)
-def _infer_write(typing: object) -> Callable[..., Kind]:
+def _infer_write(typing: Kind) -> Callable[..., Kind]:
     return lambda matrix, index, value: types.void(TILE, _PAIR, LANES) if matrix == TILE else None
 
 
