@@ -104,7 +104,9 @@ def _reaching(target: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise StoreError(f"Could not write {target} ({error}). Check that it may be.") from error
+        raise StoreError(
+            f"Could not write {target} ({error}). Check the URL and your access."
+        ) from error
 
 
 def _exists(target: str) -> bool:
@@ -143,7 +145,7 @@ def _export_text(table: Table, target: str, delimiter: str, overwrite: bool) -> 
     beside = companion(target)
     system, name = filesystem(beside)
     with _reaching(beside):
-        ours = _exists(beside) and is_ours(system.cat_file(name, 0, 4096))
+        ours = _exists(beside) and is_ours(system.cat_file(name, start=0, end=4096))
     # A description that is left from an earlier table would give this one its units.
     described = ours or any(map(any, notes.values()))
     if described:
