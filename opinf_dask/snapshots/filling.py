@@ -116,7 +116,7 @@ def fill(
 
     def finished(position: int, record: Record) -> None:
         store.records[indices[position]] = record
-        advance(record.status == FAILED)
+        advance(record.status == FAILED and not record.is_unstable)
 
     def crashed(position: int) -> None:
         finished(position, shelf.mark(indices[position], Record(FAILED), _CRASH))

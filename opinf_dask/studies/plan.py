@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError
@@ -94,6 +95,10 @@ class Training:
         if points is not None:
             _check_fit(file, point_count(points))
             domain = domain if domain.bounded else domain.covered_by(as_table(points, domain))
+        elif not domain.bounded:  # an exact sweep, whose own points will do for the ranges
+            swept = study.sweep.points(domain, document, "sweep")
+            ends = [[float(end(swept[name])) for name in domain] for end in (np.min, np.max)]
+            domain = domain.covered_by(np.array(ends))
         return cls(source, domain, points, _solved_points(file, "validation", domain))
 
     @property
@@ -140,7 +145,8 @@ def _check_problem(file: StudyFile, problem: Problem) -> None:
         with document.at("training", key):
             reason = "when the points are given" if named else "without samples, grid or table"
             training.forbid([key], reason)
-    if not named:
+    sweep = file.study.sweep
+    if not (named or (training.method == "exact" and (sweep.grid or sweep.table))):
         with document.at("parameters"):
             require_ranges(problem.parameters)
     if training.max_snapshots == 1:

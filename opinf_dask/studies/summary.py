@@ -16,7 +16,7 @@ from opinf_dask.studies.reporter import Reporter, duration, plain
 from opinf_dask.studies.session import Session
 
 # What one core gets done in a second, in the operations that models count.
-_OPERATIONS, _LONG = 5e9, 3600
+_OPERATIONS, _LONG = 1e10, 3600
 # From this relative error on, not even the first digit is right.
 _USELESS = 0.1
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError, StoreError
-from opinf_dask.models.kinds import load_model
+from opinf_dask.models.kinds import as_model, load_model
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
@@ -62,7 +62,12 @@ def make_model(
         saved = None
         if product.current and held.is_met_by(product.goal):
             saved = _saved_model(session, training)
-        if points is None:
+        if table.method == "exact":
+            if saved is not None:
+                return saved
+            assert problem is not None
+            model, session.record.failures = as_model(problem.with_parameters(training.domain)), []
+        elif points is None:
             assert problem is not None
             # A training that fell short is tried again, in case its failures were passing ones.
             if saved is not None and saved.converged is not False:

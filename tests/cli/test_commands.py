@@ -1,6 +1,7 @@
 """The commands, run in this process on a real cluster."""
 
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -345,3 +346,66 @@ def test_status_and_report_of_a_folder_without_a_run(tmp_path):
     assert "No study has run" in invoke("status", tmp_path, status=2)
     assert "no model store" in invoke("report", tmp_path, status=2)
     assert not os.listdir(tmp_path)
+
+
+def test_training_is_for_the_outputs_and_is_redone_only_for_new_ones(run, tmp_path):
+    text = f"{PROBLEM}[training]\ntol = 1e-4\n[outputs]\ntrace = 'Trace'\n"
+    printed = run(text, "--set=training.outputs=false")
+    assert "met for X:" in printed
+    assert "for tol 1.0e-04" in printed
+    assert "met for X, trace:" in run(text)
+    assert list(od.load_model("out/model.zarr").outputs) == ["trace"]
+    model = stamps(tmp_path / "out/model.zarr")
+    run(text, "--set=outputs.trace={ kind = 'Trace', units = 'J' }")
+    assert stamps(tmp_path / "out/model.zarr") == model
+    assert_traces("out", rtol=1e-4)
+
+
+def test_an_exact_study_needs_neither_snapshots_nor_ranges(run, tmp_path):
+    text = PROBLEM.replace("mu = [0.5, 2]", "") + "[training]\nmethod = 'exact'\n"
+    text += "[sweep]\ngrid.mu = [0.5, 7]"
+    for name in ("run", "run", "sweep"):
+        printed = run(text, name=name)
+        assert "by exact" in printed
+        assert "Warning" not in printed
+    assert_traces("out", rtol=1e-12)
+    assert not (tmp_path / "out/snapshots.zarr").exists()
+    run(text, "--set=sweep.grid.mu=[3]")
+    assert_traces("out", rtol=1e-12)
+
+
+def test_an_exact_sweep_of_hours_is_announced(tmp_path):
+    text = f"{PROBLEM}[training]\nmethod = 'exact'\n[cluster]\nworkers = 1\n[sweep]\nsamples = "
+    assert "Warning" not in invoke("check", write(tmp_path, f"{text}1e6"))
+    printed = invoke("check", write(tmp_path, f"{text}5e10\nsampling = 'random'"))
+    assert re.search(r"will take about \d+ h .* od.train", printed)
+
+
+def test_a_model_that_validation_shows_useless_is_called_so_last(run):
+    text = STUDY.replace("samples = 10", "samples = 4\nrank = 1").replace("[0.5, 2]", "[0, 50]")
+    printed = run(f"{text}[validation]\ngrid.mu = [0.01, 49]")
+    assert printed.splitlines()[-1].startswith("DO NOT TRUST: The model is useless")
+    assert "useless" in invoke("status", "out")
+
+
+def test_a_partly_unstable_study_converges_and_counts_its_unstable_points(run):
+    text = """
+[parameters]
+a = [0, 1.1]
+[problem]
+equation = "discrete-lyapunov"
+gramian = "controllability"
+A.a = 1
+B = 1
+[training]
+tol = 1e-4
+[validation]
+grid.a = [0.5, 0.9999, 1.05]
+[sweep]
+grid.a = [0.2, 0.6, 1.03, 1.05]
+"""
+    printed = run(text)
+    assert "2 are unstable" in printed
+    assert "failed" not in printed
+    expected = [1 / 0.96, 1 / 0.64, np.nan, np.nan]
+    np.testing.assert_allclose(od.open_results("out/results.zarr")["trace"], expected, rtol=1e-4)

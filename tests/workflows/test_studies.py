@@ -1,5 +1,6 @@
 """The studies in workflows/, through the command line."""
 
+import csv
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import opinf_dask as od
 from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.running import prepare
 from tests.studies.commands import invoke, no_plots, scheduler  # noqa: F401
+from workflows.field_problems import bicycle, build, cavity
 from workflows.reference_models import RAIL_SENSORS
 
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
@@ -113,3 +115,31 @@ def test_a_study_without_its_data_points_at_the_key_to_edit(name, tmp_path):
     printed = invoke("run", WORKFLOWS / f"{name}.toml", "--out", tmp_path / "out", absent, status=2)
     assert "(problem.file)" in printed
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_gain_schedule_is_a_table_of_scipys_gains(run, tmp_path):
+    run("gain_schedule")
+    with (tmp_path / "gains.csv").open() as file:
+        row = list(csv.DictReader(file))[200]
+    problem, point = build(bicycle()), [float(row["v"]), float(row["m"]), 1e5, 1e5]
+    A, B, M = (problem.at(name, np.array(point)) for name in "ABM")
+    gain = [float(row[f"K[steering,{x}]"]) for x in ("offset", "drift", "heading", "yaw_rate")]
+    expected = B.T @ scipy.linalg.solve_continuous_are(A, B, M.T @ M, 1)
+    np.testing.assert_allclose(gain, expected[0], rtol=1e-9)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_covariance_map_flags_its_unstable_region(run, tmp_path):
+    run("covariance_map", "sweep.grid={ delta.count = 12, g.count = 12 }")
+    swept = od.open_results(tmp_path / "results.zarr").stack(point=["delta", "g"]).load()
+    problem = build(cavity())
+    for row, status, variance in zip(
+        swept["point"].values, swept["status"].values, swept["variance"].values, strict=True
+    ):
+        A, M = problem.at("A", np.array(row)).T, problem.at("M", np.array(row))
+        stable = np.linalg.eigvals(A).real.max() < 0
+        expected = scipy.linalg.solve_continuous_lyapunov(A, -M.T @ M)[2, 2] if stable else np.nan
+        assert status == 16 * (not stable)
+        np.testing.assert_allclose(variance, expected, rtol=2e-3)  # the study rounds B
+    assert 0 < np.count_nonzero(swept["status"]) < 72
