@@ -22,6 +22,7 @@ from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense
 from opinf_dask.problems.feedback import read_inputs
+from opinf_dask.problems.stacks import divide, times
 from opinf_dask.problems.terms import identity
 
 
@@ -38,10 +39,7 @@ class Feedback(Finish):
     def _inverse(self, raw: Array, table: Array) -> Array:
         W = self.R.stack(self.parameters, table)
         W = W + raw[..., self.n :] if raw.shape[-1] > self.n else W
-        if W.shape[-1] == 1:
-            return 1 / W
-        bad = ~(np.linalg.slogdet(np.nan_to_num(W, posinf=0, neginf=0))[0] != 0)[..., None, None]
-        return np.where(bad, np.nan, np.linalg.inv(np.where(bad, np.eye(W.shape[-1]), W)))
+        return divide(W, np.eye(W.shape[-1]))
 
     def _gain(self, inverse: Array, raw: Array, table: Array) -> Array:
         right = raw[..., : self.n]
@@ -89,7 +87,7 @@ class Sandwich(Evaluator):
         own = np.abs if absolute else np.asarray
         framed, parts = self.decoder.encoding.frame is not None, []
         X = self.decoder(x) if framed else self.decoder.encoding.unbalanced(self.decoder(x))[0]
-        rows = np.einsum("...ki,...kj->...ij", own(self.B.stack(self.parameters, table)), X)
+        rows = own(self.B.stack(self.parameters, table)).mT @ X
         for F in self.rights:
             if F is None:
                 parts.append(rows)
@@ -98,7 +96,7 @@ class Sandwich(Evaluator):
                 terms = zip(theta, F.terms, strict=True)
                 parts.append(sum(np.tensordot(t * rows, own(m), 1) for t, (_, m) in terms))
             else:
-                parts.append(rows @ own(F.stack(self.parameters, table)))
+                parts.append(times(rows, own(F.stack(self.parameters, table))))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def raw(self, x: Array, table: Array) -> Array:

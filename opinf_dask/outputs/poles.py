@@ -14,6 +14,8 @@ from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, Finish, WholeMatrix, along, lengths
 from opinf_dask.outputs.span import Span
 from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.stacks import divide
+from opinf_dask.solvers.batched.stacks import inverse
 
 #: The largest n for which a dense eigenproblem at each point is taken on.
 LARGEST = 500
@@ -27,10 +29,7 @@ def margins(poles: Array, discrete: bool) -> Array:
 def _standard(A: Array, E: Array | None, count: int) -> Array:
     """E⁻¹A at each of `count` points. NaN where E is singular."""
     A = np.broadcast_to(A, (count, *A.shape[-2:]))
-    if E is None:
-        return A
-    bad = (np.linalg.slogdet(np.nan_to_num(E, posinf=0, neginf=0))[0] == 0)[..., None, None]
-    return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(A.shape[-1]), E), A))
+    return A if E is None else divide(E, A)
 
 
 def _order(poles: Array, discrete: bool) -> Array:
@@ -66,21 +65,20 @@ class Pencil(Evaluator):
     def raw(self, x: Array, table: Array) -> Array:
         return eigenvalues(*self._pencil(x, table), len(table), self.problem.discrete)
 
-    def _moved(self, x: Array, table: Array, dx: Array | None) -> Array:
-        """How far rounding moves each pole or, given `dx`, how far that change in x may."""
+    def _moved(self, x: Array, table: Array, dx: Array | None, rounded: bool) -> Array:
+        """How far a change `dx` in x may move each pole and, if `rounded`, how far rounding may."""
         F = _standard(*self._pencil(x, table), len(table))
         good, moved = np.isfinite(F).all(axis=(1, 2)), np.full(F.shape[:2], np.nan)
-        if dx is None:
+        change = np.zeros(F[good].shape)
+        if dx is not None:
+            change += np.abs(_standard(*self._pencil(x + dx, table), len(table)) - F)[good]
+        if rounded:
             # LAPACK balances each matrix, and then errs in proportion to its norm.
             scales = _balancing(F[good])
             ratios = scales[:, :, None] / scales[:, None]
-            change = 4e-16 * along(lengths(F[good] / ratios), ratios) * ratios
-        else:
-            change = np.abs(_standard(*self._pencil(x + dx, table), len(table)) - F)[good]
+            change += 4e-16 * along(lengths(F[good] / ratios), ratios) * ratios
         poles, right = np.linalg.eig(F[good])
-        singular = np.linalg.slogdet(right)[0] == 0
-        right[singular] += 1e-100 * np.eye(F.shape[-1])
-        sizes = np.einsum("pij,pji->pi", np.abs(np.linalg.inv(right)), change @ np.abs(right))
+        sizes = np.einsum("pij,pji->pi", np.abs(inverse(right)), change @ np.abs(right))
         # First order says too much of a multiple pole, which moves by a root of the change.
         reach = np.abs(poles).max(axis=1, keepdims=True, initial=0) + along(lengths(change), sizes)
         order = _order(poles.astype(complex), self.problem.discrete)
@@ -88,16 +86,15 @@ class Pencil(Evaluator):
         return moved
 
     def rounding(self, x: Array, table: Array, raw: Array) -> Array:
-        return self._moved(x, table, None)
+        return self._moved(x, table, None, True)
 
     def gain(self, x: Array, table: Array, raw: Array) -> Array:
         if self.solution is None:
             return np.zeros(1)
-        return self._moved(x, table, 1e-6 * x) / along(1e-6 * lengths(x) + 1e-300, raw)
+        return self._moved(x, table, 1e-6 * x, False) / along(1e-6 * lengths(x) + 1e-300, raw)
 
     def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
-        own = self.rounding(x, table, raw)
-        return own if self.solution is None else own + 2 * self._moved(x, table, dx)
+        return self._moved(x, table, None if self.solution is None else 2 * dx, True)
 
 
 def _balancing(F: Array) -> Array:
