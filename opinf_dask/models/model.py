@@ -22,13 +22,24 @@ from opinf_dask.errors import OpInfWarning, SolverError, UnstableError
 from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.models.storage import Arrays, Lineage, Stored, save_model
 from opinf_dask.outputs.base import Output
-from opinf_dask.outputs.span import Subject
+from opinf_dask.outputs.span import Decoder, Subject
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.storage.stores import StoreLike
+
+#: The key of the projection errors among those of `Model.errors_by_rank`.
+PROJECTION = "projection error"
+_METHOD_NAMES = {
+    "opinf": "Operator Inference",
+    "opinf-plain": "plain Operator Inference",
+    "galerkin": "Galerkin projection",
+    "least-squares": "least-squares projection",
+    "frame": "projection on the snapshots' frame",
+    "exact": "exact solves",
+}
 
 
 class Comparison(NamedTuple):
@@ -119,7 +130,8 @@ class Model(Described, ABC):
         """The held-out ``error`` and ``projection_error`` along ``sample``.
 
         For Operator Inference, ``search`` is the mean held-out error by ``variant`` of the
-        regression and its ``weight``. The attributes say what was chosen, and why.
+        regression and its ``weight``. The attributes say what was chosen, and why. Where ``error``
+        has the attribute ``failure``, a prediction that failed counts as that much.
         """
 
     @abstractmethod
@@ -139,7 +151,59 @@ class Model(Described, ABC):
         """What, beside the snapshots, decides the model."""
         return [self.rank, self.method]
 
+    # What a kind of model may supply, for statistics, plots and the report.
+
+    @property
+    def decoder(self) -> Decoder | None:
+        """What coordinates stand for, if X is linear in them. With None, statistics form each X."""
+        return None
+
+    @property
+    def form(self) -> str:
+        """How it holds a solution, in words."""
+        if self.decoder is not None and (frame := self.decoder.encoding.frame) is not None:
+            return f"low-rank, in a shared frame of {frame.shape[1]} columns"
+        return "dense" if self.decoder is not None or self.problem is None else self.problem.layout
+
+    @property
+    def caveats(self) -> dict[str, str]:
+        """Weaknesses that its errors do not show: a headline for each, and what it means."""
+        return {}
+
+    @property
+    def rivals(self) -> tuple[str, ...]:
+        """The methods that `errors_by_rank` takes."""
+        return (self.method,)
+
+    def errors_by_rank(
+        self, ranks: Sequence[int], methods: Sequence[str], test: Snapshots | None = None
+    ) -> dict[str, list[float]]:
+        """The mean error at each rank, by method and under `PROJECTION`. Held out, or on `test`."""
+        pairs = []
+        for small in map(self.truncate, ranks):
+            if test is None:
+                pairs.append((small.held_out_error, small.projection_error))
+            else:
+                found = small.compare(test, small.answerer.answer(self.table_of(test)))
+                pairs.append((_mean(np.fmin(found.error, 10.0)), _mean(found.projection)))
+        return {self.method: [own for own, _ in pairs], PROJECTION: [least for _, least in pairs]}
+
     # What follows from that.
+
+    @property
+    def method_name(self) -> str:
+        """The method in words."""
+        return _METHOD_NAMES.get(self.method, self.method)
+
+    @property
+    def trained(self) -> bool:
+        """Whether it learnt from snapshots, and so holds only within its ranges."""
+        return len(self.table) > 0
+
+    def table_of(self, snapshots: Snapshots) -> Array:
+        """The points of some snapshots, with the columns in the order of its own parameters."""
+        symbols = snapshots.parameters.symbols
+        return snapshots.table[:, [symbols.index(symbol) for symbol in self.parameters.symbols]]
 
     @property
     def parameters(self) -> Parameters:

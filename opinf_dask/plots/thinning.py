@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 
 from opinf_dask.clusters.execution import compute
+from opinf_dask.common.arrays import Indices
 from opinf_dask.errors import InputError
 from opinf_dask.models.interface import Answerer
 from opinf_dask.parameters.expressions import normalize_name
@@ -22,6 +24,8 @@ _GRID_BYTES, _SCATTERED_BYTES, _CHUNKS = 2**30, 2**27, 1024
 FEW_POINTS = 2**20
 # The most numbers that solving anew may hold, since it is done in one piece.
 _NUMBERS = 2**25
+
+Positions: TypeAlias = Mapping[Hashable, Indices | int]
 
 #: The variables that are relative errors.
 RELATIVE = ("error_estimate", "residual")
@@ -36,9 +40,8 @@ def _symbol(name: Hashable) -> str:
 
 def _scales(results: xr.Dataset) -> dict[str, bool]:
     """Whether each parameter is logarithmic, from the ranges that a sweep records."""
-    ranges = re.findall(
-        r"(\w+) in \[.*?\]( \(log\))?", str(results.attrs.get("trained_domain", ""))
-    )
+    domain = str(results.attrs.get("trained_domain", ""))
+    ranges = re.findall(r"(\w+)(?: in \[.*?\]( \(log\))?)?", domain)
     return {_symbol(name): bool(log) for name, log in ranges}
 
 
@@ -57,6 +60,19 @@ def parameter_names(results: xr.Dataset) -> list[str]:
     return ordered if known and len(ordered) == len(known) else names
 
 
+def error_name(results: xr.Dataset, name: Hashable) -> str | None:
+    """The variable that holds an output's own error, if there is one."""
+    own = f"{name}_error"
+    linked = str(results[name].attrs.get("ancillary_variables", "")).startswith(f"{own} ")
+    return own if linked and own in results and results[own].dims == results[name].dims else None
+
+
+def output_names(results: xr.Dataset) -> list[str]:
+    """The variables that the user asked for."""
+    others = {"status", "coefficients", *RELATIVE, *(error_name(results, n) for n in results)}
+    return [str(name) for name in results.data_vars if name not in others]
+
+
 def is_logarithmic(results: xr.Dataset, name: Hashable) -> bool:
     """Whether a parameter was declared so, or its axis is a geometric series over a decade."""
     if _scales(results).get(_symbol(name)):
@@ -70,7 +86,7 @@ def is_logarithmic(results: xr.Dataset, name: Hashable) -> bool:
     return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
 
 
-def _spread(results: xr.Dataset, dim: Hashable, count: int) -> Any:
+def _spread(results: xr.Dataset, dim: Hashable, count: int) -> Indices:
     """At most `count` positions along an axis, spread as evenly as the plot will show them."""
     size, index = results.sizes[dim], results.indexes.get(dim)
     if size <= count or index is None or index.dtype.kind not in "fiu":
@@ -83,11 +99,11 @@ def _spread(results: xr.Dataset, dim: Hashable, count: int) -> Any:
     return np.unique(found if isinstance(rising, slice) else rising[found])
 
 
-def _evenly(items: Any, count: int) -> Any:
+def _evenly(items: Indices, count: int) -> Indices:
     return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def _scattered(chunks: tuple[int, ...], count: int, most_chunks: int) -> Any:
+def _scattered(chunks: tuple[int, ...], count: int, most_chunks: int) -> Indices:
     """Random positions in some chunks. A stride would pick a stripe of a Sobol sequence."""
     kept = _evenly(np.arange(len(chunks)), most_chunks)
     sizes, starts = np.array(chunks)[kept], np.cumsum([0, *chunks])[kept]
@@ -99,7 +115,7 @@ def _scattered(chunks: tuple[int, ...], count: int, most_chunks: int) -> Any:
 
 def _positions(
     results: xr.Dataset, variable: xr.Variable, counts: Mapping[Hashable, int], free: bool
-) -> dict[Hashable, Any]:
+) -> dict[Hashable, Indices]:
     """Positions along each axis of `counts`. Unless reading is `free`, they lie in few chunks."""
     chunks = {d: variable.chunksizes.get(d, (results.sizes[d],)) for d in counts}
     each = variable.dtype.itemsize * math.prod(map(max, variable.chunks or ()))
@@ -119,7 +135,7 @@ def _positions(
     return positions
 
 
-def _held(graph: Any, layer: str) -> Any:
+def _held(graph: HighLevelGraph, layer: str) -> object:
     """The object that `share` put in a layer of a graph, if that is what it is."""
     tasks = graph.layers[layer]
     if graph.dependencies[layer] or not tasks.is_materialized():
@@ -130,13 +146,14 @@ def _held(graph: Any, layer: str) -> Any:
 def is_lazy(variable: xr.Variable) -> bool:
     """Whether a variable's values come from solving, rather than from a store or from memory."""
     graph = variable.__dask_graph__()
-    return any(isinstance(_held(graph, n), Answerer) for n in getattr(graph, "dependencies", ()))
+    return isinstance(graph, HighLevelGraph) and any(
+        isinstance(_held(graph, layer), Answerer) for layer in graph.dependencies
+    )
 
 
 def _recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
     """What computes a variable of a lazy sweep, if nothing has been done to it since."""
-    graph: Any = variable.__dask_graph__()
-    if not hasattr(graph, "dependencies"):
+    if not isinstance(graph := variable.__dask_graph__(), HighLevelGraph):
         return None
     inputs = graph.dependencies[variable.data.name]
     fields = [f for layer in inputs if isinstance(f := _held(graph, layer), Field)]
@@ -145,40 +162,56 @@ def _recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
     return (answerers[0], fields[0]) if fields and answerers else None
 
 
-def _solve_at(results: xr.Dataset, name: str, positions: Mapping[Hashable, Any]) -> xr.Variable:
-    variable = results.variables[name]
-    answerer, field = _recipe(variable)  # type: ignore[misc]
-    dims = variable.dims[: variable.ndim - len(field.dims)]
+def _solve_at(
+    results: xr.Dataset, answerer: Answerer, fields: Mapping[str, Field], positions: Positions
+) -> dict[str, xr.Variable]:
+    name, field = next(iter(fields.items()))
+    dims = results[name].dims[: results[name].ndim - len(field.dims)]
     spans = {dim: np.atleast_1d(positions[dim]) for dim in dims}
     sizes = {dim: len(span) for dim, span in spans.items()}
     parts = (
         results.variables[own].to_base_variable().isel(spans, missing_dims="ignore")
         for own in answerer.parameters.match(results.coords, extra=True)
     )
-    columns = compute(*(part.set_dims(sizes).data for part in parts))
-    values = xr.Variable(variable.dims, field(solve_block(answerer, *columns)), variable.attrs)
+    block = solve_block(answerer, *compute(*(part.set_dims(sizes).data for part in parts)))
     rest = {d: 0 if d in dims else i for d, i in positions.items() if not np.ndim(i)}
-    return values.isel(rest, missing_dims="ignore")
+    return {
+        name: xr.Variable(results[name].dims, field(block), results[name].attrs).isel(
+            rest, missing_dims="ignore"
+        )
+        for name, field in fields.items()
+    }
 
 
 def _solved_anew(
-    results: xr.Dataset, names: list[str], positions: Mapping[Hashable, Any]
+    results: xr.Dataset, names: list[str], positions: Positions
 ) -> dict[str, xr.Variable] | None:
     """Lazy variables at some positions. Selecting them would solve every block that they touch."""
     count = math.prod(map(np.size, positions.values()))
-    recipes = [_recipe(results.variables[name]) for name in names]
-    if not all(found and found[1].cost * count <= _NUMBERS for found in recipes):
+    recipes = {name: found for name in names if (found := _recipe(results.variables[name]))}
+    fields = {name: field for name, (_, field) in recipes.items()}
+    if len(fields) < len(names) or any(f.cost * count > _NUMBERS for f in fields.values()):
         return None
+    first, answerer = names[0], recipes[names[0]][0]
     # Coordinates may have been replaced, as for other units. Then the sweep's own values differ.
     probe = {d: int(np.ravel(i)[np.size(i) // 2]) for d, i in positions.items()}
     try:
-        ours = _solve_at(results, names[0], probe).values
+        ours = _solve_at(results, answerer, {first: fields[first]}, probe)[first].values
     except InputError:
         return None
-    (theirs,) = compute(results.variables[names[0]].isel(probe).data)
-    if not np.allclose(ours, theirs, rtol=1e-6, atol=1e-13 * (names[0] in RELATIVE)):
+    (theirs,) = compute(results.variables[first].isel(probe).data)
+    if not np.allclose(ours, theirs, 1e-6, 1e-13 * (first in RELATIVE), equal_nan=True):
         return None
-    return {name: _solve_at(results, name, positions) for name in names}
+    # In slabs, since an exact solve holds whole matrices at each point.
+    dim = max(positions, key=lambda d: np.size(positions[d]))
+    slabs = min(-(-count * answerer.cost // _NUMBERS), np.size(positions[dim]))
+    if slabs <= 1:
+        return _solve_at(results, answerer, fields, positions)
+    pieces = [
+        _solve_at(results, answerer, fields, {**positions, dim: slab})
+        for slab in np.array_split(np.asarray(positions[dim]), slabs)
+    ]
+    return {name: xr.Variable.concat([piece[name] for piece in pieces], dim) for name in names}
 
 
 def thin(
@@ -203,7 +236,7 @@ def select(
         room /= counts[dim]
     part = results[names]
     if first.size > FEW_POINTS and _recipe(first):
-        positions = {**fixed, **_positions(results, first, counts, free=True)}
+        positions: Positions = {**fixed, **_positions(results, first, counts, free=True)}
         if (solved := _solved_anew(results, names, positions)) is not None:
             return part.isel(positions).assign(solved)
     return part.isel({**fixed, **_positions(results, first, counts, free=False)})

@@ -18,7 +18,7 @@ from opinf_dask.plots.responses import (
     subsample,
     varying,
 )
-from opinf_dask.reports.census import Census, census
+from opinf_dask.reports.census import Census, census_beside
 from opinf_dask.reports.content import (
     Alert,
     Picture,
@@ -51,7 +51,7 @@ def section(model: Model, results: xr.Dataset) -> Section:
     drawn = [name for name in outputs if _width(results, name) <= _MOST_COMPONENTS][:_MOST_OUTPUTS]
     shown = _axes(results)
     limit = _LOOSE if model.history is None else model.history.attrs["tol"]
-    found, overview = census(results, limit, _overview(results, drawn, shown))
+    found, overview = census_beside(results, limit, _overview(results, drawn, shown))
 
     grid = f", a grid of {' × '.join(f'{n:,}' for n in status.shape)}" * (status.ndim > 1)
     entries = {

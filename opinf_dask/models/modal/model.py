@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -15,9 +16,15 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.clusters.execution import compute, share
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.threads import serial_blas
-from opinf_dask.models.fitting.cross_validation import CrossValidation, Selection
+from opinf_dask.models.fitting.cross_validation import (
+    METHODS,
+    PROJECTIONS,
+    WORST,
+    CrossValidation,
+    Selection,
+)
 from opinf_dask.models.fitting.data import TrainingData
-from opinf_dask.models.fitting.diagnostics import rank_diagnostics
+from opinf_dask.models.fitting.diagnostics import blind_spots, rank_diagnostics
 from opinf_dask.models.fitting.estimate import shrink_factor
 from opinf_dask.models.fitting.inference import WEIGHTS
 from opinf_dask.models.interface import Answers, Reading
@@ -25,13 +32,13 @@ from opinf_dask.models.modal import stored as layout
 from opinf_dask.models.modal.duals import Dual, dual_key
 from opinf_dask.models.modal.readings import ModalReading, visible_share
 from opinf_dask.models.modal.surrogate import Surrogate
-from opinf_dask.models.model import Comparison, Model
+from opinf_dask.models.model import PROJECTION, Comparison, Model
 from opinf_dask.models.storage import Arrays, Stored
 from opinf_dask.outputs.base import Output
-from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.outputs.evaluators import Evaluator, lengths
 from opinf_dask.outputs.kinds import Matrix
-from opinf_dask.outputs.span import Span, Subject
-from opinf_dask.parameters.coefficients import Coefficient
+from opinf_dask.outputs.span import Decoder, Span, Subject
+from opinf_dask.parameters.coefficients import Coefficient, nonzero
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, distance
 from opinf_dask.snapshots.shelf import Record, Shelf
@@ -96,7 +103,11 @@ class ModalModel(Model):
         chosen = self.selection
         search = np.array(list(chosen.search.values())).reshape(-1, len(WEIGHTS))
         variables = {
-            "error": ("sample", chosen.errors, {"long_name": "held-out relative error"}),
+            "error": (
+                "sample",
+                chosen.errors,
+                {"long_name": "held-out relative error", "failure": WORST},
+            ),
             "projection_error": (
                 "sample",
                 chosen.projection_errors,
@@ -119,6 +130,63 @@ class ModalModel(Model):
     def _choices(self) -> list[Json]:
         own = [self.rank, self.method, self.wide.kind, self.wide.normalized, self.wide.source]
         return own + sorted(self.duals) + ["balanced"] * (self.encoding.scales is not None)
+
+    @property
+    def decoder(self) -> Decoder:
+        return Decoder(self.encoding, self.basis.modes)
+
+    @property
+    def caveats(self) -> dict[str, str]:
+        if not (self.selection.search and any(map(len, blind_spots(self.data)))):
+            return {}
+        text = "They are too few, or lie on a line or curve, and the model holds only there."
+        return {"The snapshots cannot tell all terms apart": text}
+
+    @property
+    def rivals(self) -> tuple[str, ...]:
+        return tuple(m for m in METHODS if self.data.galerkin is not None or m not in PROJECTIONS)
+
+    def errors_by_rank(
+        self, ranks: Sequence[int], methods: Sequence[str], test: Snapshots | None = None
+    ) -> dict[str, list[float]]:
+        validation, found = CrossValidation(self.data), defaultdict(list)
+        tested = None if test is None else self._tester(test)
+        with serial_blas():
+            for rank in ranks:
+                for method in methods:
+                    if tested is not None:
+                        operators = validation.fit(method, rank).operators
+                        other = Surrogate.of(self.data, method, operators, self.surrogate.estimator)
+                        error, floor = tested(other)
+                    else:
+                        chosen = self.selection
+                        if (method, rank) != (self.method, self.rank):
+                            chosen = Selection.of(validation, validation.fit(method, rank))
+                        error, floor = chosen.errors, chosen.projection_errors
+                    found[method].append(float(np.fmin(error, WORST).mean()))
+                found[PROJECTION].append(float(floor.mean()))
+        return dict(found)
+
+    def _tester(self, test: Snapshots) -> Callable[[Surrogate], tuple[Array, Array]]:
+        """The errors and the projection errors of equations on the leading modes."""
+        table = self.table_of(test)
+        if self.encoding.scales is not None:  # the modes are not orthogonal in the user's states
+
+            def compared(other: Surrogate) -> tuple[Array, Array]:
+                found = replace(self, surrogate=other).compare(test, other.answer(table))
+                return found.error, found.projection
+
+            return compared
+        floors = self.compare(test, self.surrogate.answer(table)).projection
+        (best,) = compute(test.encoded_as(self.encoding).matrix.T @ self.basis.modes)
+        norms = nonzero(np.array([record.norm for _, record in test.samples]))
+
+        def reduced(other: Surrogate) -> tuple[Array, Array]:
+            floor = np.hypot(floors, lengths(best[:, other.modes :]) / norms)
+            gaps = lengths(best[:, : other.modes] - other.answer(table).x)
+            return np.hypot(floor, gaps / norms), floor
+
+        return reduced
 
     def _evaluator(self, output: Output) -> Evaluator:
         known = {} if self.reduced is None else self.reduced
