@@ -9,12 +9,13 @@ from opinf_dask.errors import UnstableError
 from opinf_dask.solvers.dense import solve_discrete_lyapunov, solve_lyapunov
 from opinf_dask.solvers.dense.pencil import factor_mass, margins
 from opinf_dask.solvers.low_rank.factors import as_dense
-from opinf_dask.solvers.low_rank.modes import least_stable_modes
+from opinf_dask.solvers.low_rank.modes import least_stable_first, least_stable_modes
 from opinf_dask.solvers.low_rank.pencil import Pencil
 from opinf_dask.solvers.low_rank.stability import certified_stability, damps_out, has_stable_modes
 
 #: Up to this order, all the eigenvalues of a sparse pencil cost no more than a few.
 SMALL = 200
+MAX_MOVES = 20
 
 
 def least_stable(
@@ -27,11 +28,10 @@ def least_stable(
     among hundreds of lightly damped modes, and can give fewer than `count`.
     """
     if _is_large(A) and count < A.shape[0] // 10:
-        return least_stable_modes(Pencil.of(A, E, discrete), count)
+        return _searched(A, sp.eye_array(A.shape[0]) if E is None else E, discrete, count)
     mass = factor_mass(None if E is None else as_dense(E))
     values, vectors = scipy.linalg.eig(as_dense(A) if mass is None else mass.solve(as_dense(A)))
-    order = np.lexsort((-values.imag, margins(values, discrete)))[:count]
-    return values[order], vectors[:, order].astype(complex)
+    return least_stable_first(values, vectors.astype(complex), discrete, count)
 
 
 def is_stable(A: Matrix, E: Matrix | None = None, discrete: bool = False) -> bool:
@@ -50,6 +50,28 @@ def is_stable(A: Matrix, E: Matrix | None = None, discrete: bool = False) -> boo
     except UnstableError:
         return False
     return True
+
+
+def _searched(A: Matrix, E: Matrix, discrete: bool, count: int) -> tuple[Array, Array]:
+    """The search sees best near the stability boundary, so that is moved out to what it finds."""
+    values, vectors = least_stable_modes(Pencil.of(A, E, discrete), count)
+    for _ in range(MAX_MOVES):
+        excess = -float(margins(values, discrete)[0])
+        if not excess > 1e-6 * abs(values[0]):
+            break
+        shift, scale = (0.0, 1 + 1.01 * excess) if discrete else (1.01 * excess, 1.0)
+        moved, modes = least_stable_modes(Pencil.of((A - shift * E) / scale, E, discrete), count)
+        found = scale * moved + shift
+        earlier = np.abs(values[:, None] - found).min(axis=1) > 1e-7 * abs(values[0])
+        values, vectors = least_stable_first(
+            np.append(found, values[earlier]),
+            np.hstack([modes, vectors[:, earlier]]),
+            discrete,
+            count,
+        )
+        if margins(moved, discrete)[0] > 0:
+            break
+    return values, vectors
 
 
 def _is_large(A: Matrix) -> bool:

@@ -162,6 +162,14 @@ def test_low_rank_minimum_variance_control(r):
     assert error(low_rank.solve_discrete_riccati(A, B, r * np.eye(1), C.T), truth) < 1e-9
 
 
+def test_low_rank_discrete_with_a_cost_that_dwarfs_that_of_the_inputs():
+    rng, A = np.random.default_rng(0), band(0.3, 0.3, 0.25)
+    B, W = rng.random((60, 2)), 1e3 * rng.random((60, 1))
+    solved = low_rank.solve_discrete_riccati(A, B, np.eye(2), W)
+    truth = scipy.linalg.solve_discrete_are(A.toarray(), B, W @ W.T, np.eye(2))
+    assert error(solved, truth) < 1e-9
+
+
 def test_low_rank_discrete_refuses_an_unstable_mode_out_of_reach():
     A = sp.block_diag([band(0.3, 0.3, 0.25, n=59), [[1.2]]], format="csr")
     with pytest.raises(SolverError, match="no stabilizing solution"):

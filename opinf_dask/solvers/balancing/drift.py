@@ -27,9 +27,11 @@ def without_drift(graph: Graph, units: Array, rates: Array, outputs: Array) -> A
     mild, many = np.abs(steps) <= MILD, seen.sum() > places.shape[1]
     telling = (long or many) and before > 2 * after + MILD
     # Outputs that some units bring to one size vouch for them, though a few fit any trend.
-    tilted = telling and (many or spread(np.abs(steps)) <= MILD)
-    if (after if tilted else before) < min(0.5 * spread(outputs) - MILD, REASONABLE):
-        return units - shown if tilted else units
+    if (after if telling else before) < min(0.5 * spread(outputs) - MILD, REASONABLE):
+        if not telling:
+            return units
+        if many or spread(np.abs(steps)) <= MILD:
+            return units - shown
     if is_overdrawn(graph) and abs(_inflow(graph, units)) < 0.1 * _inflow(graph, 0 * units):
         return units
     if long:

@@ -48,8 +48,15 @@ def least_stable_modes(pencil: Pencil, count: int) -> tuple[Array, Array]:
             "The least stable eigenvalues of (A, E) could not be found. Use the dense solver."
         )
     values, vectors = (np.array(part, dtype=complex) for part in zip(*found, strict=True))
-    order = np.lexsort((-values.imag, margins(values, pencil.discrete)))[:count]
-    return values[order], vectors[order].T
+    return least_stable_first(values, vectors.T, pencil.discrete, count)
+
+
+def least_stable_first(
+    values: Array, vectors: Array, discrete: bool, count: int
+) -> tuple[Array, Array]:
+    """The `count` least stable of some eigenpairs, in that order."""
+    order = np.lexsort((-values.imag, margins(values, discrete)))[:count]
+    return values[order], vectors[:, order]
 
 
 def _restored(pencil: Pencil, values: Array) -> Array:

@@ -125,7 +125,9 @@ def _transformed(
     """
     try:
         N = Pencil(A, E).solve(1.0, B, np.zeros((len(B), 0)))
-        seen = W.T @ N
+        # Inputs that Q does not feel get their own columns, lest rounding swamp their weight in R.
+        seen, turn = _with_zero_columns(W.T @ N)
+        N, R, S = N @ turn, turn.T @ R @ turn, S @ turn
         weight = R - S.T @ N - N.T @ S + (seen.T * signs) @ seen
         root = np.linalg.cholesky(weight)
     except (SingularShift, np.linalg.LinAlgError):
@@ -140,6 +142,12 @@ def _transformed(
     if not (np.isfinite(B).all() and np.isfinite(S).all()):
         raise _not_stabilized()
     return solve_riccati(A - E, B, W, (A + E) / 2, S=S, signs=signs, tol=tol)
+
+
+def _with_zero_columns(M: Array) -> tuple[Array, Array]:
+    """MV and an orthogonal V for which MV is lower triangular."""
+    V, triangle = np.linalg.qr(M.T, mode="complete")
+    return triangle.T, V
 
 
 def _discrete_residual(
