@@ -21,6 +21,7 @@ from .parameters.points import grid as grid
 from .parameters.points import points as points
 from .problems.coupled_lyapunov import CoupledLyapunov as CoupledLyapunov
 from .problems.discrete_lyapunov import DiscreteLyapunov as DiscreteLyapunov
+from .problems.discrete_riccati import DiscreteRiccati as DiscreteRiccati
 from .problems.lyapunov import Lyapunov as Lyapunov
 from .problems.riccati import Riccati as Riccati
 from .problems.solution import Solution as Solution

@@ -59,6 +59,32 @@ def bicycle():
     }
 
 
+def bicycle_table():
+    """`bicycle` as a textbook prints it."""
+    turn, spin = "(1.2*cf - 1.6*cr)", "(1.2^2*cf + 1.6^2*cr)"
+    A = [
+        [0, 1, 0, 0],
+        [0, "-(cf + cr)/(m*v)", "(cf + cr)/m", f"-{turn}/(m*v)"],
+        [0, 0, 0, 1],
+        [0, f"-{turn}/(2900*v)", f"{turn}/2900", f"-{spin}/(2900*v)"],
+    ]
+    name, keywords = bicycle()
+    return name, keywords | {"A": A, "B": [0, "cf/m", 0, "1.2*cf/2900"]}
+
+
+def bicycle_matrices(v, m, cf, cr):
+    """A and B of `bicycle` at one point."""
+    a, b, J = 1.2, 1.6, 2900
+    turn, spin = a * cf - b * cr, a * a * cf + b * b * cr
+    A = [
+        [0, 1, 0, 0],
+        [0, -(cf + cr) / (m * v), (cf + cr) / m, -turn / (m * v)],
+        [0, 0, 0, 1],
+        [0, -turn / (J * v), turn / J, -spin / (J * v)],
+    ]
+    return np.array(A), np.array([[0], [cf / m], [0], [a * cf / J]])
+
+
 def cavity():
     """Covariance of an optical cavity and a mirror over detuning and coupling, partly unstable."""
     kappa, gamma, phonons = 0.4, 1e-4, 20
@@ -174,6 +200,18 @@ def random_field(terms=16, side=40):
         "M": _spot(nodes, 0.3, 0.4),
         "parameters": {f"z{k}": (-1, 1) for k in range(terms)},
     }
+
+
+def conduction(side=40):
+    """Heat flow with the conductivity exp(p·g + q·h), which no short sum of terms gives."""
+    D, x, y, nodes = _edges(side)
+    g, h = np.sin(np.pi * x) * np.cos(np.pi * y), np.cos(2 * x + 3 * y * y)
+
+    def A(p, q):
+        return -D.T @ sp.diags(np.exp(p * g + q * h)) @ D
+
+    ranges = {"p": (-1, 1), "q": (-1, 1)}
+    return "Lyapunov", {"A": A, "M": _spot(nodes, 0.3, 0.4), "parameters": ranges}
 
 
 def plume(side=50):

@@ -8,19 +8,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.common.checks import suggestion
+from opinf_dask.common.arrays import Array, Json
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.expressions import normalize_name, parse
 from opinf_dask.parameters.intervals import find_singularity
 from opinf_dask.parameters.parameters import Parameters
 
-Values = Mapping[str, Any]
+#: The parameters by symbol, each a number or a column of numbers.
+Values: TypeAlias = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,55 @@ class _ByName:
                     return result
         return np.vectorize(self._one, otypes=[float])(*columns)
 
-    def _call(self, values: Sequence[Any]) -> Any:
+    def _call(self, values: Sequence[object]) -> Any:
         return self.function(**{n: v for (n, _), v in zip(self.arguments, values, strict=True)})
 
-    def _one(self, *values: float) -> float:
+    def _one(self, *values: Array) -> float:
         try:
             return float(self._call([np.float64(value) for value in values]))
         except (ArithmeticError, ValueError):
             return np.nan
+
+
+@dataclass(frozen=True)
+class Member:
+    """One row of what a `family` of coefficients computes together."""
+
+    family: Callable[[Values], Array]
+    index: int
+
+    def __call__(self, values: Values) -> Array:
+        return self.family(values)[self.index]
+
+
+def named_arguments(
+    function: Callable[..., object], place: str, known: Sequence[str]
+) -> tuple[tuple[str, str], ...]:
+    """The keywords to call a function with, each with the symbol of its parameter."""
+    try:
+        signature = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        signature = [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
+    symbols = {normalize_name(name) for name in known}
+    names: list[str] = []
+    for p in signature:
+        if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL):
+            raise InputError(
+                f"The function {place} must take the parameters by name, like lambda mu: ..."
+            )
+        if p.kind is p.VAR_KEYWORD:
+            taken = {normalize_name(name) for name in names}
+            names += [name for name in known if normalize_name(name) not in taken]
+        elif p.default is p.empty or _names_one(p.name, symbols):
+            names.append(p.name)
+    return tuple((name, normalize_name(name)) for name in names)
+
+
+def _names_one(name: str, symbols: set[str]) -> bool:
+    try:
+        return normalize_name(name) in symbols
+    except InputError:  # an option such as log=False
+        return False
 
 
 @dataclass(frozen=True, order=True)
@@ -64,10 +105,10 @@ class Factor:
     label: str
     is_function: bool
     symbols: frozenset[str] = field(compare=False)
-    evaluate: Callable[[Values], Any] = field(compare=False)
+    evaluate: Callable[[Values], Array] = field(compare=False)
 
     @classmethod
-    def of(cls, given: Any, place: str, known: Sequence[str] = ()) -> Factor:
+    def of(cls, given: object, place: str, known: Sequence[str] = ()) -> Factor:
         """Read a string, a number or a function. `known` names the parameters, if declared."""
         if isinstance(given, Real) and not isinstance(given, bool):
             given = repr(float(given)).removesuffix(".0")
@@ -79,32 +120,12 @@ class Factor:
                 f"The coefficient {place} is a {type(given).__name__}. "
                 "Use a string such as '1/mu', or a function of the parameters."
             )
-        try:
-            signature = list(inspect.signature(given).parameters.values())
-        except ValueError:
-            signature = [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
-        symbols = {normalize_name(name) for name in known}
-        names: list[str] = []
-        for p in signature:
-            if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL):
-                raise InputError(
-                    f"The function {place} must take the parameters by name, like lambda mu: ..."
-                )
-            if p.kind is p.VAR_KEYWORD:
-                names += [name for name in known if name not in names]
-            elif p.default is p.empty or normalize_name(p.name) in symbols:
-                names.append(p.name)
-        arguments = tuple((name, normalize_name(name)) for name in names)
+        arguments = named_arguments(given, place, known)
         return cls(place, True, frozenset(s for _, s in arguments), _ByName(given, arguments))
 
     def check(self, parameters: Parameters) -> None:
         """Refuse an unknown name, or a value that is not finite somewhere in the domain."""
-        if unknown := sorted(self.symbols - set(parameters.symbols)):
-            raise InputError(
-                f"The coefficient {self.label!r} uses the unknown name {unknown[0]!r}."
-                f"{suggestion(unknown[0], parameters)} "
-                f"The parameters are: {', '.join(parameters) or 'none'}."
-            )
+        parameters.require(self.symbols, f"The coefficient {self.label!r}")
         if not parameters.bounded:
             return
         table = parameters.probes()
@@ -130,7 +151,7 @@ class Coefficient:
     powers: tuple[tuple[Factor, int], ...] = ()
 
     @classmethod
-    def of(cls, given: Any, place: str, known: Sequence[str] = ()) -> Coefficient:
+    def of(cls, given: object, place: str, known: Sequence[str] = ()) -> Coefficient:
         """See `Factor.of`."""
         factor = Factor.of(given, place, known)
         return cls() if factor.label == parse("1").text else cls(((factor, 1),))
@@ -150,12 +171,12 @@ class Coefficient:
         parts = [f"({f.label})" + (f"**{p}" if p != 1 else "") for f, p in self.powers]
         return " * ".join(parts) or "1"
 
-    def to_json(self) -> list[list[Any]]:
+    def to_json(self) -> Json:
         """Each factor as [label, is a function, power]."""
         return [[factor.label, factor.is_function, power] for factor, power in self.powers]
 
     @classmethod
-    def from_json(cls, items: list[list[Any]], functions: Mapping[str, Factor]) -> Coefficient:
+    def from_json(cls, items: Json, functions: Mapping[str, Factor]) -> Coefficient:
         """The inverse of `to_json`, given the Python functions again."""
         return cls(
             tuple(
@@ -174,18 +195,27 @@ def evaluate(coefficients: Sequence[Coefficient], parameters: Parameters, table:
     """The values at a table's points, one row per coefficient. For a single point, a vector."""
     columns = parameters.columns(table)
     result = np.empty((len(coefficients), *table.shape[:-1]))
-    known: dict[str, Any] = {}
+    known: dict[str, Array] = {}
+    families: dict[object, Array] = {}
     with np.errstate(all="ignore"):
         for i, coefficient in enumerate(coefficients):
-            product: Any = None
+            product: Array | None = None
             for factor, power in coefficient.powers:
                 value = known.get(factor.label)
                 if value is None:
-                    value = known[factor.label] = factor.evaluate(columns)
+                    value = known[factor.label] = _value(factor, columns, families)
                 value = value if power == 1 else np.asarray(value) ** power
                 product = value if product is None else product * value
             result[i] = 1.0 if product is None else product
     return result
+
+
+def _value(factor: Factor, columns: Values, families: dict[object, Array]) -> Array:
+    if not isinstance(member := factor.evaluate, Member):
+        return member(columns)
+    if member.family not in families:
+        families[member.family] = member.family(columns)
+    return families[member.family][member.index]
 
 
 def independent(
@@ -226,6 +256,6 @@ def independent(
     return tuple(distinct[i] for i in kept), mixing[[distinct.index(c) for c in coefficients]]
 
 
-def nonzero(scale: Any) -> Any:
+def nonzero(scale: Array) -> Array:
     """A scale that is safe to divide by: zeros become ones."""
     return np.where(scale == 0, 1.0, scale)

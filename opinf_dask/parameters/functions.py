@@ -1,57 +1,108 @@
-"""Coefficients that are Python functions: a store keeps their values, and asks for them again."""
+"""Python functions, as coefficients or matrices: a store keeps their values, and asks for them."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.coefficients import Coefficient, Factor, evaluate, factors_of
+from opinf_dask.parameters.coefficients import Coefficient, Factor, Member, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.sampled.calls import Digest, MatrixFunction
+from opinf_dask.parameters.sampled.weights import Weights
 
 
 def _values(factor: Factor, parameters: Parameters, table: Array) -> Array:
     return np.nan_to_num(evaluate([Coefficient(((factor, 1),))], parameters, table)[0])
 
 
+def _weights(factor: Factor) -> Weights | None:
+    family = factor.evaluate.family if isinstance(factor.evaluate, Member) else None
+    return family if isinstance(family, Weights) else None
+
+
+def _users(factor: Factor) -> Factor:
+    """What stands for the user's function behind a factor."""
+    weights = _weights(factor)
+    return factor if weights is None else weights.source.factor
+
+
 def describe_functions(
     coefficients: Iterable[Coefficient], parameters: Parameters, table: Array | None
-) -> dict[str, Any]:
+) -> dict[str, Json]:
     """Each function's values at some points, by which it is recognised later."""
-    functions = [factor for factor in factors_of(coefficients) if factor.is_function]
-    if not functions:
+    factors = [factor for factor in factors_of(coefficients) if factor.is_function]
+    if not factors:
         return {"points": [], "values": {}}
-    if table is None:
+    if table is None or not len(table):
         table = parameters.probes(8) if parameters.bounded else np.ones((1, len(parameters)))
     table = np.vstack([table[:32], parameters.covered_by(table).probes(8)])
-    values = {f.label: _values(f, parameters, table).tolist() for f in functions}
-    return {"points": table.tolist(), "values": values}
+    functions = dict.fromkeys(map(_users, factors))
+    record: dict[str, Json] = {
+        "points": table.tolist(),
+        "values": {f.label: _values(f, parameters, table).tolist() for f in functions},
+    }
+    if digests := [f.evaluate for f in functions if isinstance(f.evaluate, Digest)]:
+        record["matrices"] = {d.source.label: d.source.to_json() for d in digests}
+        families = dict.fromkeys(filter(None, map(_weights, factors)))
+        record["weights"] = [weights.to_json() for weights in families]
+    return record
 
 
-def is_same_function(factor: Factor, record: Mapping[str, Any], parameters: Parameters) -> bool:
+def is_same_function(factor: Factor, record: Mapping[str, Json], parameters: Parameters) -> bool:
     """Whether `factor` takes the values that the record holds under its label."""
-    if not factor.symbols <= set(parameters.symbols):
+    factor = _users(factor)
+    if not factor.symbols <= set(parameters.symbols) or factor.label not in record["values"]:
         return False
-    values = _values(factor, parameters, np.array(record["points"]))
+    try:
+        values = _values(factor, parameters, np.array(record["points"]))
+    except (InputError, TypeError):  # such as a matrix where a number was
+        return False
     return bool(np.allclose(values, record["values"][factor.label], rtol=1e-12, atol=0))
 
 
+def _recognised(
+    label: str, function: Callable[..., object], record: Mapping[str, Json], parameters: Parameters
+) -> Factor | None:
+    try:
+        if (matrix := record.get("matrices", {}).get(label)) is None:
+            factor = Factor.of(function, label, list(parameters))
+        else:
+            factor = MatrixFunction.from_json(matrix, function, parameters).factor
+    except InputError:
+        return None
+    return factor if is_same_function(factor, record, parameters) else None
+
+
 def recognise_functions(
-    record: Mapping[str, Any], parameters: Parameters, offered: Any
+    record: Mapping[str, Json], parameters: Parameters, offered: object
 ) -> dict[str, Factor]:
     """Find each recorded function among those `offered`: one, a list, or a mapping's values."""
-    if isinstance(offered, Mapping):
-        offered = offered.values()
-    candidates = [offered] if callable(offered) else list(offered or ())
+    offered = offered.values() if isinstance(offered, Mapping) else offered
+    candidates = [
+        f for f in (offered if isinstance(offered, Iterable) else [offered]) if callable(f)
+    ]
     found = {}
     for label in record["values"]:
-        factors = (Factor.of(f, label, list(parameters)) for f in candidates if callable(f))
-        found[label] = next((f for f in factors if is_same_function(f, record, parameters)), None)
-    if missing := [label for label, factor in found.items() if factor is None]:
+        matches = (_recognised(label, function, record, parameters) for function in candidates)
+        if (factor := next(filter(None, matches), None)) is not None:
+            found[label] = factor
+    matrices = record.get("matrices", {})
+    if missing := [label for label in record["values"] if label not in found]:
+        names = list(dict.fromkeys(matrices.get(label, [label])[0] for label in missing))
         cause = "none of those given takes its values" if candidates else "a store cannot hold it"
         raise InputError(
-            f"The coefficient {missing[0]} was a Python function, and {cause}. "
-            f"Pass the functions for {', '.join(missing)} again with coefficients=[...]."
+            f"The {'argument' if missing[0] in matrices else 'coefficient'} {names[0]} was a "
+            f"Python function, and {cause}. "
+            f"Pass the functions for {', '.join(names)} again with coefficients=[...]."
         )
-    return {label: factor for label, factor in found.items() if factor is not None}
+    for weights in record.get("weights", ()):
+        source = matrix_function(found[weights["source"]])
+        found |= {factor.label: factor for factor in Weights.from_json(weights, source).factors}
+    return found
+
+
+def matrix_function(factor: Factor) -> MatrixFunction:
+    """The function that a recognised factor stands for."""
+    assert isinstance(factor.evaluate, Digest)
+    return factor.evaluate.source

@@ -7,17 +7,19 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json, Mask
 from opinf_dask.common.checks import positive_integer, suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.expressions import normalize_name
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Name = TypeVar("Name")
 
 #: Names that a sweep's dataset uses for itself.
 RESERVED = frozenset({"sample", "mode", "status", "coefficients", "error_estimate", "residual"})
@@ -78,7 +80,7 @@ def _checked(name: str, spec: Any) -> Parameter:
 class Parameters(Mapping[str, Parameter]):
     """The parameters of a problem by name. A *table* holds a point a row, in this order."""
 
-    def __init__(self, specs: Mapping[str, Any]) -> None:
+    def __init__(self, specs: Mapping[str, object]) -> None:
         if not isinstance(specs, Mapping):
             raise InputError("parameters must map each name to its range, as in {'mu': (0.1, 2)}.")
         self._items = {name: _checked(name, spec) for name, spec in specs.items()}
@@ -113,12 +115,12 @@ class Parameters(Mapping[str, Parameter]):
 
         return ", ".join(one(name, p) for name, p in self.items()) or "none"
 
-    def to_json(self) -> list[dict[str, Any]]:
+    def to_json(self) -> Json:
         """A list, since stores need not keep the order of a mapping."""
         return [{"name": name, **asdict(p)} for name, p in self.items()]
 
     @classmethod
-    def from_json(cls, items: list[dict[str, Any]]) -> Parameters:
+    def from_json(cls, items: Json) -> Parameters:
         """The inverse of `to_json`."""
         return cls({i["name"]: {k: v for k, v in i.items() if k != "name"} for i in items})
 
@@ -138,7 +140,7 @@ class Parameters(Mapping[str, Parameter]):
         return np.array([p.low for p in self.values()]), np.array([p.high for p in self.values()])
 
     @cached_property
-    def _logarithmic(self) -> Any:
+    def _logarithmic(self) -> Mask:
         return np.array([p.scale == "log" for p in self.values()], dtype=bool)
 
     def _warp(self, table: Array) -> Array:
@@ -164,10 +166,35 @@ class Parameters(Mapping[str, Parameter]):
         return np.where(unit <= 0, low, np.where(unit >= 1, high, np.clip(table, low, high)))
 
     def probes(self, count: int = 256) -> Array:
-        """A fixed table that covers the domain and its corners, for checking coefficients."""
-        corners = itertools.islice(itertools.product((0.0, 1.0), repeat=len(self)), count)
-        inside = np.random.default_rng(0).random((count, len(self)))
-        return self.from_unit(np.vstack([inside, np.array(list(corners))]))
+        """A fixed table over the domain: `count` points inside, then at most as many corners."""
+        rng = np.random.default_rng(0)
+        inside = rng.random((count, len(self)))
+        if 2 ** len(self) <= count:
+            corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(self))))
+        else:
+            # Each with its opposite, so that every parameter meets both ends of its range.
+            half = rng.integers(2, size=(-(-count // 2), len(self)))
+            half[0] = 0
+            corners = np.hstack([half, 1 - half]).reshape(-1, len(self))[:count]
+        return self.from_unit(np.vstack([inside, corners]))
+
+    def central(self) -> Array:
+        """Two typical points either side of the centre, where symmetry often makes zeros."""
+        offset = np.random.default_rng(0).uniform(0.05, 0.15, len(self))
+        return self.from_unit(0.5 + np.array([offset, -offset / 2]))
+
+    def require(self, symbols: Iterable[str], user: str) -> None:
+        """Refuse a symbol that names no parameter."""
+        if unknown := sorted(set(symbols) - set(self.symbols)):
+            raise InputError(
+                f"{user} uses the unknown name {unknown[0]!r}.{suggestion(unknown[0], self)} "
+                f"The parameters are: {', '.join(self) or 'none'}."
+            )
+
+    def only(self, symbols: Iterable[str]) -> Parameters:
+        """Some of the parameters, in the order of their `symbols`."""
+        names = dict(zip(self.symbols, self, strict=True))
+        return Parameters({names[symbol]: self[names[symbol]] for symbol in symbols})
 
     def covered_by(self, table: Array) -> Parameters:
         """The domain that training points cover.
@@ -189,12 +216,12 @@ class Parameters(Mapping[str, Parameter]):
             covered[name] = replace(p, low=low, high=high, scale=scale)
         return Parameters(covered)
 
-    def match(self, names: Iterable[Any], *, extra: bool = False) -> list[Any]:
+    def match(self, names: Iterable[Name], *, extra: bool = False) -> list[Name]:
         """Pick out of `names` the spelling of each parameter. Others are refused unless `extra`."""
-        found: dict[str, Any] = {}
+        found: dict[str, Name] = {}
         for name in names:
             try:
-                symbol = name if name in self.symbols else normalize_name(str(name))
+                symbol = str(name) if name in self.symbols else normalize_name(str(name))
             except InputError:
                 symbol = str(name)
             if symbol in self.symbols:
@@ -229,7 +256,7 @@ class Parameters(Mapping[str, Parameter]):
             raise InputError(f"Parameter values must be finite, not {dict(point)}.")
         return np.array(numbers)
 
-    def columns(self, table: Array) -> dict[str, Any]:
+    def columns(self, table: Array) -> dict[str, Array]:
         """A table, or one row, as the mapping that coefficients are called with."""
         return dict(zip(self.symbols, table.T, strict=True))
 

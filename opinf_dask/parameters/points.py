@@ -1,6 +1,7 @@
 """Sets of parameter points, which are xarray Datasets."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.units import require_units
 
 
 def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
@@ -19,6 +21,8 @@ def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
         data = data if lazy else np.asarray(data)
     except ValueError as error:
         raise InputError(f"The values of {name!r} must be a flat list of numbers.") from error
+    if data.dtype.kind == "O" and all(isinstance(item, Real) for item in data.flat):
+        data = data.astype(np.float64)
     if data.dtype.kind not in "fiu" or data.ndim > 1 or data.size == 0:
         raise InputError(
             f"The values of {name!r} must be a number or a non-empty flat list of real numbers, "
@@ -34,7 +38,7 @@ def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
     return xr.Variable((dimension,) * data.ndim, data, attrs)
 
 
-def grid(**axes: Any) -> xr.Dataset:
+def grid(**axes: object) -> xr.Dataset:
     """Every combination of the given values, with one dimension per parameter.
 
     Only the axes are held in memory. A single number fixes its parameter and adds no dimension.
@@ -49,7 +53,7 @@ def grid(**axes: Any) -> xr.Dataset:
     return xr.Dataset(coords={name: _variable(name, v, name) for name, v in axes.items()})
 
 
-def points(**columns: Any) -> xr.Dataset:
+def points(**columns: object) -> xr.Dataset:
     """Scattered points along the dimension ``sample``, from columns of equal length.
 
     Columns may be Dask arrays. A single number holds for every point.
@@ -71,12 +75,39 @@ def points(**columns: Any) -> xr.Dataset:
     return xr.Dataset({name: v if v.ndim else v.set_dims(sizes) for name, v in variables.items()})
 
 
+def _is_text(values: object) -> bool:
+    """Whether a column holds labels, such as names of cases or dates, and not numbers."""
+    if hasattr(values, "dask") or isinstance(values, str):
+        return False
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return False
+    if array.dtype.kind == "O":
+        return array.ndim == 1 and not all(isinstance(item, Real) for item in array)
+    return array.ndim == 1 and array.dtype.kind in "USbMm"
+
+
+def _text(values: object) -> Array:
+    array = np.asarray(values)
+    return array if array.dtype.kind in "bMm" else np.array(list(map(str, array)), dtype=object)
+
+
 def as_points(given: Any) -> xr.Dataset:
-    """Accept a Dataset, or columns by name such as a dict or a pandas DataFrame."""
+    """Accept a Dataset, or columns by name such as a DataFrame's, whose text become labels."""
     if isinstance(given, xr.Dataset):
         return given
     if isinstance(given, Mapping) or hasattr(given, "columns"):
-        return points(**{str(name): given[name] for name in given})
+        columns = {str(name): given[name] for name in given}
+        labels = {name: _text(values) for name, values in columns.items() if _is_text(values)}
+        found = points(**{name: v for name, v in columns.items() if name not in labels})
+        for name, text in labels.items():
+            if len(text) != found.sizes["sample"]:
+                raise InputError(
+                    f"The column {name!r} has {len(text)} entries, and the others "
+                    f"{found.sizes['sample']}."
+                )
+        return found.assign_coords({name: ("sample", text) for name, text in labels.items()})
     raise InputError(
         f"Points must be an xarray Dataset, not a {type(given).__name__}. "
         "Make one with grid(...), points(...) or problem.parameters.sample(n)."
@@ -87,9 +118,11 @@ def parameter_variables(given: xr.Dataset, parameters: Parameters) -> list[xr.Va
     """The variable of each parameter, in the parameters' order."""
     names = parameters.match(given.variables, extra=True)
     variables = [given.variables[name] for name in names]
-    for name, variable in zip(names, variables, strict=True):
+    for name, variable, parameter in zip(names, variables, parameters.values(), strict=True):
+        require_units(str(name), variable.attrs.get("units"), parameter.units)
         if variable.dtype.kind not in "fiu":
-            raise InputError(f"The values of {name!r} must be real numbers, not {variable.dtype}.")
+            kind = "text" if variable.dtype.kind in "OUS" else variable.dtype
+            raise InputError(f"The values of {name!r} must be real numbers, not {kind}.")
         if variable.size == 0:
             raise InputError(f"There are no points: {name!r} is empty.")
     # An axis that nothing depends on is a mistyped or forgotten parameter, not a label.
@@ -105,13 +138,13 @@ def parameter_variables(given: xr.Dataset, parameters: Parameters) -> list[xr.Va
     return variables
 
 
-def as_table(given: Any, parameters: Parameters) -> Array:
+def as_table(given: object, parameters: Parameters) -> Array:
     """Load a small set of points as a table. A grid is flattened with its last axis fastest."""
     if not parameters:
         raise InputError("This problem has no parameters. Solve it once with problem.solve().")
-    given = as_points(given)
-    variables = parameter_variables(given, parameters)
-    sizes = {d: n for d, n in given.sizes.items() if any(d in v.dims for v in variables)}
+    dataset = as_points(given)
+    variables = parameter_variables(dataset, parameters)
+    sizes = {d: n for d, n in dataset.sizes.items() if any(d in v.dims for v in variables)}
     table = np.column_stack([v.set_dims(sizes).values.ravel() for v in variables]).astype(float)
     if not np.isfinite(table).all():
         row = int(np.flatnonzero(~np.isfinite(table).all(axis=1))[0])

@@ -5,107 +5,116 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import Array, Json, Matrix
+from opinf_dask.common.matrices import (
+    as_matrix,
+    dense,
+    nonzeros,
+    scaled,
+    symmetric_part,
+    times_identity,
+    transposed,
+)
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.sampled.calls import Memo
+from opinf_dask.problems.tables import as_table, split_table
+
+Terms: TypeAlias = tuple[tuple[Coefficient, Matrix], ...]
 
 
-def as_matrix(given: Any, name: str, *, vector: str = "row") -> Matrix:
-    """A finite float64 copy, sparse if `given` is. A 1-D input becomes a row or a column."""
-    try:
-        matrix = given if sparse.issparse(given) else np.asarray(given)
-    except ValueError as error:
-        raise InputError(f"{name} is not a matrix: its rows differ in length.") from error
-    if matrix.dtype.kind == "c":
-        raise InputError(
-            f"{name} is complex, and only real equations are supported. "
-            "If its imaginary part is zero, pass its .real."
-        )
-    if matrix.dtype.kind not in "fiub":
-        hint = " Read a file with read_matrix." if isinstance(given, str) else ""
-        raise InputError(
-            f"{name} must be a matrix of numbers or {{coefficient: matrix}}, "
-            f"not a {type(given).__name__}.{hint}"
-        )
-    if matrix.ndim > 2 or 0 in matrix.shape:
-        raise InputError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
-    if matrix.ndim < 2:
-        matrix = matrix.reshape((1, -1) if vector == "row" else (-1, 1))
-    if sparse.issparse(matrix):
-        # Converted first, since duplicate small integers would wrap around when summed.
-        matrix = sparse.csr_array(matrix.astype(np.float64), copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-    else:
-        matrix = np.array(matrix, dtype=np.float64, order="C")
-    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
-        raise InputError(f"{name} contains NaN or infinity. Check how it was assembled or read.")
-    return matrix
-
-
-def dense(matrix: Matrix) -> Array:
-    """The matrix as a NumPy array."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def transposed(matrix: Matrix) -> Matrix:
-    """The transpose, in a form whose rows can be sliced quickly."""
-    return sparse.csr_array(matrix.T) if sparse.issparse(matrix) else matrix.T
-
-
-def nonzeros(matrix: Matrix) -> int:
-    """The number of entries that are not zero."""
-    return int(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix))
-
-
-@dataclass(frozen=True, eq=False)
 class Affine:
-    """Σ θⱼ(μ) Mⱼ, under the name that messages use for it."""
+    """Σ θⱼ(μ) Mⱼ, under the name that messages use for it.
 
-    name: str
-    terms: tuple[tuple[Coefficient, Matrix], ...]
+    `error` is the relative error of the sum, where it stands for a function that is not affine.
+    """
+
+    def __init__(self, name: str, terms: Terms, error: float = 0.0) -> None:
+        self.name, self.terms, self.error = name, terms, error
 
     @classmethod
-    def of(cls, given: Any, name: str, known: Sequence[str] = (), *, vector: str = "row") -> Affine:
-        """Read ``{coefficient: matrix}``, or one constant matrix."""
+    def of(
+        cls, given: object, name: str, known: Sequence[str] = (), *, vector: str = "row"
+    ) -> Affine:
+        """Read ``{coefficient: matrix}``, rows of numbers and expressions, or a constant matrix."""
         if isinstance(given, Affine):
             return given
         if not isinstance(given, Mapping):
-            return cls(name, ((Coefficient(), as_matrix(given, name, vector=vector)),))
+            table = as_table(given, name, vector)
+            parts = {"1": given} if table is None else split_table(table, name)
+            read = {key: as_matrix(matrix, name, vector=vector) for key, matrix in parts.items()}
+            return Affine(name, tuple((Coefficient.of(key, name), m) for key, m in read.items()))
         if not given:
             raise InputError(f"{name} has no terms. Give a matrix, or {{coefficient: matrix}}.")
         terms = []
-        for i, (key, matrix) in enumerate(given.items()):
+        for i, (key, part) in enumerate(given.items()):
             place = f"{name}[{i}]" if callable(key) else f"{name}[{key!r}]"
-            terms.append(
-                (Coefficient.of(key, place, known), as_matrix(matrix, place, vector=vector))
-            )
+            outer = Coefficient.of(key, place, known)
+            terms += [(outer * c, m) for c, m in Affine.of(part, place, known, vector=vector).terms]
         if len({matrix.shape for _, matrix in terms}) > 1:
             shapes = ", ".join(f"{str(c)!r}: {matrix.shape}" for c, matrix in terms)
             raise InputError(f"The terms of {name} must have one shape, but have {shapes}.")
-        return cls(name, tuple(terms))
+        return Affine(name, tuple(terms))
+
+    @property
+    def patterns(self) -> list[Matrix]:
+        """Matrices that show the shape and the sparsity, at no cost."""
+        return [matrix for _, matrix in self.terms]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape that all terms share."""
-        return self.terms[0][1].shape
+        """The shape at every point."""
+        return self.patterns[0].shape
 
     @property
     def coefficients(self) -> list[Coefficient]:
         """The θⱼ."""
         return [coefficient for coefficient, _ in self.terms]
 
+    @property
+    def given(self) -> list[Coefficient]:
+        """The user's θⱼ, or for a function one that stands for it. No terms are sought."""
+        return self.coefficients
+
+    @cached_property
+    def constant(self) -> bool:
+        """Whether no parameter enters."""
+        return not any(factor.symbols for factor in factors_of(self.given))
+
+    def __str__(self) -> str:
+        return "coefficients " + ", ".join(map(str, self.coefficients))
+
+    def identity(self) -> Json:
+        """What identifies a function in hashes and stores. None if the terms do."""
+        return None
+
     def map(self, function: Callable[[Matrix], Matrix]) -> Affine:
-        """Apply a linear function to each term."""
-        return Affine(self.name, tuple((c, function(matrix)) for c, matrix in self.terms))
+        """Apply a linear function to each term. The four below leave a function a function."""
+        return Affine(self.name, tuple((c, function(m)) for c, m in self.terms), self.error)
+
+    def transposed(self) -> Affine:
+        """The transpose."""
+        return self.map(transposed)
+
+    def times_identity(self, size: int) -> Affine:
+        """A 1 × 1 matrix as that multiple of the identity."""
+        return self.map(lambda number: times_identity(number, size))
+
+    def scaled(self, left: Array | None, right: Array | None) -> Affine:
+        """diag(left) · matrix · diag(right), where None is the identity."""
+        return self.map(lambda matrix: scaled(matrix, left, right))
+
+    def symmetrized(self) -> Affine:
+        """Remove asymmetry that rounding explains, and refuse more."""
+        terms = ((c, symmetric_part(m, self.name, f"its term {str(c)!r}")) for c, m in self.terms)
+        return Affine(self.name, tuple(terms), self.error)
 
     def require_shape(self, rows: int | None, columns: int | None, reason: str) -> None:
         """Refuse another shape. None stands for any size."""
@@ -117,25 +126,11 @@ class Affine:
                 + (" Pass its transpose." if swapped else "")
             )
 
-    def symmetrized(self) -> Affine:
-        """Remove asymmetry that rounding explains, single precision included, and refuse more."""
-        for coefficient, matrix in self.terms:
-            entries = matrix.data if sparse.issparse(matrix) else matrix
-            with np.errstate(over="ignore"):
-                single = bool(np.all(entries.astype(np.float32) == entries))
-            gap, size = abs(matrix - matrix.T).max(), abs(matrix).max()
-            if gap > (1e-6 if single else 1e-10) * size:
-                raise InputError(
-                    f"{self.name} must be symmetric, but its term {str(coefficient)!r} differs "
-                    f"from its transpose by {gap / size:.1e} of its largest entry. "
-                    f"If its symmetric part is meant, pass ({self.name} + {self.name}.T) / 2."
-                )
-        return self.map(lambda matrix: as_matrix((matrix + matrix.T) / 2, self.name))
-
-    def check(self, parameters: Parameters) -> None:
-        """Refuse an unknown name, or a coefficient that is not finite somewhere in the domain."""
+    def over(self, parameters: Parameters) -> Affine:
+        """This matrix for these ranges, unless it has an unknown name or is infinite in them."""
         for factor in factors_of(self.coefficients):
             factor.check(parameters)
+        return self
 
     def values(self, parameters: Parameters, row: Array) -> Array:
         """The θⱼ at one point, which must be finite."""
@@ -148,11 +143,11 @@ class Affine:
                 )
         return values
 
-    def at(self, parameters: Parameters, row: Array) -> Matrix:
+    def at(self, parameters: Parameters, row: Array, memo: Memo | None = None) -> Matrix:
         """The matrix at one point, sparse if every term is."""
         values = self.values(parameters, row)
-        scaled = (float(v) * matrix for v, (_, matrix) in zip(values, self.terms, strict=True))
-        return sum(scaled, next(scaled))
+        parts = (float(v) * matrix for v, (_, matrix) in zip(values, self.terms, strict=True))
+        return sum(parts, next(parts))
 
     @cached_property
     def _flat(self) -> Matrix:
@@ -163,9 +158,9 @@ class Affine:
             return sparse.vstack(rows, format="csc")
         return np.array([dense(m).ravel() for _, m in self.terms])
 
-    def stack(self, parameters: Parameters, table: Array) -> Array:
+    def stack(self, parameters: Parameters, table: Array, memo: Memo | None = None) -> Array:
         """The dense matrix at each point, NaN where it is undefined. 2-D if it is constant."""
-        if not any(factor.symbols for factor in factors_of(self.coefficients)):
+        if self.constant:
             return dense(self.at(parameters, np.zeros(len(parameters))))
         values = evaluate(self.coefficients, parameters, table)
         with np.errstate(all="ignore"):
@@ -179,6 +174,9 @@ def hash_matrices(header: str, matrices: Mapping[str, Affine]) -> str:
     """A hash that ignores the order of terms, and whether a matrix is held dense or sparse."""
     digest = hashlib.sha256(header.encode())
     for name, affine in sorted(matrices.items()):
+        if (identity := affine.identity()) is not None:
+            digest.update(json.dumps([name, identity]).encode())
+            continue
         for coefficient, matrix in sorted(affine.terms, key=lambda term: str(term[0])):
             digest.update(json.dumps([name, coefficient.to_json(), matrix.shape]).encode())
             rows = sparse.csr_array(matrix).sorted_indices()

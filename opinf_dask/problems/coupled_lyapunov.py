@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense, transposed
 from opinf_dask.errors import InputError
-from opinf_dask.problems.affine import Affine, dense, transposed
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import (
     Declared,

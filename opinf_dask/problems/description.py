@@ -34,11 +34,16 @@ def describe(problem: Problem) -> dict[str, Json]:
     }
 
 
-def rebuild(description: Mapping[str, Json], matrices: Mapping[str, Affine]) -> Problem:
+def rebuild(
+    description: Mapping[str, Json],
+    matrices: Mapping[str, Affine],
+    system: Mapping[str, Affine] | None = None,
+) -> Problem:
     """The inverse of `describe`, with the solver "auto". Version 1 has no role and no labels."""
     return _KINDS[description["kind"]].holding(
         matrices,
         Parameters.from_json(description["parameters"]),
+        system=system,
         role=description.get("role"),
         gramian=description["gramian"],
         labels=description.get("labels", {}),

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from opinf_dask.common.arrays import Array
+from collections.abc import Mapping
+
+from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import InputError
 from opinf_dask.problems.reading import Declared, Names, SolverChoice
-from opinf_dask.problems.regulator import Regulator
+from opinf_dask.problems.regulator import Regulator, read_regulator
 from opinf_dask.problems.stacks import Stacks, constant_term, times
 from opinf_dask.problems.systems import System
 from opinf_dask.problems.terms import Term
-from opinf_dask.solvers import batched, dense
+from opinf_dask.solvers import batched, dense, low_rank
 from opinf_dask.solvers.result import Solved
 
 
 class DiscreteRiccati(Regulator):
     """AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0, for the stabilizing solution.
 
-    The arguments are those of `Riccati`, without G. A may be singular. The gain is
-    K = (R + BᵀXB)⁻¹(BᵀXA + Sᵀ). The inverse is no polynomial in X, so `train` uses the frame model.
+    The arguments are those of `Riccati`, without G. A may be singular, and so may R if R + BᵀXB is
+    not. The gain is K = (R + BᵀXB)⁻¹(BᵀXA + Sᵀ). That inverse is no polynomial in X, so `train`
+    uses the frame model.
     """
 
     equation = "AᵀXA − EᵀXE − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q = 0"
@@ -44,9 +47,8 @@ class DiscreteRiccati(Regulator):
         outputs: Names = None,
     ) -> None:
         plant = System(system, parameters, self.discrete)
-        matrices = self._read_plant(plant, A, E, M, Q, parameters)
-        matrices |= self._read_inputs(plant.take("B", B), R, S, matrices["A"].shape[0], parameters)
-        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
+        matrices = read_regulator(plant, A, B, E, M, Q, R, S)
+        self._hold(matrices, parameters, solver, **plant.notes(states, inputs, outputs))
 
     @property
     def posed(self) -> str:
@@ -73,14 +75,15 @@ class DiscreteRiccati(Regulator):
         return matrices["R"] + BtX @ matrices["B"], N + matrices["S"].mT if "S" in matrices else N
 
     def solve_stack(self, matrices: Stacks, error: bool = True) -> batched.Batch:
-        A, E, B, R, S = map(matrices.get, "AEBRS")
-        Q = constant_term(matrices)
+        A, B, Q = matrices["A"], matrices["B"], constant_term(matrices)
+        E, R, S = map(matrices.get, "ERS")
         return batched.solve_discrete_riccati(A, Q, E, B=B, R=R, S=S, error=error)
 
-    @property
-    def _low_rank_width(self) -> int | None:
-        return None
-
     def _solve_dense(self, matrices: Stacks) -> Solved:
-        A, E, B, R, S = map(matrices.get, "AEBRS")
-        return dense.solve_discrete_riccati(A, B, constant_term(matrices), R, E, S)
+        A, B, R, S, E = (matrices["A"], matrices["B"], matrices["R"], *map(matrices.get, "SE"))
+        return dense.solve_discrete_riccati(A, B, R, constant_term(matrices), S, E)
+
+    def _solve_low_rank(self, matrices: Mapping[str, Matrix]) -> Solved:
+        A, B, R, S, E = (matrices["A"], matrices["B"], matrices["R"], *map(matrices.get, "SE"))
+        W, signs = matrices["M"].T, matrices["W"].diagonal()
+        return low_rank.solve_discrete_riccati(A, B, R, W, E, S=S, signs=signs)

@@ -1,58 +1,74 @@
-"""The input matrix B and the input weight R of a linear-quadratic regulator."""
+"""The weights of a regulator's inputs, or the covariances of a filter's noise."""
 
-import functools
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Matrix
+from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError
-from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.parameters.coefficients import Factor
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.reading import Declared, read
+from opinf_dask.problems.sampled import Sampled
 
 
 def read_weight(given: object, name: str, size: int, reason: str, parameters: Declared) -> Affine:
     """A symmetric weight. It is the identity if left out, and a number is a multiple of that."""
     weight = read(1.0 if given is None else given, name, parameters)
     if weight.shape == (1, 1):
-        weight = weight.map(functools.partial(_times_identity, size))
+        weight = weight.times_identity(size)
     weight.require_shape(size, size, reason)
-    return (weight.map(dense) if name == "R" else weight).symmetrized()
+    return weight.symmetrized()
 
 
-def _times_identity(size: int, number: Matrix) -> Matrix:
-    return float(number[0, 0]) * sparse.eye_array(size, format="csr")
-
-
-def read_inputs(B: object, R: object, n: int, known: list[str]) -> tuple[Affine, Affine]:
+def read_inputs(
+    B: object, R: object, n: int, parameters: Declared | Sequence[str]
+) -> tuple[Affine, Affine]:
     """Check B and R."""
-    inputs = Affine.of(B, "B", known, vector="column")
+    declared = dict.fromkeys(parameters, ()) if isinstance(parameters, Sequence) else parameters
+    inputs = read(B, "B", declared, vector="column")
     inputs.require_shape(n, None, "to match A")
     m = inputs.shape[1]
-    return inputs, read_weight(R, "R", m, f"since B has {m} columns", dict.fromkeys(known))
+    return inputs, read_weight(R, "R", m, f"since B has {m} columns", declared)
 
 
-def inverse_weight(R: Affine) -> Affine:
-    """R⁻¹ as an affine matrix, which it is when the terms of R weigh different inputs."""
-    inverses, ranks = [], 0
-    for coefficient, matrix in R.terms:
+def check_weight(R: Affine, parameters: Parameters, singular: bool) -> None:
+    """Refuse an R that is not positive definite over the ranges, or semidefinite if `singular`."""
+    if R.constant or not parameters.bounded:
+        table = np.zeros((int(R.constant), len(parameters)))
+    else:
+        table = parameters.probes(4 if isinstance(R, Sampled) else 256)
+    if not len(table):
+        return
+    stack = np.broadcast_to(R.stack(parameters, table), (len(table), *R.shape))
+    root = np.sqrt(np.abs(np.einsum("pii->pi", stack)))
+    root = np.where(root > 0, root, 1.0)
+    lowest = np.linalg.eigvalsh(np.nan_to_num(stack / root[:, :, None] / root[:, None]))[:, 0]
+    for row in table[lowest < (-1e-12 if singular else 1e-15)]:
+        where = "" if R.constant else f" at {parameters.label(row)}. Narrow the ranges"
+        raise InputError(
+            f"R must be positive {'semi' * singular}definite, and is not{where}."
+            + ("" if singular else " For an indefinite quadratic term pass G instead of B and R.")
+        )
+    if not singular and not isinstance(R, Sampled) and inverse_weight(R) is not None:
+        for coefficient in R.coefficients:
+            if not any(factor.is_function for factor, _ in coefficient.powers):
+                Factor.of(f"1/({coefficient})", "R").check(parameters)
+
+
+def inverse_weight(R: Affine) -> Affine | None:
+    """R⁻¹ as an affine matrix, which it is if the terms of R weigh different inputs."""
+    terms = [(c, dense(matrix)) for c, matrix in R.terms]
+    if np.any(np.sum([matrix.any(axis=0) for _, matrix in terms], axis=0) != 1):
+        return None
+    inverses = []
+    for coefficient, matrix in terms:
         used = np.ix_(*[np.flatnonzero(matrix.any(axis=0))] * 2)
         inverse = np.zeros(R.shape)
         try:
-            np.linalg.cholesky(matrix[used])
+            inverse[used] = np.linalg.inv(matrix[used])
         except np.linalg.LinAlgError:
-            raise InputError(
-                f"R must be positive definite, and its term {str(coefficient)!r} is not. "
-                "For an indefinite quadratic term pass G instead of B and R."
-            ) from None
-        inverse[used] = np.linalg.inv(matrix[used])
+            return None
         inverses.append((coefficient.inverse(), (inverse + inverse.T) / 2))
-        ranks += matrix.any(axis=0)
-    if np.max(ranks) > 1:
-        raise InputError(
-            "The terms of R overlap, so R⁻¹ is not a sum of coefficients times matrices. Give one "
-            "term per input, such as {'1 + rho': ...}, or pass G = BR⁻¹Bᵀ instead of B and R."
-        )
-    if np.min(ranks) < 1:
-        raise InputError("R must be positive definite, but gives an input no weight.")
     return Affine("R⁻¹", tuple(inverses))

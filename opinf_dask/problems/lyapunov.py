@@ -19,11 +19,15 @@ class Lyapunov(GramianEquation):
     Parameters
     ----------
     A, E
-        Each ``{coefficient: matrix}`` or one constant matrix, dense or sparse. A coefficient is an
-        expression such as ``"1/mu**2"``, or a function that takes parameters by name. E is the
+        Each a constant matrix, rows of numbers and expressions such as ``"-k/m"``, a sum
+        ``{coefficient: matrix}``, or a function that takes parameters by name and returns a matrix.
+        Matrices may be sparse, and a coefficient is an expression or such a function. E is the
         identity if left out.
     M, Q
         The constant term, as a symmetric Q or as M with Q = MᵀM. Give one of them.
+    system
+        In place of A and E, and with M = C unless M or Q is given: an object with ``.A``, ``.B``,
+        ``.C`` and perhaps ``.D`` and ``.E``, or a function of the parameters that returns one.
     parameters
         ``{name: (low, high)}`` or ``{name: (low, high, "log")}``; a `Parameter` adds units. If left
         out, the names come from the coefficients and there are no ranges to sample from.
@@ -31,6 +35,8 @@ class Lyapunov(GramianEquation):
         ``"auto"``, ``"dense"``, ``"low-rank"``, or a function. That function names its arguments
         out of ``A``, ``E``, ``Q``, ``M`` and ``point``, and returns X or (U, Y) with X = U Y Uᵀ.
         Its result is checked by the residual.
+    states, inputs, outputs
+        Names, which label results. By default those that the author of `system` chose.
 
     Examples
     --------

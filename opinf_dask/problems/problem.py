@@ -14,12 +14,14 @@ import numpy as np
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.common.checks import one_of, readable_bytes
 from opinf_dask.common.display import Described
+from opinf_dask.common.matrices import dense, nonzeros
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, SolverError, UnstableError
 from opinf_dask.parameters.coefficients import Coefficient, factors_of
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, dense, hash_matrices, nonzeros
+from opinf_dask.parameters.sampled.calls import Memo
+from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.projection import implied_mass, project
 from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_labels
 from opinf_dask.problems.solution import Solution
@@ -74,6 +76,7 @@ class Problem(Described, ABC):
         role: str | None = None,
         gramian: bool = False,
         labels: Mapping[str, Names] | None = None,
+        system: Mapping[str, Affine] | None = None,
     ) -> None:
         """Every constructor ends here, with matrices whose shapes it has checked."""
         self.matrices = dict(matrices)
@@ -89,8 +92,9 @@ class Problem(Described, ABC):
             self.parameters = Parameters.unbounded(symbols)
         else:
             self.parameters = Parameters(parameters)
-        for affine in self.matrices.values():
-            affine.check(self.parameters)
+        self.matrices = {name: m.over(self.parameters) for name, m in matrices.items()}
+        #: The B, C and D of ``system=``, as the user has them, for outputs.
+        self.system = {name: m.over(self.parameters) for name, m in (system or {}).items()}
         if callable(solver):
             solver = UserSolver.of(solver, self.solver_arguments)
         elif not isinstance(solver, UserSolver):
@@ -110,10 +114,13 @@ class Problem(Described, ABC):
         role: str | None = None,
         gramian: bool = False,
         labels: Mapping[str, Names] | None = None,
+        system: Mapping[str, Affine] | None = None,
     ) -> Self:
         """The problem whose `matrices` are these."""
         problem = cls.__new__(cls)
-        problem._hold(matrices, parameters, solver, role=role, gramian=gramian, labels=labels)
+        problem._hold(
+            matrices, parameters, solver, role=role, gramian=gramian, labels=labels, system=system
+        )
         return problem
 
     def with_parameters(self, parameters: Declared) -> Self:
@@ -122,6 +129,7 @@ class Problem(Described, ABC):
             self.matrices,
             parameters,
             self.solver,
+            system=self.system,
             role=self.role,
             gramian=self.gramian,
             labels=self.labels,
@@ -155,8 +163,17 @@ class Problem(Described, ABC):
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        """The user's coefficients."""
-        return [c for matrix in self.matrices.values() for c in matrix.coefficients]
+        """The user's coefficients, with one that stands for each matrix given as a function."""
+        return [c for matrix in self.matrices.values() for c in matrix.given]
+
+    @property
+    def approximation_error(self) -> float:
+        """The relative error of the matrices behind `terms` and `project`, added up.
+
+        It is 0 unless a matrix is a function that is not affine. The error that it causes in X
+        depends on the equation's condition. Solves and `matrices_at` are always exact.
+        """
+        return sum(matrix.error for matrix in self.matrices.values())
 
     def at(self, name: str, row: Array, convert: Callable[[Matrix], Matrix] = dense) -> Matrix:
         """A matrix at a point, or None if the problem does not have it."""
@@ -172,7 +189,8 @@ class Problem(Described, ABC):
         A constant matrix is 2-D. One with an infinite coefficient is NaN there.
         """
         chosen = self.matrices if matrices is None else matrices
-        return {name: affine.stack(self.parameters, table) for name, affine in chosen.items()}
+        memo: Memo = {}
+        return {name: affine.stack(self.parameters, table, memo) for name, affine in chosen.items()}
 
     @abstractmethod
     def summands(self, matrices: Stacks, X: Array) -> list[Array]:
@@ -211,7 +229,7 @@ class Problem(Described, ABC):
         """
         test = U if test is None else test
         projected = {
-            name: Affine(affine.name, affine.terms).map(partial(project, name, U, test))
+            name: affine.map(partial(project, name, U, test))
             for name, affine in self.matrices.items()
         }
         if "E" not in projected and (mass := implied_mass(U, test)) is not None:
@@ -230,9 +248,7 @@ class Problem(Described, ABC):
         """The matrices at two points either side of the centre, where symmetry often has zeros."""
         if not self.parameters.bounded:
             return []
-        offset = np.random.default_rng(0).uniform(0.05, 0.15, len(self.parameters))
-        table = self.parameters.from_unit(0.5 + np.array([offset, -offset / 2]))
-        return [self._held_at(row) for row in table]
+        return [self._held_at(row) for row in self.parameters.central()]
 
     @cached_property
     def _units(self) -> Units | None:
@@ -248,7 +264,7 @@ class Problem(Described, ABC):
         """The problem whose solution is X'. It uses the built-in solvers."""
         if self._units is None:
             return self
-        matrices = {name: m.map(self._units.converter(name)) for name, m in self.matrices.items()}
+        matrices = {name: m.scaled(*self._units.sides(name)) for name, m in self.matrices.items()}
         solver = self.solver if isinstance(self.solver, str) else "auto"
         problem = self.holding(
             matrices,
@@ -268,7 +284,10 @@ class Problem(Described, ABC):
         raise SolverError(self._low_rank_obstacle)
 
     def _held_at(self, row: Array) -> dict[str, Matrix]:
-        return {name: affine.at(self.parameters, row) for name, affine in self.matrices.items()}
+        memo: Memo = {}
+        return {
+            name: affine.at(self.parameters, row, memo) for name, affine in self.matrices.items()
+        }
 
     def _thin_at(self, row: Array) -> dict[str, Matrix]:
         """The matrices, none dense and n × n: Q as MᵀWM and G as BR⁻¹Bᵀ, with signs in W and R."""
@@ -294,7 +313,7 @@ class Problem(Described, ABC):
         if self.n < _LOW_RANK_FROM:
             return "dense"
         operators = [self.matrices[name] for name in ("A", "E") if name in self.matrices]
-        if any(nonzeros(m) > self.n**2 / 20 for op in operators for _, m in op.terms):
+        if any(nonzeros(m) > self.n**2 / 20 for op in operators for m in op.patterns):
             return "dense"
         width = self._low_rank_width
         return "low-rank" if width is not None and width <= self.n / 20 else "dense"
@@ -427,6 +446,6 @@ class Problem(Described, ABC):
         facts = {"equation": self.posed, "size": " × ".join(map(str, self.shape))}
         facts["parameters"] = repr(self.parameters)
         for affine in self.matrices.values():
-            facts[affine.name] = "coefficients " + ", ".join(map(str, affine.coefficients))
+            facts[affine.name] = str(affine)
         chosen = f" ({self.layout})" if self.solver not in ("dense", "low-rank") else ""
         return type(self).__name__, facts | {"solver": f"{self.solver}{chosen}"}

@@ -1,15 +1,18 @@
 """Reading the arguments of an equation: its matrices in every form, and its labels."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from opinf_dask.errors import InputError
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.sampled.calls import Call, MatrixFunction
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.sampled import Sampled
 
 #: The argument ``parameters``: ranges by name, or None to take the names from the matrices.
 Declared: TypeAlias = Mapping[str, object] | None
 #: The argument ``solver``.
-SolverChoice: TypeAlias = str | Callable[..., Any]
+SolverChoice: TypeAlias = str | Callable[..., object]
 #: The arguments ``states``, ``inputs`` and ``outputs``.
 Names: TypeAlias = Iterable[str] | None
 #: Names under "state", "input" and "output".
@@ -18,8 +21,19 @@ Labels: TypeAlias = dict[str, tuple[str, ...]]
 
 def read(given: object, name: str, parameters: Declared, *, vector: str = "row") -> Affine:
     """A matrix in any of the forms that an equation takes."""
-    known = list(parameters) if isinstance(parameters, Mapping) else []
-    return Affine.of(given, name, known, vector=vector)
+    if not callable(given):
+        known = list(parameters) if isinstance(parameters, Mapping) else []
+        return Affine.of(given, name, known, vector=vector)
+    call = read_call(given, name, parameters)
+    first = call(call.first_row)
+    if not call.keywords:
+        return Affine.of(first, name, vector=vector)
+    return Sampled(name, MatrixFunction.of(call, None, vector, first))
+
+
+def read_call(function: Callable[..., object], name: str, parameters: Declared) -> Call:
+    """Match a function that gives a matrix or a system with the parameters."""
+    return Call.of(function, name, None if parameters is None else Parameters(parameters))
 
 
 def read_square(given: object, name: str, parameters: Declared) -> Affine:
@@ -31,8 +45,6 @@ def read_square(given: object, name: str, parameters: Declared) -> Affine:
 
 def read_dynamics(A: object, E: object, parameters: Declared) -> dict[str, Affine]:
     """A, and E if it is given."""
-    if A is None:
-        raise InputError("A is missing. Give it, or the whole model as system=.")
     matrices = {"A": read_square(A, "A", parameters)}
     if E is not None:
         matrices["E"] = read(E, "E", parameters)

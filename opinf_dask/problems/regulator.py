@@ -7,16 +7,15 @@ from collections.abc import Mapping
 from typing import ClassVar, Self
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError, SolverError
-from opinf_dask.problems.affine import Affine, dense, transposed
-from opinf_dask.problems.feedback import read_weight
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.feedback import check_weight, read_inputs, read_weight
 from opinf_dask.problems.reading import (
     Declared,
     Names,
     SolverChoice,
     read,
-    read_dynamics,
-    read_source,
 )
 from opinf_dask.problems.single import SingleEquation
 from opinf_dask.problems.solution import definiteness
@@ -29,7 +28,7 @@ from opinf_dask.solvers.stability import is_stable
 class Regulator(SingleEquation):
     """A linear equation less NᵀH⁻¹N, where the feedback is K = H⁻¹N."""
 
-    #: The filter's equation, in which {cross} is the place of the cross term.
+    #: The filter's equation, with places for Nᵀ, N and the constant term.
     _dual: ClassVar[str]
 
     @classmethod
@@ -67,40 +66,32 @@ class Regulator(SingleEquation):
             The covariance of Gw with v, if they are correlated.
         """
         plant = System(system, parameters, cls.discrete)
-        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
-        n, C = matrices["A"].shape[0], read(plant.take("C", C), "C", parameters)
+        matrices = plant.dynamics(A, E)
+        n, C = matrices["A"].shape[0], plant.require("C", C)
         C.require_shape(None, n, "to match A")
-        matrices = {name: m.map(transposed) for name, m in (matrices | {"B": C}).items()}
+        matrices = {name: m.transposed() for name, m in (matrices | {"B": C}).items()}
         count = C.shape[0]
         matrices["R"] = read_weight(R, "R", count, f"since C has {count} rows", parameters)
-        if (G := plant.take("B") if G is None else G) is None:
+        if (G := plant.take("B", G)) is None:
             matrices["Q"] = read_weight(Q, "Q", n, "like A, since G is not given", parameters)
         else:
             G = read(G, "G", parameters, vector="column")
             G.require_shape(n, None, "to match A")
             reason = f"since G has {G.shape[1]} columns"
-            matrices["M"] = G.map(transposed)
+            matrices["M"] = G.transposed()
             matrices["W"] = read_weight(Q, "Q", G.shape[1], reason, parameters)
         matrices |= _read_cross(S, matrices["B"], "like Cᵀ", parameters)
-        labels = plant.labels(states, inputs, outputs)
-        return cls.holding(matrices, parameters, solver, role="kalman", labels=labels)
+        notes = plant.notes(states, inputs, outputs)
+        return cls.holding(matrices, parameters, solver, role="kalman", **notes)
 
-    @staticmethod
-    def _read_plant(
-        plant: System, A: object, E: object, M: object, Q: object, parameters: Declared
-    ) -> dict[str, Affine]:
-        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
-        M = plant.take("C") if M is None and Q is None else M
-        return matrices | read_source(M, Q, matrices["A"].shape[0], parameters)
+    def _check(self) -> None:
+        if "R" in self.matrices:
+            check_weight(self.matrices["R"], self.parameters, singular=self.discrete)
 
-    @staticmethod
-    def _read_inputs(
-        B: object, R: object, S: object, n: int, parameters: Declared
-    ) -> dict[str, Affine]:
-        B = read(B, "B", parameters, vector="column")
-        B.require_shape(n, None, "to match A")
-        R = read_weight(R, "R", B.shape[1], f"since B has {B.shape[1]} columns", parameters)
-        return {"B": B, "R": R} | _read_cross(S, B, "like B", parameters)
+    @property
+    def _low_rank_width(self) -> int | None:
+        outputs = self.source.width
+        return None if outputs is None else max(self.matrices["B"].shape[1], outputs)
 
     def _label_sizes(self) -> dict[str, int]:
         return super()._label_sizes() | (self.gain_sizes or {})
@@ -149,6 +140,17 @@ class Regulator(SingleEquation):
         if "S" in self.matrices:
             product = (f"({product[0]} + S)", f"({product[1]} + Sᵀ)")
         return self._written(self._dual.format(*product, "GQGᵀ" if "W" in self.matrices else "Q"))
+
+
+def read_regulator(
+    plant: System, A: object, B: object, E: object, M: object, Q: object, R: object, S: object
+) -> dict[str, Affine]:
+    """The matrices of a regulator with inputs."""
+    matrices = plant.dynamics(A, E)
+    n = matrices["A"].shape[0]
+    matrices |= plant.source(M, Q, n, controlled=True)
+    B, R = read_inputs(plant.require("B", B, vector="column"), R, n, plant.parameters)
+    return matrices | {"B": B, "R": R} | _read_cross(S, B, "like B", plant.parameters)
 
 
 def _read_cross(S: object, B: Affine, reason: str, parameters: Declared) -> dict[str, Affine]:

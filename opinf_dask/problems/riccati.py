@@ -1,5 +1,6 @@
 """The continuous algebraic Riccati equation."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
@@ -7,11 +8,12 @@ import numpy as np
 import scipy.linalg
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense as as_dense
 from opinf_dask.errors import InputError, SolverError
-from opinf_dask.parameters.coefficients import Coefficient, Factor, evaluate
+from opinf_dask.problems.affine import Terms
 from opinf_dask.problems.feedback import inverse_weight
 from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_symmetric
-from opinf_dask.problems.regulator import Regulator
+from opinf_dask.problems.regulator import Regulator, read_regulator
 from opinf_dask.problems.single import SingleEquation
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.stacks import Stacks, constant_term, times
@@ -26,13 +28,16 @@ class Riccati(Regulator):
 
     Parameters
     ----------
-    A, E, M, Q, parameters, solver
-        As in `Lyapunov`. A solver function may also take ``B``, ``R`` and ``G``.
+    A, E, M, Q, system, parameters, solver, states, inputs, outputs
+        As in `Lyapunov`. A solver function may also take ``B``, ``R``, ``S`` and ``G``.
     B, R
-        The input matrix, and the positive definite input weight, by default the identity. If R has
-        several terms, each must weigh its own inputs.
+        The input matrix, and the positive definite input weight. R is the identity by default, and
+        a number is a multiple of that.
+    S
+        The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu. The quadratic term is then
+        (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ), and the gain K = R⁻¹(BᵀXE + Sᵀ).
     G
-        The symmetric quadratic term itself, instead of B and R.
+        The symmetric quadratic term itself, instead of B and R. It may be indefinite.
     """
 
     equation = "AᵀXE + EᵀXA − EᵀXGXE + Q = 0"
@@ -59,25 +64,21 @@ class Riccati(Regulator):
         outputs: Names = None,
     ) -> None:
         plant = System(system, parameters, self.discrete)
-        B = plant.take("B", B) if G is None else B
-        if (B is None) == (G is None) or (G is not None and (R is not None or S is not None)):
-            raise InputError("Give the quadratic term either as B with optional R and S, or as G.")
-        matrices = self._read_plant(plant, A, E, M, Q, parameters)
-        n = matrices["A"].shape[0]
-        if G is None:
-            matrices |= self._read_inputs(B, R, S, n, parameters)
+        if G is None and plant.take("B", B) is not None:
+            matrices = read_regulator(plant, A, B, E, M, Q, R, S)
+        elif G is not None and B is None and R is None and S is None:
+            matrices = plant.dynamics(A, E)
+            n = matrices["A"].shape[0]
+            matrices |= plant.source(M, Q, n) | {"G": read_symmetric(G, "G", n, parameters)}
         else:
-            matrices["G"] = read_symmetric(G, "G", n, parameters)
-        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
+            raise InputError("Give the quadratic term either as B with optional R and S, or as G.")
+        self._hold(matrices, parameters, solver, **plant.notes(states, inputs, outputs))
 
     def _check(self) -> None:
+        super()._check()
         self._whole = Symmetric(self.matrices["G"], False) if "G" in self.matrices else None
         if "S" in self.matrices:
             self.equation = "AᵀXE + EᵀXA − (EᵀXB + S)R⁻¹(BᵀXE + Sᵀ) + Q = 0"
-        if self._whole is None:
-            self._inverse_weight = inverse_weight(self.matrices["R"])
-            if self.parameters.bounded:
-                self._check_weight()
 
     @property
     def posed(self) -> str:
@@ -109,38 +110,49 @@ class Riccati(Regulator):
         A, Q = matrices["A"], constant_term(matrices)
         return batched.solve_riccati(A, Q, E, B=B, R=R, S=S, G=G, error=error)
 
-    def _check_weight(self) -> None:
-        table = self.parameters.probes()
-        for coefficient in self.matrices["R"].coefficients:
-            if not any(factor.is_function for factor, _ in coefficient.powers):
-                Factor.of(f"1/({coefficient})", "R").check(self.parameters)
-            for row in table[evaluate([coefficient], self.parameters, table)[0] <= 0]:
-                raise InputError(
-                    f"R is not positive definite at {self.parameters.label(row)}, where its "
-                    f"coefficient {str(coefficient)!r} is not positive. Narrow the ranges."
-                )
+    @cached_property
+    def _obstacle(self) -> str | None:
+        """Why the equation has no terms, if it has none."""
+        if "S" in self.matrices and self.layout == "low-rank":
+            return "the cross term would add a dense n × n matrix to A"
+        if self._whole is None and inverse_weight(self.matrices["R"]) is None:
+            return "the terms of R overlap, so R⁻¹ is no sum of coefficients times matrices"
+        return None
+
+    @property
+    def polynomial(self) -> bool:
+        return self._obstacle is None
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
+        if self._obstacle is not None:
+            raise InputError(
+                f"This equation has no Operator Inference or Galerkin model: {self._obstacle}. "
+                "Use method='frame', or sweep the problem itself."
+            )
         Et = self._transposes("E")
-        return (*self._continuous_terms(Et), *self._quadratic_terms(Et))
+        quadratic = self._input_terms(Et) if self._whole is None else _whole_terms(self._whole, Et)
+        return (*self._continuous_terms(Et), *quadratic)
 
-    def _quadratic_terms(self, Et: tuple[tuple[Coefficient, Matrix], ...]) -> Iterator[Term]:
-        if self._whole is not None:
-            sides = self._whole.sides(thin=True)
-            for g, inner in zip(self._whole.affine.coefficients, sides, strict=True):
-                for (e, left), (f, right), weight in unordered_pairs(Et):
-                    yield Term(2, e * f * g, left, right, -weight, inner)
-            return
+    def _input_terms(self, Et: Terms) -> Iterator[Term]:
+        """−(EᵀXB + S)R⁻¹(BᵀXE + Sᵀ)."""
         halves = [(e * b, outer, B) for e, outer in Et for b, B in self.matrices["B"].terms]
-        for r, inverse in self._inverse_weight.terms:
-            for (a, left, B1), (b, right, B2), weight in unordered_pairs(halves):
-                yield Term(2, a * b * r, left, right, -weight, (B1 @ inverse, B2))
+        crosses = self.matrices["S"].map(as_dense).terms if "S" in self.matrices else ()
+        weight = inverse_weight(self.matrices["R"])
+        assert weight is not None
+        for r, inverse in weight.terms:
+            for (a, left, B1), (b, right, B2), share in unordered_pairs(halves):
+                yield Term(2, a * b * r, left, right, -share, (B1 @ inverse, B2))
+            for (s, S), (b, outer, B) in itertools.product(crosses, halves):
+                yield Term(1, s * b * r, S @ (B @ inverse).T, outer, -1.0)
+            for (a, S1), (b, S2), share in unordered_pairs(crosses):
+                yield Term(0, a * b * r, S1 @ inverse, S2, -share)
 
     @property
     def _low_rank_width(self) -> int | None:
-        inputs = self.matrices["B"].shape[1] if self._whole is None else self._whole.width
-        outputs = self.source.width
+        if self._whole is None:
+            return super()._low_rank_width
+        inputs, outputs = self._whole.width, self.source.width
         return None if inputs is None or outputs is None else max(inputs, outputs)
 
     def _thin_at(self, row: Array) -> dict[str, Matrix]:
@@ -162,21 +174,30 @@ class Riccati(Regulator):
         A, Q, E = matrices["A"], constant_term(matrices), matrices.get("E")
         if "G" in matrices:
             return dense.solve_riccati(A, matrices["G"], Q, E)
-        B = _whitened(matrices["B"], matrices["R"])
-        if "S" in matrices:
-            S = _whitened(matrices["S"], matrices["R"])
-            A, Q = A - B @ S.T, Q - S @ S.T
-        return dense.solve_riccati(A, B @ B.T, Q, E)
+        B, S = _unit_weight(matrices)
+        return dense.solve_continuous_riccati(A, B, np.eye(B.shape[1]), Q, S, E)
 
     def _solve_low_rank(self, matrices: Mapping[str, Matrix]) -> Solved:
-        if "S" in matrices or min(matrices["R"].diagonal().min(), matrices["W"].min()) < 0:
-            raise SolverError("The low-rank solver needs Q and G to be positive semidefinite.")
-        B = _whitened(matrices["B"], matrices["R"])
-        return low_rank.solve_riccati(matrices["A"], B, matrices["M"].T, matrices.get("E"))
+        if self._whole is not None and matrices["R"].min() < 0:
+            raise SolverError("The low-rank solver needs G to be positive semidefinite.")
+        (B, S), W, signs = _unit_weight(matrices), matrices["M"].T, matrices["W"].diagonal()
+        return low_rank.solve_riccati(matrices["A"], B, W, matrices.get("E"), S=S, signs=signs)
+
+
+def _whole_terms(G: Symmetric, Et: Terms) -> Iterator[Term]:
+    """−EᵀXGXE."""
+    for g, inner in zip(G.affine.coefficients, G.sides(thin=True), strict=True):
+        for (e, left), (f, right), share in unordered_pairs(Et):
+            yield Term(2, e * f * g, left, right, -share, inner)
+
+
+def _unit_weight(matrices: Stacks) -> tuple[Array, Array | None]:
+    """B and S for inputs in which R is the identity."""
+    R, S = matrices["R"], matrices.get("S")
+    return _whitened(matrices["B"], R), None if S is None else _whitened(S, R)
 
 
 def _whitened(B: Array, R: Array) -> Array:
-    """B for inputs in which R is the identity."""
     try:
         root = np.linalg.cholesky(R)
     except np.linalg.LinAlgError:

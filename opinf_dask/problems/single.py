@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense, transposed
 from opinf_dask.errors import UnstableError
 from opinf_dask.parameters.coefficients import Coefficient
-from opinf_dask.problems.affine import Affine, dense, transposed
+from opinf_dask.parameters.sampled.calls import Memo
+from opinf_dask.problems.affine import Affine, Terms
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import (
     Declared,
     Names,
     SolverChoice,
-    read,
-    read_dynamics,
     read_source,
 )
 from opinf_dask.problems.source import Symmetric
@@ -59,23 +59,27 @@ class SingleEquation(Problem):
     def solver_argument(self, name: str, row: Array) -> Matrix:
         if name == "Q":
             return self.source.at(self.parameters, row)
-        return self.at(name, row, convert=lambda matrix: matrix)
+        if name == "M" and "W" in self.matrices:
+            return self.source.factor(self.parameters, row)[0].T
+        return self.at(name, row, convert=dense if name == "R" else lambda matrix: matrix)
 
     def _thin_at(self, row: Array) -> dict[str, Matrix]:
         W, signs = self.source.factor(self.parameters, row)
         matrices = {"M": W.T, "W": np.diag(signs)}
+        memo: Memo = {}
         for name in self.matrices.keys() - {"M", "W", "Q", "G"}:
-            matrices[name] = self.at(name, row, sparse.csr_array if name in "AE" else dense)
+            matrix = self.matrices[name].at(self.parameters, row, memo)
+            matrices[name] = sparse.csr_array(matrix) if name in "AE" else dense(matrix)
         return matrices
 
-    def _transposes(self, name: str) -> tuple[tuple[Coefficient, Matrix], ...]:
+    def _transposes(self, name: str) -> Terms:
         """The terms of Aᵀ or Eᵀ. An absent E is the identity."""
         if name not in self.matrices:
             return ((Coefficient(), identity(self.n)),)
         convert = sparse.csr_array if self.layout == "low-rank" else lambda matrix: matrix
         return tuple((c, transposed(convert(m))) for c, m in self.matrices[name].terms)
 
-    def _continuous_terms(self, Et: tuple[tuple[Coefficient, Matrix], ...]) -> Iterator[Term]:
+    def _continuous_terms(self, Et: Terms) -> Iterator[Term]:
         """Q + AᵀXE + EᵀXA."""
         yield from self.source.terms()
         for a, left in self._transposes("A"):
@@ -112,10 +116,9 @@ class GramianEquation(SingleEquation):
         outputs: Names = None,
     ) -> None:
         plant = System(system, parameters, self.discrete)
-        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
-        M = plant.take("C") if M is None and Q is None else M
-        matrices |= read_source(M, Q, matrices["A"].shape[0], parameters)
-        self._hold(matrices, parameters, solver, labels=plant.labels(states, inputs, outputs))
+        matrices = plant.dynamics(A, E)
+        matrices |= plant.source(M, Q, matrices["A"].shape[0])
+        self._hold(matrices, parameters, solver, **plant.notes(states, inputs, outputs))
 
     @classmethod
     def controllability(
@@ -138,12 +141,12 @@ class GramianEquation(SingleEquation):
         user's solver.
         """
         plant = System(system, parameters, cls.discrete)
-        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
-        matrices["M"] = read(plant.take("B", B), "B", parameters, vector="column")
+        matrices = plant.dynamics(A, E)
+        matrices["M"] = plant.require("B", B, vector="column")
         matrices["M"].require_shape(matrices["A"].shape[0], None, "to match A")
-        held = {name: affine.map(transposed) for name, affine in matrices.items()}
-        labels = plant.labels(states, inputs, outputs)
-        return cls.holding(held, parameters, solver, role="controllability", labels=labels)
+        held = {name: affine.transposed() for name, affine in matrices.items()}
+        notes = plant.notes(states, inputs, outputs)
+        return cls.holding(held, parameters, solver, role="controllability", **notes)
 
     @classmethod
     def observability(
@@ -164,11 +167,11 @@ class GramianEquation(SingleEquation):
         A point where A is unstable is an error.
         """
         plant = System(system, parameters, cls.discrete)
-        matrices = read_dynamics(plant.take("A", A), plant.take("E", E), parameters)
-        matrices["M"] = read(plant.take("C", C), "C", parameters)
+        matrices = plant.dynamics(A, E)
+        matrices["M"] = plant.require("C", C)
         matrices["M"].require_shape(None, matrices["A"].shape[0], "to match A")
-        labels = plant.labels(states, inputs, outputs)
-        return cls.holding(matrices, parameters, solver, role="observability", labels=labels)
+        notes = plant.notes(states, inputs, outputs)
+        return cls.holding(matrices, parameters, solver, role="observability", **notes)
 
     def adjoint(self, *, M: object = None, Q: object = None) -> Self:
         """The plain equation with Aᵀ and Eᵀ for this one's A and E, and that constant term.
@@ -176,7 +179,7 @@ class GramianEquation(SingleEquation):
         With its solution Z, trace(Q X) equals the trace of Z times this equation's constant term.
         """
         matrices: dict[str, Affine] = {
-            name: self.matrices[name].map(transposed) for name in "AE" if name in self.matrices
+            name: self.matrices[name].transposed() for name in "AE" if name in self.matrices
         }
         matrices |= read_source(M, Q, self.n, self.parameters)
         return self.holding(

@@ -9,9 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense, transposed
+from opinf_dask.errors import SolverError
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, dense, transposed
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.sampled import Sampled
 from opinf_dask.problems.terms import Term, identity, unordered_pairs
+from opinf_dask.solvers.low_rank import symmetric_factor
 
 _WIDEST = 512
 
@@ -34,22 +38,25 @@ class Symmetric:
     @cached_property
     def factored(self) -> list[tuple[Array, Array]] | None:
         """Each whole term as W diag(signs) Wᵀ, or None if one has too high a rank."""
-        from opinf_dask.solvers.low_rank import symmetric_factor
+        return self._factors([matrix for _, matrix in self.affine.terms])
 
+    def _factors(self, matrices: list[Matrix]) -> list[tuple[Array, Array]] | None:
         limit = min(_WIDEST, max(16, self.affine.shape[1] // 4))
         factors = []
-        for _, matrix in self.affine.terms:
+        for matrix in matrices:
             if (factor := symmetric_factor(matrix, limit)) is None:
                 return None
             factors.append(factor)
         return factors
 
-    @property
+    @cached_property
     def width(self) -> int | None:
         """The number of columns of `factor`, or None if there is no thin factor."""
         if self.squared:
             return self.affine.shape[0]
-        return None if self.factored is None else sum(W.shape[1] for W, _ in self.factored)
+        sampled = isinstance(self.affine, Sampled)
+        factors = self._factors(self.affine.patterns) if sampled else self.factored
+        return None if factors is None else sum(W.shape[1] for W, _ in factors)
 
     def at(self, parameters: Parameters, row: Array) -> Array:
         """The whole matrix at a point."""
@@ -65,6 +72,12 @@ class Symmetric:
             if self.weight is None:
                 return W, np.ones(W.shape[1])
             return _diagonalized(W, dense(self.weight.at(parameters, row)))
+        if isinstance(self.affine, Sampled):
+            if (factors := self._factors([self.affine.at(parameters, row)])) is None:
+                raise SolverError(
+                    f"{self.affine.name} is not of low rank here. Use solver='dense'."
+                )
+            return _diagonalized(factors[0][0], np.diag(factors[0][1]))
         assert self.factored is not None
         values = self.affine.values(parameters, row)
         weights = np.concatenate([v * s for v, (_, s) in zip(values, self.factored, strict=True)])
@@ -84,7 +97,7 @@ class Symmetric:
             halves = [(c, dense(m).T) for c, m in self.affine.terms]
             for w, inner in self.weight.terms:
                 for (a, left), (b, right), weight in unordered_pairs(halves):
-                    yield Term(0, a * b * w, left @ inner, right, weight, target=target)
+                    yield Term(0, a * b * w, left @ dense(inner), right, weight, target=target)
         elif self.squared:
             for (a, left), (b, right), weight in unordered_pairs(
                 [(c, transposed(m)) for c, m in self.affine.terms]

@@ -2,19 +2,107 @@
 
 from __future__ import annotations
 
-from opinf_dask.problems.reading import Declared, Names
+import re
+from typing import TypedDict
+
+from opinf_dask.common.matrices import nonzeros
+from opinf_dask.errors import InputError
+from opinf_dask.parameters.sampled.calls import MatrixFunction
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.reading import Declared, Names, read, read_call, read_dynamics, read_source
+from opinf_dask.problems.sampled import Sampled
+
+_KINDS = {"state": "A", "input": "B", "output": "C"}
+
+
+class Notes(TypedDict):
+    """The names, and the system's B, C and D as far as nothing was given in their place."""
+
+    labels: dict[str, Names]
+    system: dict[str, Affine]
 
 
 class System:
-    """Hands out a system's matrices and names to a constructor, or else what it was given."""
+    """Hands a constructor the matrices and names that it was given, and otherwise the system's."""
 
     def __init__(self, given: object, parameters: Declared, discrete: bool) -> None:
-        self.given = given
+        self.parameters, self.model, self.replaced = parameters, given, set[str]()
+        #: The system's own matrices.
+        self.matrices: dict[str, Affine] = {}
+        if given is None:
+            return
+        call = None
+        if callable(given) and not hasattr(given, "A") and not hasattr(given, "dt"):
+            call = read_call(given, "system", parameters)
+            self.model = call(call.first_row)
+        self._check(discrete)
+        for name in "ABCDE":
+            matrix = getattr(self.model, name, None)
+            if matrix is None or 0 in getattr(matrix, "shape", ()):
+                continue
+            vector = "column" if name == "B" else "row"
+            if call is None or not call.keywords:
+                self.matrices[name] = read(matrix, name, parameters, vector=vector)
+            else:
+                self.matrices[name] = Sampled(name, MatrixFunction.of(call, name, vector, matrix))
+
+    def _check(self, discrete: bool) -> None:
+        if getattr(self.model, "A", None) is None:
+            raise InputError(
+                "system must be, or return, a state-space model with .A, .B and .C, but gives a "
+                f"{type(self.model).__name__}. Convert it, as with control.ss(...)."
+            )
+        step = getattr(self.model, "dt", None)
+        # python-control marks continuous time by a step of 0, and SciPy by the class.
+        continuous = step == 0 or type(self.model).__name__.endswith("Continuous")
+        if discrete and continuous:
+            raise InputError(
+                "The system is in continuous time. Use Lyapunov or Riccati, or discretize it."
+            )
+        if step and not discrete:
+            raise InputError(
+                f"The system is in discrete time (dt = {step}). Use DiscreteLyapunov or "
+                "DiscreteRiccati."
+            )
 
     def take(self, name: str, given: object = None) -> object:
-        """The matrix `name`, from the system if there is one."""
+        """The matrix that was given in place of the system's `name`, or the system's."""
+        if given is None:
+            return self.matrices.get(name)
+        self.replaced.add(name)
         return given
 
-    def labels(self, states: Names, inputs: Names, outputs: Names) -> dict[str, Names]:
-        """The names that are given, and otherwise the system's."""
-        return {"state": states, "input": inputs, "output": outputs}
+    def require(self, name: str, given: object, vector: str = "row") -> Affine:
+        """Read a matrix that one of the two must supply."""
+        if (matrix := self.take(name, given)) is None:
+            raise InputError(f"{name} is missing. Give it, or a system= that has it.")
+        return read(matrix, name, self.parameters, vector=vector)
+
+    def dynamics(self, A: object, E: object) -> dict[str, Affine]:
+        """A, and E if there is one."""
+        if self.matrices and A is not None:
+            raise InputError("Give either A or system=, not both.")
+        return read_dynamics(self.require("A", A), self.take("E", E), self.parameters)
+
+    def source(self, M: object, Q: object, n: int, controlled: bool = False) -> dict[str, Affine]:
+        """The constant term, which is CᵀC unless it is given."""
+        if M is None and Q is None:
+            M, D = self.take("C"), self.matrices.get("D")
+            if controlled and D is not None and any(map(nonzeros, D.patterns)):
+                raise InputError(
+                    "The system has a feedthrough D, so the cost of its outputs is not xᵀCᵀCx. "
+                    "Give Q = CᵀC and S = CᵀD, and add DᵀD to R."
+                )
+        return read_source(M, Q, n, self.parameters)
+
+    def notes(self, states: Names, inputs: Names, outputs: Names) -> Notes:
+        """What a problem keeps beside its equation. Call it after the matrices are taken."""
+        lost = self.replaced | ({"D"} if self.replaced & {"B", "C"} else set())
+        ports = {name: m for name, m in self.matrices.items() if name in set("BCD") - lost}
+        labels = dict(zip(_KINDS, (states, inputs, outputs), strict=True))
+        for kind, matrix in _KINDS.items():
+            own = getattr(self.model, f"{kind}_labels", None) or ()
+            chosen = not all(re.fullmatch(r"[xuy]\[\d+\]", str(name)) for name in own)
+            if labels[kind] is None and chosen and matrix not in self.replaced:
+                labels[kind] = own
+        return {"labels": labels, "system": ports}

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense
 from opinf_dask.parameters.coefficients import Coefficient
-from opinf_dask.problems.affine import dense
 
 T = TypeVar("T")
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
-from opinf_dask.problems.affine import dense
+from opinf_dask.common.matrices import dense, scaled
 from opinf_dask.problems.projection import sides
 from opinf_dask.solvers.balancing import balance
 from opinf_dask.solvers.result import Solved
@@ -43,32 +41,19 @@ class Units:
         found = balance(sizes["A"], sizes.get("E"), np.sqrt(sizes["Q"]), inputs, discrete=discrete)
         return None if found is None else cls(*found)
 
-    def converter(self, name: str) -> Callable[[Matrix], Matrix]:
-        """The linear map that takes the matrix `name` to these units."""
-        return partial(_scaled, *sides(name, self.states, self.equations))
-
     def convert(self, matrices: Mapping[str, Matrix]) -> dict[str, Matrix]:
         """The matrices of one point in these units."""
-        return {name: self.converter(name)(matrix) for name, matrix in matrices.items()}
+        return {name: scaled(matrix, *self.sides(name)) for name, matrix in matrices.items()}
+
+    def sides(self, name: str) -> tuple[Array | None, Array | None]:
+        """The factors of the rows and the columns of the matrix `name`."""
+        return sides(name, self.states, self.equations)
 
     def restore(self, solved: Solved) -> Solved:
         """A solution in the user's units. Its frame is then no longer orthonormal."""
         if solved.frame is None:
             return replace(solved, core=solved.core * np.outer(self.states, self.states))
         return replace(solved, frame=self.states[:, None] * solved.frame)
-
-
-def _scaled(left: Array | None, right: Array | None, matrix: Matrix) -> Matrix:
-    if left is None and right is None:
-        return matrix
-    left = np.ones(matrix.shape[0]) if left is None else left
-    right = np.ones(matrix.shape[1]) if right is None else right
-    # The two factors are multiplied first, so that a symmetric matrix stays so to the bit.
-    if not sparse.issparse(matrix):
-        return matrix * np.outer(left, right)
-    entries = sparse.coo_array(matrix)
-    values = entries.data * (left[entries.row] * right[entries.col])
-    return sparse.csr_array((values, entries.coords), shape=matrix.shape)
 
 
 def far_apart(first: Mapping[str, Matrix], second: Mapping[str, Matrix]) -> bool:

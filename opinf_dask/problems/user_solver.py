@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError, SolverError
-from opinf_dask.problems.affine import dense
 from opinf_dask.problems.solution import Solution
 from opinf_dask.solvers.result import Solved
 

@@ -66,7 +66,8 @@ def _sources(M: Any, Q: Any, shape: tuple[int, ...], declared: Declared) -> dict
         pairs = zip(per_equation(M, "M", shape[0]), per_equation(Q, "Q", shape[0]), strict=True)
         given = {f"[{i}]": pair for i, pair in enumerate(pairs)}
     sources = [read_source(*pair, shape[-1], declared, suffix) for suffix, pair in given.items()]
-    return {name: affine for source in sources for name, affine in source.items()}
+    # Only the terms are kept, since an import has no problem that could call a function.
+    return {name: m.map(lambda term: term) for source in sources for name, m in source.items()}
 
 
 def _origin(

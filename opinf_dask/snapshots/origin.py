@@ -61,7 +61,7 @@ class Origin:
     @property
     def coefficients(self) -> list[Coefficient]:
         """Every coefficient that is stored."""
-        given = [c for matrix in self.matrices.values() for c in matrix.coefficients]
+        given = [c for matrix in self.matrices.values() for c in matrix.given]
         return [*given, *(self.imported.coefficients if self.imported else ())]
 
     @cached_property

@@ -2,26 +2,33 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import scipy.sparse as sparse
 import zarr
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Json, Matrix
 from opinf_dask.parameters.coefficients import Coefficient, Factor
-from opinf_dask.parameters.functions import describe_functions, recognise_functions
+from opinf_dask.parameters.functions import describe_functions, matrix_function, recognise_functions
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.description import describe, rebuild
 from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.sampled import Sampled
 from opinf_dask.storage.stores import write_array
 
 
 def write_matrices(root: zarr.Group, matrices: Mapping[str, Affine]) -> None:
-    """Store the matrices in the group ``matrices``: dense ones whole, sparse ones as CSR."""
-    listing: dict[str, list[dict[str, Any]]] = {name: [] for name in matrices}
+    """Store the matrices in the group ``matrices``: dense ones whole, sparse ones as CSR.
+
+    Of a function only the name is stored. `describe_functions` records its values.
+    """
+    listing: dict[str, Json] = {name: [] for name in matrices}
     group = root.create_group("matrices", overwrite=True)
     for name, affine in matrices.items():
+        if (identity := affine.identity()) is not None:
+            listing[name] = {"name": affine.name, "function": identity}
+            continue
         for i, (coefficient, matrix) in enumerate(affine.terms):
             key = f"{name.replace('[', '').replace(']', '')}_{i}"
             entry = {"array": key, "coefficient": coefficient.to_json(), "shape": matrix.shape}
@@ -32,14 +39,15 @@ def write_matrices(root: zarr.Group, matrices: Mapping[str, Affine]) -> None:
                 write_array(group, f"{key}_indptr", [f"{key}_row"], matrix.indptr)
             else:
                 write_array(group, key, [f"{key}_row", f"{key}_column"], matrix)
-    group.attrs["terms"] = listing
+    errors = {name: m.error for name, m in matrices.items() if not m.identity() and m.error}
+    group.attrs.update({"terms": listing} | ({"errors": errors} if errors else {}))
 
 
 def read_matrices(root: zarr.Group, functions: Mapping[str, Factor]) -> dict[str, Affine]:
     """The inverse of `write_matrices`."""
     group: Any = root["matrices"]
 
-    def term(entry: dict[str, Any]) -> tuple[Coefficient, Any]:
+    def term(entry: Json) -> tuple[Coefficient, Matrix]:
         key = entry["array"]
         matrix = group[key][...]
         if entry["sparse"]:
@@ -48,10 +56,14 @@ def read_matrices(root: zarr.Group, functions: Mapping[str, Factor]) -> dict[str
             matrix.check_format()
         return Coefficient.from_json(entry["coefficient"], functions), matrix
 
-    return {
-        name: Affine(name, tuple(map(term, entries)))
-        for name, entries in group.attrs["terms"].items()
-    }
+    def matrix(name: str, entries: Json) -> Affine:
+        if isinstance(entries, list):
+            error = group.attrs.get("errors", {}).get(name, 0.0)
+            return Affine(name, tuple(map(term, entries)), error)
+        label, _, steps = entries["function"]
+        return Sampled(entries["name"], matrix_function(functions[label]), tuple(steps))
+
+    return {name: matrix(name, entries) for name, entries in group.attrs["terms"].items()}
 
 
 def write_problem(group: zarr.Group, problem: Problem, table: Array | None = None) -> None:
@@ -60,9 +72,13 @@ def write_problem(group: zarr.Group, problem: Problem, table: Array | None = Non
     Python functions are recorded by their values over the ranges, or around the points of `table`,
     which a problem without ranges needs.
     """
-    functions = describe_functions(problem.coefficients, problem.parameters, table)
+    ports = [c for matrix in problem.system.values() for c in matrix.given]
+    functions = describe_functions([*problem.coefficients, *ports], problem.parameters, table)
     write_matrices(group, problem.matrices)
     record = describe(problem) | {"functions": functions, "fingerprint": problem.fingerprint}
+    if problem.system:
+        write_matrices(group.create_group("system", overwrite=True), problem.system)
+        record["system"] = hash_matrices("", problem.system)
     group.attrs["problem"] = json.dumps(record)
 
 
@@ -74,7 +90,9 @@ def read_problem(group: zarr.Group, functions: object = None) -> Problem:
     record = json.loads(str(group.attrs["problem"]))
     parameters = Parameters.from_json(record["parameters"])
     factors = recognise_functions(record["functions"], parameters, functions)
-    problem = rebuild(record, read_matrices(group, factors))
-    if problem.fingerprint != record["fingerprint"]:
+    system = read_matrices(cast(zarr.Group, group["system"]), factors) if "system" in record else {}
+    problem = rebuild(record, read_matrices(group, factors), system)
+    intact = not system or hash_matrices("", system) == record["system"]
+    if problem.fingerprint != record["fingerprint"] or not intact:
         raise ValueError("its matrices do not match their hash")
     return problem

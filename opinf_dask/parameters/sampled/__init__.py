@@ -1,0 +1,1 @@
+"""Matrices given as Python functions, and the affine terms that samples of them reveal."""

@@ -1,0 +1,202 @@
+"""Calling a user's function that gives a matrix, or a system with several."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sparse
+
+from opinf_dask.common.arrays import Array, Json, Matrix
+from opinf_dask.common.matrices import as_matrix, dense
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.parameters.coefficients import Factor, Values, named_arguments
+from opinf_dask.parameters.parameters import Parameters
+
+#: What each system function gave at the current points, so that A, B and C cost one call.
+Memo: TypeAlias = dict[int, list[dict[str, Matrix] | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function of some of the parameters, whose ranges are `domain`."""
+
+    function: Callable[..., object]
+    name: str
+    keywords: tuple[str, ...]
+    domain: Parameters
+
+    @classmethod
+    def of(cls, function: Callable[..., object], name: str, declared: Parameters | None) -> Call:
+        """Match a function's signature with the parameters, if they are declared."""
+        arguments = dict(named_arguments(function, name, list(declared or ())))
+        if declared is None:
+            return cls(function, name, tuple(arguments), Parameters.unbounded(arguments.values()))
+        declared.require(arguments.values(), f"The function {name}")
+        return cls(function, name, tuple(arguments), declared.only(arguments.values()))
+
+    @cached_property
+    def first_row(self) -> Array:
+        """Where the function is tried first: near the centre, or at 1 without ranges."""
+        return self.domain.central()[0] if self.domain.bounded else np.ones(len(self.domain))
+
+    def table(self, columns: Values) -> Array:
+        """The function's own columns, as a table."""
+        own = [np.atleast_1d(columns[symbol]) for symbol in self.domain.symbols]
+        return np.column_stack(own) if own else np.empty((1, 0))
+
+    def __call__(self, row: Array, tolerant: bool = False) -> Any:
+        """The result at a point. If `tolerant`, None where the function's arithmetic fails."""
+        try:
+            with np.errstate(all="ignore"):
+                result = self.function(**dict(zip(self.keywords, row, strict=True)))
+        except Exception as error:
+            if tolerant and isinstance(error, ArithmeticError | np.linalg.LinAlgError):
+                return None
+            hint = (
+                "" if self.domain.bounded else " Give parameters= to have it tried in its ranges."
+            )
+            raise InputError(
+                f"The function {self.name} raised {type(error).__name__} at "
+                f"{self.domain.label(row)}: {error}.{hint}"
+            ) from error
+        if result is None:
+            raise InputError(f"The function {self.name} returned None at {self.domain.label(row)}.")
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixFunction:
+    """What a function returns, or that result's `attribute`, as a matrix of one shape."""
+
+    call: Call
+    attribute: str | None
+    vector: str
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, call: Call, attribute: str | None, vector: str, first: object) -> MatrixFunction:
+        """`first` is the matrix at the call's first row."""
+        where = f"{attribute or call.name} at {call.domain.label(call.first_row)}"
+        matrix = as_matrix(first, where, vector=vector)
+        function = cls(call, attribute, vector, matrix.shape)
+        vars(function)["first"] = matrix
+        return function
+
+    @cached_property
+    def first(self) -> Matrix:
+        """The matrix at a typical point."""
+        return self.at(self.call.first_row)
+
+    @property
+    def label(self) -> str:
+        """The name in messages and stores."""
+        return self.call.name + (f".{self.attribute}" if self.attribute else "")
+
+    @property
+    def domain(self) -> Parameters:
+        """The parameters that the function takes."""
+        return self.call.domain
+
+    def to_json(self) -> Json:
+        """Everything but the function."""
+        return [self.call.name, self.attribute, self.vector, list(self.shape)]
+
+    @classmethod
+    def from_json(
+        cls, record: Json, function: Callable[..., object], parameters: Parameters
+    ) -> MatrixFunction:
+        """The inverse of `to_json`, given the function again."""
+        name, attribute, vector, (rows, columns) = record
+        return cls(Call.of(function, name, parameters), attribute, vector, (rows, columns))
+
+    def _results(self, table: Array, memo: Memo | None, tolerant: bool) -> Iterator[object]:
+        results = (self.call(row, tolerant) for row in table)
+        if self.attribute is None:
+            return results
+        memo = {} if memo is None else memo
+        if (key := id(self.call.function)) not in memo:
+            memo[key] = [None if system is None else _parts(system) for system in results]
+        return (parts and parts.get(self.attribute, "missing") for parts in memo[key])
+
+    def _checked(self, result: object, row: Array, finite: bool) -> Matrix:
+        where = f"{self.label} at {self.domain.label(row)}"
+        matrix = as_matrix(result, where, vector=self.vector, finite=finite)
+        if matrix.shape != self.shape:
+            raise InputError(
+                f"{where} has shape {matrix.shape}, but {self.shape} elsewhere. "
+                "The function must return one shape at every point."
+            )
+        return matrix
+
+    def at(self, row: Array, memo: Memo | None = None) -> Matrix:
+        """The matrix at a row of the function's own table. It must be finite."""
+        return self._checked(next(self._results(row[None], memo, False)), row, True)
+
+    def each(self, table: Array, memo: Memo | None = None) -> Iterator[Matrix | None]:
+        """The matrix at each point, perhaps not finite, or None where its arithmetic fails."""
+        for i, result in enumerate(self._results(table, memo, True)):
+            plain = type(result) is np.ndarray and result.dtype == np.float64
+            if result is None or (plain and np.shape(result) == self.shape):
+                yield result
+            else:
+                yield self._checked(result, table[i], False)
+
+    def stack(self, table: Array, memo: Memo | None = None) -> Array:
+        """The dense matrix at each point. Where it is not finite it is NaN, with a warning."""
+        stack = np.empty((len(table), *self.shape))
+        for i, matrix in enumerate(self.each(table, memo)):
+            stack[i] = np.nan if matrix is None else dense(matrix)
+        if (bad := ~np.isfinite(stack).all(axis=(1, 2))).any():
+            stack[bad] = np.nan
+            warnings.warn(
+                f"The function {self.label} is infinite or undefined at "
+                f"{self.domain.label(table[bad.argmax()])}. Such points are flagged.",
+                OpInfWarning,
+                stacklevel=2,
+            )
+        return stack
+
+    @cached_property
+    def factor(self) -> Factor:
+        """Stands for the function among coefficients: stores recognise it by these values."""
+        return Factor(self.label, True, frozenset(self.domain.symbols), Digest(self))
+
+
+@dataclass(frozen=True)
+class Digest:
+    """A number that changes with any entry of a matrix, in any units, but hardly by rounding."""
+
+    source: MatrixFunction
+
+    def __call__(self, columns: Values) -> Array:
+        digests = np.array(list(map(_digest, self.source.each(self.source.call.table(columns)))))
+        return digests if any(map(np.ndim, columns.values())) else digests[0]
+
+
+def _digest(matrix: Matrix | None) -> float:
+    if matrix is None:
+        return np.nan
+    entries = sparse.coo_array(matrix)
+    i, j, values = entries.row, entries.col, entries.data
+    rows, columns = (np.zeros(size) for size in matrix.shape)
+    with np.errstate(all="ignore"):
+        np.maximum.at(rows, i, abs(values))
+        np.maximum.at(columns, j, abs(values))
+        total = np.sum(
+            np.cos(1 + 1.7 * i + 0.61 * j * j) * values / np.minimum(rows[i], columns[j])
+        )
+        for sizes in (rows, columns):
+            total += np.sum(np.sin(2.3 + np.flatnonzero(sizes)) * np.log(sizes[sizes != 0]))
+    # Far from zero, so that two digests can be compared by their relative difference.
+    return float(total + 1e3 * np.sqrt(sum(matrix.shape)))
+
+
+def _parts(system: object) -> dict[str, Matrix]:
+    """Copies of a system's matrices, as a function may fill one object again and again."""
+    found = {name: getattr(system, name, None) for name in "ABCDE"}
+    return {k: m.copy() if hasattr(m, "copy") else m for k, m in found.items() if m is not None}  # type: ignore[union-attr]

@@ -1,0 +1,115 @@
+"""Matrix empirical interpolation: a few modes, whose weights follow from as many entries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.errors import InputError
+from opinf_dask.parameters.sampled.calls import MatrixFunction
+from opinf_dask.parameters.sampled.samples import Samples
+
+#: An error below this is rounding.
+EXACT = 1e-11
+#: Terms are added until the error is below the first, and below the second while they are few.
+_TARGET, _FINE_TARGET, _FEW_TERMS = 1e-6, 1e-9, 24
+_MOST_TERMS = 96
+_WORST_ERROR = 1e-3
+_HELD_OUT = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """The varying entries are about ``entries[pivots] @ mixing @ modes``.
+
+    `units` measures each varying entry, and `by_entry` says whether an error is the largest over
+    the entries, each against its own size, or else relative in the Frobenius norm.
+    """
+
+    samples: Samples
+    units: Array
+    by_entry: bool
+    pivots: Indices
+    mixing: Array
+    modes: Array
+    error: float
+
+    @property
+    def places(self) -> Indices:
+        """The flat indices of the entries that are interpolated."""
+        return self.samples.places[self.samples.varying][self.pivots]
+
+    def error_of(self, weights: Array, rows: slice) -> float:
+        """The largest error at some of the samples, given the weights of the modes there."""
+        truth = self.samples.values[rows][:, self.samples.varying] / self.units
+        return _error(truth - weights @ self.modes / self.units, truth, self.by_entry)
+
+
+def interpolate(source: MatrixFunction) -> Interpolation:
+    """Double the samples until the error at those held out is small, or will not become so."""
+    samples, count = Samples.none(source), 24
+    while True:
+        samples = samples.grown(count + _HELD_OUT)
+        found = _interpolate(samples, by_entry=True)
+        if found.error <= _TARGET and 3 * len(found.pivots) <= 2 * count:
+            return found
+        if count >= 4 * _MOST_TERMS or not samples.has_room(2 * count + _HELD_OUT):
+            break
+        count *= 2
+    if found.error > 1e-4:
+        # The far tails of a moving source, say, have no relative accuracy and need none.
+        found = min(found, _interpolate(samples, by_entry=False), key=lambda one: one.error)
+    if found.error > _WORST_ERROR:
+        raise InputError(
+            f"The function {source.label} is not smooth enough, or varies in too many ways, to be "
+            f"approximated for training: {len(found.pivots)} terms from {count} samples leave a "
+            f"relative error of {found.error:.1e}. Use the exact sweep, sweep(problem, ...), which "
+            "just calls it, or narrow the ranges."
+        )
+    return found
+
+
+def _error(difference: Array, truth: Array, by_entry: bool) -> float:
+    if by_entry:
+        return float(np.max(np.abs(difference) / np.maximum(np.abs(truth), 1e-2), initial=0))
+    norms = np.linalg.norm(truth, axis=1)
+    return float(
+        np.max(np.linalg.norm(difference, axis=1) / np.maximum(norms, 1e-2 * norms.mean()))
+    )
+
+
+def _interpolate(samples: Samples, by_entry: bool) -> Interpolation:
+    sizes = samples.sizes[samples.varying]
+    units = sizes if by_entry else np.full(len(sizes), sizes.max())
+    values = samples.values[:, samples.varying] / units
+    known = values[:-_HELD_OUT]
+    norms = np.linalg.norm(known, axis=1, keepdims=True)
+    vectors, singular, _ = np.linalg.svd(
+        (known / np.maximum(norms, 1e-2 * norms.mean() or 1.0)).T, full_matrices=False
+    )
+    rank = int(np.count_nonzero(singular > 1e-13 * singular.max(initial=0)))
+    modes = vectors.T[: min(rank, _MOST_TERMS)]
+    # Gaussian elimination on the modes picks nested entries, so one pass tries every count.
+    rest, left, pivots = modes.copy(), values.copy(), []
+    errors = [_error(left, values, by_entry)]
+    for k, mode in enumerate(rest):
+        pivots.append(pivot := int(np.abs(mode).argmax()))
+        for rows in (rest[k + 1 :], left):
+            rows -= np.outer(rows[:, pivot] / mode[pivot], mode)
+        errors.append(_error(left, values, by_entry))
+
+    def enough(target: float) -> int:
+        return next(
+            (k for k, error in enumerate(errors) if error <= target), int(np.argmin(errors))
+        )
+
+    count = max(enough(_TARGET), min(enough(_FINE_TARGET), _FEW_TERMS))
+    if errors[-1] <= EXACT and len(modes) <= max(count + 4, _FEW_TERMS):
+        count = len(modes)
+    chosen = np.array(pivots[:count], dtype=np.intp)
+    mixing = np.linalg.inv(modes[:count, chosen]) / units[chosen, None]
+    return Interpolation(
+        samples, units, by_entry, chosen, mixing, modes[:count] * units, errors[count]
+    )

@@ -1,0 +1,112 @@
+"""A matrix that is given as a function. Only its `terms` need more than calling that."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Json, Matrix
+from opinf_dask.common.matrices import scaled, symmetric_part, times_identity, transposed
+from opinf_dask.parameters.coefficients import Coefficient
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.sampled.calls import MatrixFunction, Memo
+from opinf_dask.parameters.sampled.expansion import expansion
+from opinf_dask.problems.affine import Affine, Terms
+
+
+class Sampled(Affine):
+    """A function's result after some linear `steps`, which are plain values that a store holds."""
+
+    def __init__(self, name: str, source: MatrixFunction, steps: tuple[Json, ...] = ()) -> None:
+        self.name, self.source, self.steps = name, source, steps
+
+    def _then(self, *step: Json) -> Sampled:
+        return Sampled(self.name, self.source, (*self.steps, list(step)))
+
+    def _apply(self, matrix: Matrix, table: Array | None) -> Matrix:
+        """Take the steps with a term, or with the matrix or the stack of `table`'s points."""
+        for step in self.steps:
+            match step:
+                case ["transposed"]:
+                    matrix = matrix.mT if matrix.ndim > 2 else transposed(matrix)
+                case ["times_identity", size]:
+                    matrix = times_identity(matrix, size)
+                case ["scaled", left, right]:
+                    matrix = scaled(matrix, left, right)
+                case ["symmetrized"]:
+                    matrix = self._symmetric(matrix, table)
+                case _:
+                    raise ValueError(f"it names the unknown step {step!r}")
+        return matrix
+
+    def _symmetric(self, matrix: Matrix, table: Array | None) -> Matrix:
+        def checked(one: Matrix, row: Array) -> Matrix:
+            return symmetric_part(one, self.name, f"its value at {self.source.domain.label(row)}")
+
+        if table is None:
+            return (matrix + matrix.T) / 2
+        if matrix.ndim == 2:
+            return checked(matrix, table[0])
+        gaps, sizes = (np.abs(m).max(axis=(1, 2)) for m in (matrix - matrix.mT, matrix))
+        for i in np.flatnonzero(gaps > 1e-10 * sizes):
+            checked(matrix[i], table[i])
+        return (matrix + matrix.mT) / 2
+
+    @cached_property
+    def terms(self) -> Terms:  # type: ignore[override]
+        """Found from samples on first use."""
+        return tuple((c, self._apply(matrix, None)) for c, matrix in expansion(self.source).terms)
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        """The relative error of `terms`."""
+        return expansion(self.source).error
+
+    @cached_property
+    def patterns(self) -> list[Matrix]:
+        return [self._apply(self.source.first, self.source.call.first_row[None])]
+
+    @property
+    def given(self) -> list[Coefficient]:
+        return [Coefficient(((self.source.factor, 1),))]
+
+    def __str__(self) -> str:
+        return f"a function of {', '.join(self.source.domain)}"
+
+    def identity(self) -> Json:
+        return [self.source.label, list(self.source.shape), list(self.steps)]
+
+    def over(self, parameters: Parameters) -> Affine:
+        domain = self.source.domain
+        parameters.require(domain.symbols, f"The function {self.source.call.name}")
+        if list(parameters.only(domain.symbols).values()) == list(domain.values()):
+            return self
+        source = MatrixFunction.from_json(
+            self.source.to_json(), self.source.call.function, parameters
+        )
+        return Sampled(self.name, source, self.steps)
+
+    def transposed(self) -> Affine:
+        return self._then("transposed")
+
+    def times_identity(self, size: int) -> Affine:
+        return self._then("times_identity", size)
+
+    def scaled(self, left: Array | None, right: Array | None) -> Affine:
+        if left is None and right is None:
+            return self
+        return self._then(
+            "scaled", *(side if side is None else side.tolist() for side in (left, right))
+        )
+
+    def symmetrized(self) -> Affine:
+        return self._then("symmetrized")
+
+    def at(self, parameters: Parameters, row: Array, memo: Memo | None = None) -> Matrix:
+        table = self.source.call.table(parameters.columns(row))
+        return self._apply(self.source.at(table[0], memo), table)
+
+    def stack(self, parameters: Parameters, table: Array, memo: Memo | None = None) -> Array:
+        own = self.source.call.table(parameters.columns(table))
+        return self._apply(self.source.stack(own, memo), own)

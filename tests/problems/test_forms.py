@@ -1,0 +1,245 @@
+"""A matrix as a table of expressions, as a function, or within a system."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import opinf_dask as od
+from opinf_dask.parameters.coefficients import evaluate
+from opinf_dask.parameters.expressions import parse
+from opinf_dask.parameters.splitting import split
+from opinf_dask.storage.matrix_io import read_problem, write_problem
+from tests.support import contents, relative
+from workflows import field_problems as fields
+
+SPRING = {"m": (1, 5), "k": (10, 40)}
+
+
+def spring(k, m):
+    return [[0, 1], [-k / m, -1 / m]]
+
+
+def from_terms(problem, table, name="A"):
+    terms = problem.matrices[name].terms
+    theta = evaluate([c for c, _ in terms], problem.parameters, table)
+    return np.einsum("jp,jab->pab", theta, np.array([fields.dense(m) for _, m in terms]))
+
+
+def coefficients(problem, name="A"):
+    return {str(c) for c, _ in problem.matrices[name].terms}
+
+
+EXPRESSIONS = st.recursive(
+    st.sampled_from(["a", "b", "2", "0.3", "0", "(-1.5)", "pi"]),
+    lambda parts: st.builds(
+        str.format,
+        st.sampled_from(
+            ["({} + {})", "({} - {})", "{}*{}", "{}/(3 + ({})**2)", "(-{})", "({})**2", "cos({})"]
+        ),
+        parts,
+        parts,
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=150, derandomize=True)
+@given(EXPRESSIONS, st.booleans())
+def test_splitting_keeps_the_value(text, expand):
+    point = {"a": 0.7123, "b": -1.3457}
+    parts = [number * parse(coefficient)(point) for coefficient, number in split(text, expand)]
+    assert sum(parts) == pytest.approx(parse(text)(point), rel=1e-12, abs=1e-13)
+
+
+def test_proportional_entries_share_a_term():
+    A = [["-k/m", "2*(1/m)*k", 0], [3, "-(k + 2*c)/m", "c/(2*m)"], ["0.5", "0", "-k^2/(m*k)"]]
+    assert coefficients(od.Lyapunov(A, M=np.ones(3))) == {"1", "k/m", "c/m"}
+    A = [["-(0.1*a + 0.3*b)/m", "(3*b + a)/m"], [0, "-a/m - 3*b/m"]]
+    assert coefficients(od.Lyapunov(A, M=np.ones(2))) == {"(a + 3*b)/m"}
+    nested = od.Lyapunov({"1/m": [["-k", 1], [0, "-k"]]}, M=[1, "k"])
+    assert np.array_equal(nested.at("A", np.array([2.0, 4.0])), [[-2, 0.5], [0, -2]])
+
+
+@pytest.mark.parametrize(
+    ("A", "message"),
+    [
+        ([[0, "__import__('os')"], [1, 2]], r"In A\[0, 1\]"),
+        ([[0, "k/mass"], [1, 2]], "unknown name 'mass'"),
+        ([[0, "k"], [1]], "rows differ"),
+        ([[0, "k"], [1j, 1]], r"A\[1, 0\] is a complex"),
+        ([[0, "k"], [np.nan, 1]], "NaN"),
+        ([[0, "k/0"], [1, 1]], "infinite or undefined"),
+        ("A.mtx", "read_matrix"),
+        (lambda k, mass: 1, "function A uses the unknown name 'mass'"),
+        (lambda k: {}[k], r"function A raised KeyError at k=\d"),
+        (lambda k: np.full((2, 2), np.nan), r"A at k=\d.* contains NaN"),
+        (lambda k: None, "returned None"),
+    ],
+)
+def test_bad_matrices_name_their_cause(A, message):
+    with pytest.raises(od.InputError, match=message):
+        od.Lyapunov(A, M=[1, 1], parameters=SPRING)
+
+
+def test_the_bicycle_gives_the_same_gains_in_every_form():
+    control = pytest.importorskip("control")
+
+    def plant(v, m, cf, cr):
+        A, B = fields.bicycle_matrices(v, m, cf, cr)
+        return control.ss(A, B, np.eye(4), 0, states=["e", "de", "yaw", "dyaw"], inputs=["steer"])
+
+    by_hand = fields.build(fields.bicycle())
+    forms = [
+        fields.build(fields.bicycle_table()),
+        fields.build(
+            fields.bicycle(),
+            A=lambda **point: fields.bicycle_matrices(**point)[0],
+            B=lambda m, cf: fields.bicycle_matrices(1, m, cf, 1)[1],
+        ),
+        fields.build(fields.bicycle(), A=None, B=None, system=plant),
+    ]
+    table = by_hand.parameters.probes(4)
+    truth = [control.lqr(plant(*row), np.diag([1, 0.09, 1, 0.09]), 1)[0] for row in table]
+    for problem in [by_hand, *forms]:
+        matrices = problem.matrices_at(table)
+        assert relative(problem.gain(matrices, problem.solve_stack(matrices).X), truth) < 1e-9
+        assert relative(from_terms(problem, table), matrices["A"]) < 1e-13
+        assert len(problem.matrices["A"].terms) <= 9
+        assert problem.approximation_error == 0
+    assert coefficients(forms[1]) == coefficients(by_hand) - {"cf/(m*v)", "cr/(m*v)"} | {
+        "cf/m/v",
+        "cr/m/v",
+    }
+    assert forms[2].labels == {"state": ("e", "de", "yaw", "dyaw"), "input": ("steer",)}
+
+
+def test_a_system_must_be_of_the_equations_kind():
+    control = pytest.importorskip("control")
+    flow, steps = control.ss(-1, 1, 1, 1), control.ss(0.5, 1, 1, 0, dt=0.1)
+    assert od.Lyapunov.controllability(system=flow).solve()[0, 0] == pytest.approx(0.5)
+    assert od.DiscreteLyapunov.observability(system=steps).solve()[0, 0] == pytest.approx(4 / 3)
+    for make, message in [
+        (lambda: od.Lyapunov(system=steps), "discrete time"),
+        (lambda: od.DiscreteRiccati(system=flow, Q=1), "continuous time"),
+        (lambda: od.Riccati(system=flow), "feedthrough"),
+        (lambda: od.Riccati(A=-1, system=flow), "not both"),
+        (lambda: od.Riccati(system=control.tf(1, [1, 1])), "state-space"),
+        (lambda: od.Riccati(system=flow, Q=1, states=["a", "b"]), "2 names"),
+    ]:
+        with pytest.raises(od.InputError, match=message):
+            make()
+
+
+def test_solves_and_stacks_only_call_the_function(tmp_path):
+    calls = []
+
+    def A(k, m):
+        calls.append(k)
+        return spring(k, m)
+
+    problem = od.Lyapunov.controllability(A, [0, "1/m"], parameters=SPRING)
+    assert problem.solve(k=20, m=2)[0, 0] == pytest.approx(1 / 40)
+    assert problem.matrices_at(np.array([[2.0, 20.0]]))["A"].tolist() == [[[0, -10], [1, -0.5]]]
+    assert "a function of k, m" in repr(problem)
+    assert len(calls) < 8
+
+
+def test_a_function_that_fails_at_some_points_is_reported_with_them():
+    def A(k):
+        return {15: np.eye(3), 16: np.full((2, 2), np.nan)}.get(k, -np.eye(2)) / (
+            float(k) / float(k)
+        )
+
+    problem = od.Lyapunov(A, M=[1, 1], parameters={"k": (10, 40)})
+    with pytest.raises(od.InputError, match=r"A at k=15 has shape \(3, 3\)"):
+        problem.matrices_at(np.array([[14.0], [15.0]]))
+    with pytest.warns(od.OpInfWarning, match="undefined at k=16"):
+        stack = problem.matrices_at(np.array([[14.0], [16.0], [0.0]]))["A"]
+    assert np.isnan(stack).all(axis=(1, 2)).tolist() == [False, True, True]
+    with pytest.raises(od.InputError, match="A at k=16 contains NaN"):
+        problem.solve(k=16)
+
+
+def test_terms_of_an_affine_function_are_exact_over_eight_decades():
+    blocks = [sp.random_array((30, 30), density=0.1, rng=i, format="csr") for i in range(20)]
+    ranges = {f"k{i}": (1e-4, 1e4, "log") for i in range(20)}
+    problem = od.Lyapunov(
+        lambda **k: sum(k[f"k{i}"] * block for i, block in enumerate(blocks)),
+        M=np.ones(30),
+        parameters=ranges,
+    )
+    assert coefficients(problem) == set(ranges)
+    for coefficient, matrix in problem.matrices["A"].terms:
+        assert abs(matrix - blocks[int(str(coefficient)[1:])]).max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    "law", [lambda T: np.exp(-3 / T), lambda T: abs(T - 1.3), lambda T: float(T > 1.5)]
+)
+def test_any_coefficient_of_an_affine_function_is_exact_even_outside_the_ranges(law):
+    K = np.random.default_rng(0).standard_normal((12, 12))
+    problem = od.Lyapunov(lambda T: law(T) * K - K.T, M=K[0], parameters={"T": (1, 2)})
+    table = np.linspace(0.5, 3, 41)[:, None]
+    assert relative(from_terms(problem, table), problem.matrices_at(table)["A"]) < 1e-11
+    assert problem.approximation_error == 0
+
+
+def test_a_smooth_function_is_interpolated_and_then_seldom_called():
+    calls, conduction = [], fields.conduction(side=8)[1]
+
+    def A(p, q):
+        calls.append(p)
+        return conduction["A"](p, q)
+
+    problem = od.Lyapunov(**conduction | {"A": A})
+    assert 0 < problem.approximation_error < 1e-5
+    table, before = problem.parameters.probes(40), len(calls)
+    approximate = from_terms(problem, table)
+    assert len(calls) == before
+    for mine, truth in zip(approximate, problem.matrices_at(table)["A"], strict=True):
+        assert relative(mine, truth) < problem.approximation_error
+
+    small = problem.projected(np.eye(64)[:, :5])
+    write_problem(group := zarr.group(), small)
+    again = read_problem(group, [spring, A])
+    assert np.array_equal(again.matrices_at(table)["A"], small.matrices_at(table)["A"])
+    assert again.approximation_error == problem.approximation_error
+
+
+def test_a_rough_function_is_pointed_to_the_exact_sweep():
+    x = np.linspace(0, 1, 150)
+    problem = od.Lyapunov(lambda p: np.diag(np.sin(1e4 * p * x) - 2), M=x, parameters={"p": (1, 2)})
+    assert problem.solve(p=1.5).residual < 1e-12
+    with pytest.raises(od.InputError, match=r"not smooth enough.*exact sweep"):
+        _ = problem.terms
+
+
+def test_a_store_asks_for_its_function_and_refuses_another(tmp_path):
+    def changed(k, m):
+        return np.array(spring(k, m)) * [[1, 1], [1, 1 + 1e-6]]
+
+    store, points = tmp_path / "s.zarr", od.points(m=[1, 2], k=[10, 20])
+    problem = od.Lyapunov.controllability(spring, [0, 1], parameters=SPRING)
+    od.solve_snapshots(problem, points, store)
+    before = contents(store)
+    for offered in (None, [changed], [lambda k: k]):
+        with pytest.raises(od.InputError, match="functions for A again with coefficients="):
+            od.open_snapshots(store, coefficients=offered)
+    with pytest.raises(od.InputError, match="another problem"):
+        od.solve_snapshots(od.Lyapunov.controllability(changed, [0, 1]), points, store)
+    assert contents(store) == before
+    again = od.open_snapshots(store, coefficients=[changed, spring]).problem
+    assert relative(again.solve(k=12, m=3), problem.solve(k=12, m=3)) < 1e-14
+
+
+def test_a_model_of_a_function_is_trained_saved_and_loaded(tmp_path):
+    problem = fields.build(posed := fields.conduction(side=6))
+    model = od.train(problem, tol=1e-3)
+    model.save(tmp_path / "m.zarr")
+    with pytest.raises(od.InputError, match="functions for A again"):
+        od.load_model(tmp_path / "m.zarr")
+    again = od.load_model(tmp_path / "m.zarr", coefficients=posed[1]["A"])
+    assert relative(again.predict(p=0.3, q=-0.8), problem.solve(p=0.3, q=-0.8)) < 1e-3
