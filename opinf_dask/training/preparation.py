@@ -174,6 +174,7 @@ def prepare(
                 sketch = expansion.residual_sketch(cores, encoding.frame)
     signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
     norms = nonzero(np.hypot(np.linalg.norm(R[:, leading:], axis=0), encoded.lost))
+    bias = solver_error(snapshots) + getattr(snapshots.problem, "approximation_error", 0.0)
     own = given is None or given.source == snapshots.fingerprint
     data = TrainingData(
         domain=domain,
@@ -181,7 +182,8 @@ def prepare(
         table=snapshots.table,
         coordinates=coordinates,
         outside=np.hypot(outside, encoded.lost),
-        frame_loss=float(np.max(encoded.lost / norms)) + solver_error(snapshots),
+        frame_loss=float(np.max(encoded.lost / norms)) + bias,
+        bias=bias,
         definiteness=signs.pop() if len(signs) == 1 else 0,
         kind=kind,
         normalized=normalize,

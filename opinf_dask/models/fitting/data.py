@@ -28,7 +28,10 @@ class TrainingData:
     outside
         The norm of each snapshot's part outside the modes, including what a frame cut off.
     frame_loss
-        The largest relative norm that a frame cut off, plus the error of a user's solver.
+        The largest relative norm that a frame cut off, plus the `bias`.
+    bias
+        The error that may vary smoothly over the domain, so that no held-out snapshot shows it:
+        that of a user's solver, and of approximating a matrix function.
     definiteness
         1 or -1 if every snapshot is semidefinite of that sign, else 0.
     kind, normalized, fixed
@@ -56,6 +59,7 @@ class TrainingData:
     galerkin: Operators | None
     sketch: Array | None
     metric: Array | None = None
+    bias: float = 0.0
 
     @property
     def size(self) -> int:

@@ -53,7 +53,7 @@ class Dual:
     def reading(self, evaluator: Evaluator, data: TrainingData, primal: Surrogate) -> ModalReading:
         """The corrected output, with its error calibrated on held-out snapshots."""
         assert isinstance(evaluator, LinearMap)
-        plain = CorrectedReading(evaluator, None, 0, self.surrogate, self.constant, self.linear)
+        plain = CorrectedReading(evaluator, None, self.surrogate, self.constant, self.linear)
         first, second = primal.estimator.trial, self.surrogate.estimator.trial
         assert first is not None
         assert second is not None
@@ -65,7 +65,7 @@ class Dual:
             sizes = (first.rest[i] + primal.estimator.floor) * data.norms[i]
             sizes *= (second.rest[i] + self.surrogate.estimator.floor) * self.data.norms[i]
             visible = np.quantile(gaps / nonzero(sizes), 0.9, method="higher")
-        return CorrectedReading(evaluator, visible, 0, self.surrogate, self.constant, self.linear)
+        return CorrectedReading(evaluator, visible, self.surrogate, self.constant, self.linear)
 
 
 @dataclass(frozen=True, eq=False)

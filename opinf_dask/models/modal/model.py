@@ -205,7 +205,7 @@ class ModalModel(Model):
             return dual.reading(evaluator, self.data, self.surrogate)
         if self.wide.rank == self.data.size and not isinstance(output, Matrix):
             visible = visible_share(evaluator, self.data, self.surrogate.estimator)
-        return ModalReading(evaluator, visible, self.shape[-1])
+        return ModalReading(evaluator, visible, n=self.shape[-1], bias=self.data.bias)
 
     def _solution(self, answers: Answers) -> Solution:
         x, encoding, modes = answers.x[0], self.encoding, self.basis.modes

@@ -7,7 +7,7 @@ true, but far too wide for an output that sees little of X.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from opinf_dask.outputs.evaluators import Evaluator, along, lengths
 from opinf_dask.parameters.coefficients import nonzero
 
 _CALIBRATION_NUMBERS, _FEWEST = 2e7, 8
+_MARGIN, _TAIL = 1.5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,8 @@ class ModalReading(Reading):
     """
 
     visible: Array | None
-    n: int
+    n: int = field(default=1, kw_only=True)
+    bias: float = field(default=0.0, kw_only=True)
 
     def assess(self, answers: Answers) -> tuple[Array, Array]:
         assert isinstance(answers, State)
@@ -59,11 +61,11 @@ class ModalReading(Reading):
             error = gain * along((distance + rest + estimator.floor) * size, raw)
             return raw, error + own + np.zeros(raw.shape)
         error = np.abs(evaluator.raw(y, table) - raw)
-        error *= estimator.distance_factor
-        # What a frame or a solver lost is in no held-out error. It may point anywhere, or along X.
+        error *= _MARGIN
+        # No held-out error shows what a frame cut off, or a solver's bias, which may be along X.
         unseen = np.maximum(self.visible, 1 / self.n) * estimator.floor + ROUNDING / 10
         error += gain * along(size, raw) * (self.visible * along(rest, raw) + unseen)
-        error += estimator.floor * np.abs(raw) + own
+        error += (self.bias + ROUNDING) * np.abs(raw) + own
         return raw, error
 
 
@@ -77,4 +79,10 @@ def visible_share(evaluator: Evaluator, data: TrainingData, estimator: Estimator
     with np.errstate(all="ignore"):
         truth = evaluator.raw(x, table)
         gaps = np.abs(evaluator.raw(trial.y[samples], table) - truth)
-        return share(data, trial, samples, gaps / nonzero(evaluator.gain(x, table, truth)))
+        gains = nonzero(evaluator.gain(x, table, truth))
+        # Held-out errors can all lie along one mode, which an output may happen not to see. So
+        # errors of the same sizes are tried along each of the last few modes too.
+        last = data.size - 1 - np.arange(len(samples)) % min(_TAIL, data.size)
+        steps = np.eye(data.size)[last] * lengths(trial.y[samples] - x)[:, None]
+        tried = np.abs(evaluator.raw(x + steps, table) - truth)
+        return np.maximum(*(share(data, trial, samples, own / gains) for own in (gaps, tried / 2)))

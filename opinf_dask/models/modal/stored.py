@@ -69,6 +69,7 @@ def _equation(surrogate: Surrogate, data: TrainingData) -> tuple[Json, Arrays]:
         "structure": data.structure.to_json(),
         "training": [data.frame_loss, data.definiteness, data.fixed],
         "estimator": [estimator.distance_factor, estimator.residual_factor, estimator.floor],
+        "bias": data.bias,
         "metric_share": estimator.metric_share,
         "sparseness": estimator.sparseness is not None,
     }
@@ -134,6 +135,7 @@ def _restore_equation(
         constant=stored.get(f"{prefix}training_c"),
         galerkin=operators("training_") if f"{prefix}training_L" in stored.arrays else None,
         sketch=stored.get(f"{prefix}training_sketch"),
+        bias=facts.get("bias", frame_loss),
         metric=stored.get(f"{prefix}metric"),
     )
     y, rest = (stored.get(f"{prefix}richer_{name}") for name in ("held_out", "estimate"))
