@@ -28,6 +28,9 @@ _REWORDED = {
     "If its imaginary part is zero, pass its .real.": "Save its real part, if that is all of it.",
     "Give it an atol.": "Give it an atol in [training], or leave it out of outputs there.",
     "Sweep the problem itself, or train again.": "Run the study in a new folder.",
+    "Train with outputs= so that the tolerance holds for it, or sweep the problem itself.": (
+        'In [training], set a tol and list it in outputs, or use method = "exact".'
+    ),
     "pass G ": "give G ",
 }
 

@@ -243,7 +243,7 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
         found = {
             RESULTS: sweep(model, questions.points, setting.outputs, folder / RESULTS, **options)
         }
-        summary.add_sweep(session, model, found[RESULTS], list(setting.outputs))
+        summary.add_sweep(session, model, found[RESULTS])
     for store, table in questions.analyses.items():
         name = store.removesuffix(".zarr")
         with session.making(store, name) as product:

@@ -1,6 +1,6 @@
 """What a run says of its model and its sweep: figures, doubts, and remedies in the file's terms."""
 
-import math
+import json
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,8 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.common.status import FAILED, OUTSIDE, UNSTABLE
 from opinf_dask.models.model import Model
 from opinf_dask.reports.census import census
+from opinf_dask.reports.verdicts import held_out_gap, useless
+from opinf_dask.statistics.digits import remedy
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
 from opinf_dask.studies.reporter import Reporter, duration, plain
@@ -17,8 +19,6 @@ from opinf_dask.studies.session import Session
 
 # What one core gets done in a second, in the operations that models count.
 _OPERATIONS, _LONG = 1e10, 3600
-# From this relative error on, not even the first digit is right.
-_USELESS = 0.1
 
 
 def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: str) -> None:
@@ -26,9 +26,9 @@ def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: s
     size = " × ".join(map(str, model.shape))
     facts = {"equation": f"{model.equation}, size {size}", "matrices": shapes}
     facts["parameters"] = repr(model.parameters)
-    facts["model"] = f"by {model.method}: {model.reason}"
+    facts["model"] = f"{model.method} ({model.method_name}): {model.reason}"
     if count := len(model.table):
-        facts["model"] = f"rank {model.rank} from {count} snapshots, {facts['model']}"
+        facts["model"] = f"rank {model.rank} from {count} snapshots\n{facts['model']}"
         errors = model.cross_validation["error"].values
         facts["held-out error"] = f"{_spread(errors)}, at snapshots left out of the fit"
     if model.history is not None and count:
@@ -37,16 +37,24 @@ def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: s
         errors = validation["error"].values
         facts["validation error"] = f"{_spread(errors)}, at {len(errors)} fresh points"
     record.summary = {label: text for label, text in facts.items() if text}
-    errors = _promised(model, validation)
-    record.shortfall = plain(_shortfall(model, errors.max(initial=0)))
-    if wrong := np.count_nonzero(errors >= _USELESS):
-        remedy = 'Give [training] more points or a smaller tol, or set method = "exact" there.'
-        if model.history is None:
-            remedy = "Replace the points in [training] by a tol, or add points and raise the rank."
-        record.doubts.append(
-            f"The model is useless as it is: at {wrong} of the {len(errors)} validation points, "
-            f"its error is {_USELESS:.0%} or more. {remedy}"
-        )
+    record.shortfall = plain(_shortfall(model, _promised(model, validation).max(initial=0)))
+    if verdict := useless(model, validation):
+        record.doubts.append(f"{verdict} {_remedy(model)}")
+
+
+def _remedy(model: Model, output: str | None = None) -> str:
+    """How to make a model, or one of its outputs, more accurate."""
+    if model.lineage.equation == "imported":
+        return "Import more solutions, or describe the equation in [problem]."
+    if model.history is None:
+        advice = "replace the points by a tol"
+    elif output is None or not model.converged:
+        advice = "raise max_snapshots"
+    elif output in model.outputs:
+        advice = f"set a smaller atol for {output}"
+    else:
+        advice = f"set outputs = {json.dumps([*model.outputs, output], ensure_ascii=False)}"
+    return f'In [training], {advice}, or use method = "exact".'
 
 
 def _spread(errors: Array) -> str:
@@ -61,11 +69,8 @@ def _tolerance(model: Model) -> dict[str, str]:
         "tolerance": f"{attrs['tol']:.1e} {verdict} for {held}: "
         f"largest error {attrs['error']:.1e}, after {attrs['solves']} solves"
     }
-    if model.converged and model.cross_validation["error"].max() > attrs["tol"]:
-        facts["tolerance"] += (
-            "\nThe held-out error is higher, as it is that of models which lack a snapshot where "
-            "one was needed."
-        )
+    if gap := held_out_gap(model):
+        facts["tolerance"] += f"\n{gap}"
     if share := attrs.get("unstable_share"):
         facts["unstable"] = f"about {share:.1%} of the ranges, where there is no solution"
     return facts
@@ -97,9 +102,9 @@ def _shortfall(model: Model, worst: float) -> str:
     return ""
 
 
-def add_sweep(session: Session, model: Model, results: xr.Dataset, names: list[str]) -> None:
+def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
     """Note the counts of a sweep. Doubtful points draw a warning too."""
-    found, _ = census(results, math.inf, None)
+    found = census(results)
     count = results["status"].size
     points = f"{count:,} point{'s' * (count != 1)}"
     labels = {FAILED: "failed and are NaN", OUTSIDE: "lie outside the trained domain"}
@@ -110,8 +115,20 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset, names: list[s
         )
     if unstable := found.count(UNSTABLE):
         doubts.append(f"{unstable:,} are unstable and have no solution")
-    largest = [f"largest estimated error {found.largest:.1e}"] * bool(found.good)
-    session.record.summary["sweep"] = ", ".join([points, *doubts, *largest])
+    if found.good:
+        among = " in a sample of them" * found.sampled
+        doubts.append(f"largest estimated error {found.largest:.1e}{among}")
+    lines = [", ".join([points, *doubts])]
+    for name, lacking in found.no_digit.items():
+        sampled = " sampled" * (found.read[name] < count)
+        told = f"{name} has no correct digit at {lacking:,} of {found.read[name]:,}{sampled} points"
+        if model.trained:
+            lines.append(told)
+            advice = f"{told}: see {name}_error. {_remedy(model, name)}"
+            session.record.doubts.insert(0, advice)
+        else:
+            lines.append(f"{told}. {remedy(trained=False)}")
+    session.record.summary["sweep"] = "\n".join(lines)
 
 
 def core_seconds(model: Model, questions: Questions) -> float:

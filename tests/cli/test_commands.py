@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.io
+import scipy.linalg
 import xarray as xr
 
 import opinf_dask as od
@@ -366,7 +367,7 @@ def test_an_exact_study_needs_neither_snapshots_nor_ranges(run, tmp_path):
     text += "[sweep]\ngrid.mu = [0.5, 7]"
     for name in ("run", "run", "sweep"):
         printed = run(text, name=name)
-        assert "by exact" in printed
+        assert "exact solves" in printed
         assert "Warning" not in printed
     assert_traces("out", rtol=1e-12)
     assert not (tmp_path / "out/snapshots.zarr").exists()
@@ -384,8 +385,8 @@ def test_an_exact_sweep_of_hours_is_announced(tmp_path):
 def test_a_model_that_validation_shows_useless_is_called_so_last(run):
     text = STUDY.replace("samples = 10", "samples = 4\nrank = 1").replace("[0.5, 2]", "[0, 50]")
     printed = run(f"{text}[validation]\ngrid.mu = [0.01, 49]")
-    assert printed.splitlines()[-1].startswith("DO NOT TRUST: The model is useless")
-    assert "useless" in invoke("status", "out")
+    assert printed.splitlines()[-1].startswith("DO NOT TRUST: The model is of no use")
+    assert "no use" in invoke("status", "out")
 
 
 def test_a_partly_unstable_study_converges_and_counts_its_unstable_points(run):
@@ -409,3 +410,32 @@ grid.a = [0.2, 0.6, 1.03, 1.05]
     assert "failed" not in printed
     expected = [1 / 0.96, 1 / 0.64, np.nan, np.nan]
     np.testing.assert_allclose(od.open_results("out/results.zarr")["trace"], expected, rtol=1e-4)
+
+
+def test_an_output_without_a_correct_digit_is_named_with_a_remedy_that_works(run):
+    n = 24
+    D = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)).tolist()
+    text = f"""
+[parameters]
+h = [0.05, 1]
+[problem]
+equation = "lyapunov"
+gramian = "controllability"
+A = {{ 1 = {D}, -h.identity = {n} }}
+B.entries = [[1, 1, 1]]
+[training]
+tol = 1e-2
+outputs = false
+[outputs]
+far = {{ kind = "H2Norm", C.entries = [[1, 16, 1]] }}
+[sweep]
+grid.h.count = 9
+"""
+    last = run(text).splitlines()[-1]
+    assert "far has no correct digit at" in last
+    remedy = re.search(r"In \[training\], set (.*), or", last)[1]
+    assert "digit" not in run(text.replace("outputs = false", remedy))
+    swept, B = od.open_results("out/results.zarr"), np.eye(n, 1)
+    for h, far in zip(swept["h"].values, swept["far"].values, strict=True):
+        X = scipy.linalg.solve_continuous_lyapunov(D - h * np.eye(n), -B @ B.T)
+        assert far == pytest.approx(np.sqrt(X[15, 15]), rel=1e-2)
