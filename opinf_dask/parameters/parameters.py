@@ -179,9 +179,16 @@ class Parameters(Mapping[str, Parameter]):
         return self.from_unit(np.vstack([inside, corners]))
 
     def central(self) -> Array:
-        """Two typical points either side of the centre, where symmetry often makes zeros."""
+        """Two typical points either side of the centre, where symmetry often makes zeros.
+
+        A range of one sign has its centre in the logarithm, over its three highest decades.
+        """
         offset = np.random.default_rng(0).uniform(0.05, 0.15, len(self))
-        return self.from_unit(0.5 + np.array([offset, -offset / 2]))
+        unit, (low, high) = 0.5 + np.array([offset, -offset / 2]), self.bounds
+        near, far = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
+        geometric = np.sign(high) * far * np.maximum(near / far, 1e-3) ** unit
+        linear = ~self._logarithmic & (np.sign(low) == np.sign(high))
+        return np.where(linear, geometric, self.from_unit(unit))
 
     def require(self, symbols: Iterable[str], user: str) -> None:
         """Refuse a symbol that names no parameter."""

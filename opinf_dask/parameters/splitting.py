@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections import defaultdict
+from fractions import Fraction
 from typing import TypeAlias
 
 from opinf_dask.parameters.expressions import parse
@@ -32,7 +33,7 @@ def split(text: str, expand: bool) -> tuple[tuple[str, float], ...]:
         terms = _sum(expression.tree)
         if not expand and len(terms) > 1:
             terms = _as_product(terms)
-    except (OverflowError, ZeroDivisionError):
+    except (ArithmeticError, ValueError):
         return ((expression.text, 1.0),)
     if not all(map(math.isfinite, terms.values())):
         return ((expression.text, 1.0),)
@@ -88,15 +89,21 @@ def _as_product(terms: _Sum) -> _Sum:
     (first, lead), *others = sorted(rests.items(), key=lambda item: repr(item[0] or ""))
     bracket = _product_tree(first)
     for product, number in others:
-        # Ratios such as 0.3/0.1 are off in the last bit, which would hide that two are equal.
-        ratio = abs(number / lead)
-        ratio = short if abs((short := float(f"{ratio:.12g}")) - ratio) < 3e-16 * ratio else ratio
+        ratio = _snapped(abs(number / lead))
         bracket = (
             "+" if (number > 0) == (lead > 0) else "-",
             bracket,
             _product_tree(product, ratio),
         )
     return {_merged((*common, (bracket, 1))): lead}
+
+
+def _snapped(ratio: float) -> float:
+    """0.3/0.1 is off in its last bit, which would hide that two brackets are proportional."""
+    for near in (float(f"{ratio:.12g}"), float(Fraction(ratio).limit_denominator(10**5))):
+        if abs(near - ratio) <= 7e-16 * ratio:
+            return near
+    return ratio
 
 
 def _product_tree(product: _Product, number: float = 1.0) -> Tree:

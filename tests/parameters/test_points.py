@@ -20,6 +20,8 @@ def table(given, declared):
         ("N m-1", "N·m⁻¹"),
         ("W/(m^2*K)", "W/m²/K"),
         ("W m^(-2) K**-1", "W/(m2 K)"),
+        ("Ns/m", "N*s/m"),
+        ("J/kgK", "J/(kg·K)"),
         ("1/s", "s^-1"),
         ("µm", "um"),
         ("-", "1"),

@@ -59,6 +59,8 @@ def test_proportional_entries_share_a_term():
     assert coefficients(od.Lyapunov(A, M=np.ones(3))) == {"1", "k/m", "c/m"}
     A = [["-(0.1*a + 0.3*b)/m", "(3*b + a)/m"], [0, "-a/m - 3*b/m"]]
     assert coefficients(od.Lyapunov(A, M=np.ones(2))) == {"(a + 3*b)/m"}
+    A = [["-(1.2*a + 1.6*b)/2900", "1.2*a + 1.6*b"], [0, "-(1.2*a + 1.6*b)/7"]]
+    assert len(coefficients(od.Lyapunov(A, M=np.ones(2)))) == 1
     nested = od.Lyapunov({"1/m": [["-k", 1], [0, "-k"]]}, M=[1, "k"])
     assert np.array_equal(nested.at("A", np.array([2.0, 4.0])), [[-2, 0.5], [0, -2]])
 
