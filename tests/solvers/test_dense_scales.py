@@ -131,6 +131,16 @@ def test_coupled_too_large_for_elimination(kind):
     assert exact.entrywise_error(X, dense.solve_lyapunov(A, Q).core) < 1e-8
 
 
+@pytest.mark.parametrize("step", [2.0, 10.0])
+@pytest.mark.parametrize("source", [0, 59])
+def test_smoothly_graded_units(step, source):
+    A, Q = np.eye(60, k=1) + np.eye(60, k=-1) - 2.01 * np.eye(60), np.diag(np.eye(60)[source])
+    units = step ** np.arange(60)
+    X = dense.solve_lyapunov(A * units / units[:, None], Q * units**2, stable=True).core
+    truth = scipy.linalg.solve_continuous_lyapunov(A, -Q)
+    assert exact.entrywise_error(X / np.outer(units, units), truth) < 1e-8
+
+
 def test_weak_links_in_a_compact_spectrum():
     A = scipy.linalg.block_diag(1e-9 * np.eye(4, k=1), np.zeros((66, 66))) - np.eye(70)
     Q = np.diag([1.0, 0, 0, 0] + [1] * 66)

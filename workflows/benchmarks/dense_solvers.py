@@ -89,6 +89,29 @@ def riccati_rows(
     )
 
 
+def discrete_riccati_rows(case: str, A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> Iterator[Row]:
+    R = np.eye(B.shape[1])
+
+    def with_slycot() -> np.ndarray:
+        from slycot import sb02md
+
+        return sb02md(len(A), A.copy(), B @ B.T, Q.copy(), "D")[0]
+
+    def residual(X: np.ndarray) -> float:
+        K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
+        return float(np.linalg.norm(A.T @ X @ (A - B @ K) - X + Q) / np.linalg.norm(Q))
+
+    yield from compare(
+        f"discrete Riccati, n = {len(A)}, {case}",
+        lambda: np.asarray(od.DiscreteRiccati(A=A, B=B, Q=Q, solver="dense").solve()),
+        [
+            ("SciPy", lambda: scipy.linalg.solve_discrete_are(A, B, Q, R), None),
+            ("Slycot", with_slycot, None),
+        ],
+        residual,
+    )
+
+
 def rows(quick: bool = False) -> Iterator[Row]:
     n, targets = (128, (None, None)) if quick else (1024, (4, 2))
     A = band(n, {-2: 0.2, -1: 0.2, 0: 5, 1: 0.3, 2: 0.3}).toarray()
@@ -113,3 +136,4 @@ def rows(quick: bool = False) -> Iterator[Row]:
     yield from riccati_rows(f"{case}, B and Q as large as A", A, B / np.sqrt(n), Q / n, targets)
     # High gain spreads the closed loop's eigenvalues, so that Newton's method has to finish.
     yield from riccati_rows(f"{case}, high gain", A, B, Q, targets)
+    yield from discrete_riccati_rows("random, 4 inputs", A, B[:, :4], random_weight(n, 4))

@@ -47,7 +47,7 @@ def without_drift(graph: Graph, units: Array, rates: Array, outputs: Array) -> A
     level = units - (shown if plausible else best)
     # A jump from one part of a model to another fits a trend too, but is flatter without it.
     given, left = (np.quantile(np.abs(graph.steps(some)), 0.25) for some in (units, level))
-    if left > 2 * given or np.median(gains - graph.steps(level)) > MILD:
+    if left > 2 * given or np.quantile(gains - graph.steps(level), 0.75) > MILD:
         return units
     mild = np.abs(graph.steps(level)) <= MILD
     return _jumps(graph, level, mild) if mild.mean() > 0.75 else level

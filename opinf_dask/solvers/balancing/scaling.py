@@ -67,6 +67,13 @@ def balance(
     return left, 1 / left if E is None else right
 
 
+@np.errstate(all="ignore")
+def symmetrizing_factors(A: Matrix) -> Array | None:
+    """The L that makes |LAL⁻¹| symmetric, convection or not, if there is one and it matters."""
+    units = _symmetrizing(Graph.of(abs(A)))
+    return np.exp(units) if units is not None and REASONABLE < spread(units) < FARTHEST else None
+
+
 def _pencil_units(
     A: Matrix, E: Matrix, outputs: Array, inputs: Array, discrete: bool
 ) -> tuple[Array, Array] | None:

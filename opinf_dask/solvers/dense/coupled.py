@@ -28,7 +28,7 @@ from opinf_dask.solvers.dense.refinement import (
     solve_refined,
     solve_stiff,
 )
-from opinf_dask.solvers.dense.units import Units, solve_in_any_units
+from opinf_dask.solvers.dense.units import Units, candidates, solve_in_any_units
 from opinf_dask.solvers.result import Solved
 
 
@@ -64,9 +64,9 @@ def solve_coupled_lyapunov(
             return first_of(_tries(A, constant, coupling))
         return first_of(_tries([units.pencil(Ai) for Ai in A], units.constant(constant), coupling))
 
-    def choose() -> Units | None:
+    def choose(failed: bool) -> Iterator[Units]:
         sizes = np.abs(A).sum(axis=0) + np.abs(coupling).max() * np.eye(len(A[0]))
-        return Units.of(sizes, None, np.abs(constant).sum(axis=0), None, False)
+        return candidates(sizes, None, np.abs(constant).sum(axis=0), None, False, failed)
 
     try:
         return solve_in_any_units(solve, choose)

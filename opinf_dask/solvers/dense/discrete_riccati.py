@@ -1,5 +1,6 @@
 """The discrete algebraic Riccati equation: doubling, else the QZ method, then Newton."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -23,7 +24,7 @@ from opinf_dask.solvers.dense.kernels import (
 from opinf_dask.solvers.dense.newton import stabilizing_solution
 from opinf_dask.solvers.dense.pencil import factor_mass, with_mass
 from opinf_dask.solvers.dense.refinement import Unreliable, rescaled
-from opinf_dask.solvers.dense.units import Units
+from opinf_dask.solvers.dense.units import Units, candidates
 from opinf_dask.solvers.result import Solved
 
 
@@ -129,11 +130,11 @@ class _Discrete:
             units.pencil(self.A), B, self.R, units.constant(self.Q), S, units.pencil(self.E)
         )
 
-    def units(self) -> Units | None:
+    def other_units(self, failed: bool) -> Iterator[Units]:
         # However cheap, an input moves a state by no more than its own size in one step.
         weights = np.abs(self.R.diagonal()) + np.abs(self.Q.diagonal()) @ self.B**2
         inputs = np.abs(self.B / np.sqrt(np.where(weights > 0, weights, np.inf))).max(axis=1)
-        return Units.of(self.A, self.E, self.Q, inputs, True)
+        return candidates(self.A, self.E, self.Q, inputs, True, failed)
 
 
 def _factored(weight: Array) -> LU:

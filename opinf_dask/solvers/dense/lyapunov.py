@@ -12,7 +12,7 @@ from opinf_dask.solvers.dense import smith
 from opinf_dask.solvers.dense.operators import Inverse, LyapunovOperator, NotStable
 from opinf_dask.solvers.dense.pencil import factor_mass
 from opinf_dask.solvers.dense.refinement import Attempt, Unreliable, first_of
-from opinf_dask.solvers.dense.units import Units, solve_in_any_units
+from opinf_dask.solvers.dense.units import Units, candidates, solve_in_any_units
 from opinf_dask.solvers.result import Solved, unstable
 
 SINGULAR = (
@@ -70,7 +70,7 @@ def _solve(A: Array, Q: Array, E: Array | None, discrete: bool, stable: bool) ->
         return _attempt(units.pencil(A), units.constant(Q), units.pencil(E), discrete, stable)
 
     try:
-        return solve_in_any_units(solve, partial(Units.of, A, E, Q, None, discrete))
+        return solve_in_any_units(solve, partial(candidates, A, E, Q, None, discrete))
     except NotStable:
         raise unstable(discrete) from None
     except Unreliable as reason:

@@ -1,5 +1,6 @@
 """Newton's method on a Riccati equation as given, which corrects and vets a first solution."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from typing import Protocol
@@ -69,7 +70,7 @@ class Equation(Protocol):
 
     def in_units(self, units: Units) -> "Equation": ...
 
-    def units(self) -> Units | None: ...
+    def other_units(self, failed: bool) -> Iterator[Units]: ...
 
 
 def stabilizing_solution(equation: Equation) -> Solved:
@@ -80,7 +81,7 @@ def stabilizing_solution(equation: Equation) -> Solved:
         return first_of(partial(_attempt, posed, name) for name in posed.methods)
 
     try:
-        return solve_in_any_units(solve, equation.units)
+        return solve_in_any_units(solve, equation.other_units)
     except Unreliable as reason:
         name, boundary = (
             ("discrete Riccati", "unit circle")

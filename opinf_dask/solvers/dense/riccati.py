@@ -1,5 +1,6 @@
 """The continuous algebraic Riccati equation: doubling, else the Schur method, then Newton."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -25,7 +26,7 @@ from opinf_dask.solvers.dense.kernels import (
 from opinf_dask.solvers.dense.newton import stabilizing_solution, times_mass
 from opinf_dask.solvers.dense.pencil import factor_mass, with_mass
 from opinf_dask.solvers.dense.refinement import rescaled
-from opinf_dask.solvers.dense.units import Units
+from opinf_dask.solvers.dense.units import Units, candidates
 from opinf_dask.solvers.result import Solved
 
 
@@ -153,5 +154,5 @@ class _Continuous:
             units.pencil(self.A), G, units.constant(self.Q), units.pencil(self.E), factors
         )
 
-    def units(self) -> Units | None:
-        return Units.of(self.A, self.E, self.Q, np.sqrt(np.abs(self.G.diagonal())), False)
+    def other_units(self, failed: bool) -> Iterator[Units]:
+        return candidates(self.A, self.E, self.Q, np.sqrt(np.abs(self.G.diagonal())), False, failed)

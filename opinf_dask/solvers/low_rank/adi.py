@@ -11,7 +11,8 @@ import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.low_rank.factors import EPS, eigenpairs
+from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.solvers.low_rank.factors import eigenpairs
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 from opinf_dask.solvers.low_rank.shifts import Projector, plan
 

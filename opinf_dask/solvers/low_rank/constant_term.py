@@ -5,9 +5,9 @@ import scipy.sparse as sp
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.adi import MAX_RANK
 from opinf_dask.solvers.low_rank.factors import (
-    EPS,
     TallQR,
     as_dense,
     column_norms,

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigh, lapack, svd
 
 from opinf_dask.common.arrays import Array, Matrix
-
-EPS = float(np.finfo(np.float64).eps)
+from opinf_dask.solvers.dense.kernels import EPS
 
 
 def as_dense(matrix: Matrix) -> Array:

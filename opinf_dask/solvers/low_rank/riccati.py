@@ -8,9 +8,10 @@ from scipy.linalg import solve_triangular
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.adi import Diverged, Iterate, iterate
 from opinf_dask.solvers.low_rank.constant_term import normalized, without_square
-from opinf_dask.solvers.low_rank.factors import EPS, TallQR, as_dense, frobenius_norm
+from opinf_dask.solvers.low_rank.factors import TallQR, as_dense, frobenius_norm
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 from opinf_dask.solvers.low_rank.solution import WORST_RESIDUAL, finished, zero_solution
 from opinf_dask.solvers.low_rank.stability import certified_stability, damps_out

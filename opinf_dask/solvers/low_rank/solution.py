@@ -7,9 +7,9 @@ from scipy.linalg import pinv
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.adi import Iterate
 from opinf_dask.solvers.low_rank.factors import (
-    EPS,
     TallQR,
     column_norms,
     eigenpairs,

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
+from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.dense.pencil import margins
 from opinf_dask.solvers.low_rank.adi import damp
-from opinf_dask.solvers.low_rank.factors import EPS
 from opinf_dask.solvers.low_rank.modes import least_stable_modes
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 
