@@ -93,9 +93,9 @@ def discrete_riccati_rows(case: str, A: np.ndarray, B: np.ndarray, Q: np.ndarray
     R = np.eye(B.shape[1])
 
     def with_slycot() -> np.ndarray:
-        from slycot import sb02md
+        from slycot import sb02od
 
-        return sb02md(len(A), A.copy(), B @ B.T, Q.copy(), "D")[0]
+        return sb02od(*B.shape, A.copy(), B.copy(), Q.copy(), R.copy(), "D")[0]
 
     def residual(X: np.ndarray) -> float:
         K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
