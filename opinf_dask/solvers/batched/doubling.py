@@ -4,13 +4,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers import dense
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.inverses import typical_rate
-from opinf_dask.solvers.batched.rules import DOUBLINGS, NEGLIGIBLE
-from opinf_dask.solvers.batched.stacks import inverse, norms, per_point, symmetric
+from opinf_dask.solvers.batched.rules import DOUBLINGS, EPS, NEGLIGIBLE
+from opinf_dask.solvers.batched.stacks import eigenpairs, inverse, norms, per_point, symmetric
+
+# A distance between eigenvalues, relative to their matrix, that rounding does not explain.
+_PLAIN = 1e-5
 
 
 def doubled(equations: Equations, extra_weight: float = 0.0) -> Array:
@@ -62,6 +65,26 @@ def _without_cross_term(equations: Equations) -> tuple[Array, Array, Array]:
     if S is not None:
         A, Q = A - B @ weight @ S.mT, Q - symmetric(S @ weight @ S.mT)
     return A, symmetric(B @ weight @ B.mT), Q
+
+
+def hopeless(equations: Equations) -> Mask:
+    """Where there is plainly no stabilizing solution, which the dense solvers are slow to admit.
+
+    Either the inputs miss an unstable mode, or the Hamiltonian has an imaginary eigenvalue.
+    """
+    A, G, Q = _without_cross_term(equations)
+    A, Q, rounding = equations.over_mass(A), equations.reduced(Q), 2 * equations.n * EPS
+    poles, left = eigenpairs(np.linalg.eig, A.mT)
+    growth = abs(poles) - 1 if equations.discrete else poles.real
+    missed = np.linalg.norm(G @ left, axis=1) <= rounding * norms(G)[:, None]
+    found = (missed & (growth > _PLAIN * norms(A)[:, None])).any(axis=1)
+    if equations.discrete:
+        return np.asarray(found)
+    H = np.block([[A, G], [Q, -A.mT]])
+    values = eigenpairs(np.linalg.eig, H)[0] / norms(H)[:, None]
+    # Off the axis, an eigenvalue would have its mirror image beside it.
+    alone = (abs(values[:, None] - values[..., None]) < _PLAIN).sum(axis=1) == 1
+    return np.asarray(found | (alone & (abs(values.real) < 100 * rounding)).any(axis=1))
 
 
 def one_by_one(equations: Equations) -> Array:

@@ -104,7 +104,7 @@ def symmetric_modes(equations: Equations) -> Inverse:
     """By the eigenvectors of a symmetric A with a positive definite E."""
     A, n = equations.A, equations.n
     W = None if equations.E is None else stacks.inverse(stacks.cholesky(equations.E))
-    values, V = _decomposed(np.linalg.eigh, A if W is None else W @ A @ W.mT)
+    values, V = stacks.eigenpairs(np.linalg.eigh, A if W is None else W @ A @ W.mT)
     V = V if W is None else W.mT @ V
     return _modal(equations.discrete, values, V, V.mT, 4 * n * EPS * abs(values).max(axis=1))
 
@@ -112,22 +112,12 @@ def symmetric_modes(equations: Equations) -> Inverse:
 def modes(equations: Equations) -> Inverse:
     """By the eigenvectors of any pencil that is not close to a defective one."""
     F = equations.over_mass(equations.A)
-    values, V = _decomposed(np.linalg.eig, F)
+    values, V = stacks.eigenpairs(np.linalg.eig, F)
     V = V.astype(complex)  # NumPy's choice of type depends on the other points
     back = stacks.inverse(V)
     blur = 4 * EPS * norms(F) * norms(back)
     right = V if equations.E is None else equations.over_mass(np.eye(equations.n)) @ V
     return _modal(equations.discrete, values.astype(complex), right, back, blur)
-
-
-def _decomposed(eig: Callable[[Array], tuple[Array, Array]], stack: Array) -> tuple[Array, Array]:
-    def joined(part: Array) -> Array:
-        values, vectors = eig(part)
-        return np.concatenate([values[:, None], vectors], axis=1)
-
-    n = stack.shape[-1]
-    both = stacks.each(joined, stack, np.full((n + 1, n), np.nan))
-    return both[:, 0], both[:, 1:]
 
 
 def _modal(discrete: bool, values: Array, V: Array, back: Array, blur: Array) -> Inverse:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -169,9 +168,12 @@ def _symmetric(equations: Equations) -> Mask:
 
 
 def _riccati(group: _Group) -> None:
-    for start in doubling.doubled, partial(doubling.doubled, extra_weight=1e-6):
-        if len(at := group.open()):
-            _newton(group, at, start(group.part(at)))
+    if len(at := group.open()):
+        _newton(group, at, doubling.doubled(group.part(at)))
+    if len(at := group.open()):
+        group.flag(at[doubling.hopeless(group.part(at))], NOT_CONVERGED)
+    if len(at := group.open()):
+        _newton(group, at, doubling.doubled(group.part(at), extra_weight=1e-6))
     if len(at := group.open()):
         X = doubling.one_by_one(group.given[at]) / group.scaled.solution_unit[at]
         at, X = at[finite(X)], X[finite(X)]

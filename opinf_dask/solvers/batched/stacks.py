@@ -28,6 +28,18 @@ def cholesky(stack: Array) -> Array:
     return each(np.linalg.cholesky, stack, np.full(stack.shape[1:], np.nan))
 
 
+def eigenpairs(eig: Callable[[Array], tuple[Array, Array]], stack: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of each matrix, by NumPy's `eig` or `eigh`."""
+
+    def joined(part: Array) -> Array:
+        values, vectors = eig(part)
+        return np.concatenate([values[:, None], vectors], axis=1)
+
+    n = stack.shape[-1]
+    both = each(joined, stack, np.full((n + 1, n), np.nan))
+    return both[:, 0], both[:, 1:]
+
+
 def regular(stack: Array) -> Mask:
     """Whether each matrix is invertible to working precision."""
     return norms(stack) * norms(inverse(stack)) < MAX_CONDITION * stack.shape[-1] ** 0.5

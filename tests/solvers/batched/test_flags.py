@@ -4,6 +4,7 @@ import pytest
 from opinf_dask.common.status import NOT_CONVERGED, SINGULAR, UNSTABLE
 from opinf_dask.errors import InputError
 from opinf_dask.solvers import batched, dense
+from opinf_dask.solvers.batched import doubling
 from tests.solvers.batched.cases import KINDS, random_stack, solve
 from tests.solvers.test_dense_riccati import UNSOLVABLE, rotate
 
@@ -107,3 +108,37 @@ def test_no_stabilizing_solution(name, error):
     points = [rotate(seed, *UNSOLVABLE[name]) for seed in range(2)]
     A, G, Q = map(np.array, zip(*points, strict=True))
     assert (batched.solve_riccati(A, Q, G=G, error=error).status == NOT_CONVERGED).all()
+
+
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_a_region_that_the_inputs_cannot_stabilize_needs_no_dense_solver(kind, monkeypatch):
+    monkeypatch.delattr(doubling, "one_by_one")
+    matrices = random_stack(kind, 4, 8)
+    matrices["A"][:, 0], matrices["B"][:, 0] = 0, 0
+    matrices["A"][:, 0, 0] = np.tile([-0.5, 1.5], 4)
+    assert solve(kind, matrices).status.tolist() == [0, NOT_CONVERGED] * 4
+
+
+def test_the_bounded_real_lemma_holds_only_above_the_peak_gain(monkeypatch):
+    monkeypatch.delattr(doubling, "one_by_one")
+    damping = 0.1
+    A, peak = np.array([[0, 1], [-1, -2 * damping]]), 0.5 / damping / np.sqrt(1 - damping**2)
+    G = -np.diag([0.0, 1]) / (peak * np.array([0.1, 0.999, 1.001, 10]))[:, None, None] ** 2
+    batch = batched.solve_riccati(A, np.diag([1.0, 0]), G=G)
+    assert batch.status.tolist() == [NOT_CONVERGED, NOT_CONVERGED, 0, 0]
+
+
+def test_a_weak_actuator_still_reaches_its_mode():
+    batch = batched.solve_riccati(np.diag([1.0, -1]), np.eye(2), B=np.diag([1e-20, 1]))
+    np.testing.assert_allclose(batch.X[0].diagonal(), [2e40, np.sqrt(2) - 1])
+
+
+def test_bad_points_of_coupled_equations():
+    A = [random_stack("lyapunov", 2, 13, seed=seed)["A"] for seed in range(2)]
+    Q, coupling = [np.eye(2)] * 2, np.tile([[-1.0, 1], [2, -2]], (13, 1, 1))
+    clean = batched.solve_coupled_lyapunov(A, Q, coupling)
+    A[1][0, 0, 1], coupling[1, 0, 1], A[0][2], A[1][2] = np.nan, np.inf, 0, 0
+    batch = batched.solve_coupled_lyapunov(A, Q, coupling)
+    assert batch.status.tolist() == [SINGULAR] * 3 + [0] * 10
+    assert np.array_equal(batch.X[3:], clean.X[3:])
+    assert np.array_equal(batch.error[3:], clean.error[3:])
