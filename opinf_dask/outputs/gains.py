@@ -77,7 +77,8 @@ class Sandwich(Evaluator):
     decoder: Decoder
     B: Affine
     rights: tuple[Affine | None, ...]
-    gains: Array
+    #: With a frame, the typical norms of the columns of each F.
+    gains: Array | None
 
     @property
     def cost(self) -> int:
@@ -106,8 +107,16 @@ class Sandwich(Evaluator):
         return self._apply(dx, table, absolute=True)
 
     def gain(self, x: Array, table: Array, raw: Array) -> Array:
-        B = self.B.stack(self.parameters, table)
-        return np.sqrt(np.einsum("...ki,...ki->...i", B, B))[..., None] * self.gains
+        def columns(F: Affine | None) -> Array:
+            if F is None:
+                return np.ones((len(table), self.B.shape[0]))
+            norms = np.linalg.norm(F.stack(self.parameters, table), axis=-2)
+            return np.broadcast_to(norms, (len(table), F.shape[1]))
+
+        gains = self.gains
+        if gains is None:
+            gains = np.hstack([columns(F) for F in self.rights])[:, None]
+        return columns(self.B)[..., None] * gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +182,7 @@ def _on_cores(
 ) -> Evaluator:
     encoding = span.encoding
     if encoding.frame is None:
-        return Sandwich(dims, span.parameters, span.decoder, B, rights, np.ones(1))
+        return Sandwich(dims, span.parameters, span.decoder, B, rights, None)
     typical = [_whole(span, F).at(span.parameters, span.table[0]) for F in rights]
     gains = np.concatenate([_column_norms(encoding.scaled(F)) for F in typical])
     B, *reduced = (_whole(span, F).map(encoding.inside).map(dense) for F in (B, *rights))

@@ -229,3 +229,34 @@ for posed, count in (fields.bicycle(), 900), (fields.power_grid(), 200):
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_error_of_a_large_gain_counts_the_mass():
+    n, mass = 70, 1e6
+    A = np.eye(n, k=1) - 2 * np.eye(n)
+
+    def rough(A, B, Q, E):
+        return sl.solve_continuous_are(A / mass, B / mass, Q + 1e-10, np.eye(1)) / mass**2
+
+    keywords = {"A": {"a": A}, "B": np.ones(n), "Q": np.eye(n), "E": mass * np.eye(n)}
+    ds, exact = (
+        od.sweep(od.Riccati(**keywords, solver=solver), od.grid(a=[1.0]), {"K": out.Gain()})
+        for solver in (rough, "auto")
+    )
+    covered(ds.compute(), "K", exact.K.values, 1e-4)
+
+
+def test_train_gives_it_as_a_model(tmp_path):
+    problem, wanted = fields.build(fields.bicycle()), {"K": out.Gain()}
+    od.train(problem, method="exact", outputs=wanted).save(tmp_path / "model")
+    points = problem.parameters.sample(5)
+    ds = od.sweep(od.load_model(tmp_path / "model"), points)
+    xr.testing.assert_allclose(ds.K, od.sweep(problem, points, wanted).K)
+
+
+def test_statistics_take_a_problem():
+    problem = od.Lyapunov(A={"-a": [[0.5]]}, Q=[[1.0]], parameters={"a": (1, 2)})  # X = 1 / a
+    wanted = {"y": out.Trace()}
+    assert od.propagate(problem, wanted, samples=2**10).y.sel(statistic="mean") == pytest.approx(
+        np.log(2), 1e-3
+    )

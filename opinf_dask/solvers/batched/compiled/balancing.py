@@ -2,6 +2,7 @@
 
 from opinf_dask.common.simd.lanes import (
     Lanes,
+    Mask,
     any_lane,
     larger,
     rough_exp2,
@@ -14,9 +15,40 @@ from opinf_dask.common.simd.lanes import (
 from opinf_dask.common.simd.memory import Pointer
 from opinf_dask.common.simd.routines import compact
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import apply_sizes, multiply, norm
+from opinf_dask.solvers.batched.compiled.algebra import (
+    apply_sizes,
+    definite,
+    invert,
+    multiply,
+    norm,
+)
 from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped
 from opinf_dask.solvers.batched.rules import BALANCING_STEPS, IMBALANCE, TINY
+
+#: E or R with a larger condition number is left to NumPy.
+WELL_CONDITIONED = 1e10
+
+
+@compact
+def balance(w: Tile, form: int, block: int, m: int) -> Mask:
+    """Set the balanced matrices and their units. Return where E and R are safely invertible."""
+    rows, columns = w[at.ROWS].data, w[at.COLUMNS].data
+    for i in range(w.rows):
+        rows[i] = columns[i] = spread(1.0)
+    sound = rows[0] == 1.0
+    if form & at.QUADRATIC and not form & at.WHOLE:
+        sound = definite(shaped(w[at.R], m, m), w[at.T0], 1 / WELL_CONDITIONED)
+        invert(w[at.OVER_R], shaped(w[at.R], m, m), w[at.LU].data)
+    if form & at.MASS:
+        _equilibrate(w)
+    if form & (at.MASS | at.QUADRATIC):
+        _apply_units(w, form, m)
+    _balance_states(w, form, block)
+    _apply_units(w, form, m)
+    if form & at.MASS:
+        invert(w[at.OVER_E], w[at.E], w[at.LU].data)
+        sound = sound & (norm(w[at.E]) * norm(w[at.OVER_E]) < WELL_CONDITIONED)
+    return sound
 
 
 @compact
@@ -27,7 +59,7 @@ def _root(value: Lanes, degree: float) -> Lanes:
 
 
 @compact
-def scale(C: Tile, A: Tile, rows: Pointer, columns: Pointer) -> None:
+def _scale(C: Tile, A: Tile, rows: Pointer, columns: Pointer) -> None:
     """``C = diag(rows) @ A @ diag(columns)``."""
     for i in range(A.rows):
         for j in range(A.columns):
@@ -35,11 +67,11 @@ def scale(C: Tile, A: Tile, rows: Pointer, columns: Pointer) -> None:
 
 
 @compact
-def equilibrate(w: Tile) -> None:
+def _equilibrate(w: Tile) -> None:
     """Scale the rows and columns until E's largest entry in each is near 1."""
     E, rows, columns = w[at.E], w[at.ROWS].data, w[at.COLUMNS].data
     for _ in range(BALANCING_STEPS):
-        scale(E, w[at.GIVEN_E], rows, columns)
+        _scale(E, w[at.GIVEN_E], rows, columns)
         going = False
         for i in range(w.rows):
             row = column = spread(0.0)
@@ -53,7 +85,7 @@ def equilibrate(w: Tile) -> None:
 
 
 @compact
-def balance_states(w: Tile, form: int, block: int) -> None:
+def _balance_states(w: Tile, form: int, block: int) -> None:
     """Change ROWS and COLUMNS so that they balance A, E, G and Q, which have them applied.
 
     Coupled equations lie along the diagonal in blocks, whose states all get the same units.
@@ -106,21 +138,21 @@ def balance_states(w: Tile, form: int, block: int) -> None:
 
 
 @compact
-def apply_units(w: Tile, form: int, m: int) -> None:
+def _apply_units(w: Tile, form: int, m: int) -> None:
     """Scale the given matrices by ROWS and COLUMNS, and form G = BR⁻¹Bᵀ."""
     n, rows, columns = w.rows, w[at.ROWS].data, w[at.COLUMNS].data
-    scale(w[at.A], w[at.GIVEN_A], rows, columns)
-    scale(w[at.Q], w[at.GIVEN_Q], columns, columns)
+    _scale(w[at.A], w[at.GIVEN_A], rows, columns)
+    _scale(w[at.Q], w[at.GIVEN_Q], columns, columns)
     if form & at.MASS:
-        scale(w[at.E], w[at.GIVEN_E], rows, columns)
+        _scale(w[at.E], w[at.GIVEN_E], rows, columns)
     if form & at.WHOLE:
-        scale(w[at.G], w[at.R], rows, rows)
+        _scale(w[at.G], w[at.R], rows, rows)
     elif form & at.QUADRATIC:
         ones = w[at.T1].data
         for j in range(m):
             ones[j] = spread(1.0)
-        scale(w[at.B], shaped(w[at.GIVEN_B], n, m), rows, ones)
-        scale(w[at.S], shaped(w[at.GIVEN_S], n, m), columns, ones)
+        _scale(w[at.B], shaped(w[at.GIVEN_B], n, m), rows, ones)
+        _scale(w[at.S], shaped(w[at.GIVEN_S], n, m), columns, ones)
         B, weighted = shaped(w[at.B], n, m), shaped(w[at.T0], n, m)
         multiply(weighted, B, shaped(w[at.OVER_R], m, m), False)
         multiply(w[at.G], weighted, B.T, True)

@@ -1,0 +1,203 @@
+"""The kernel: loading, solving, checking and storing, for one group of points at a time."""
+
+import numpy as np
+from numba import types
+
+from opinf_dask.common import compiling
+from opinf_dask.common import status as flags
+from opinf_dask.common.arrays import Array, Flags, Indices
+from opinf_dask.common.simd.lanes import WIDTH, Lanes, Mask, any_lane, larger, spread, sqrt, where
+from opinf_dask.common.simd.memory import gather, pointer, scatter
+from opinf_dask.common.simd.routines import SOURCES, compact
+from opinf_dask.common.status import NOT_COMPUTED, UNSTABLE
+from opinf_dask.solvers.batched import rules
+from opinf_dask.solvers.batched.compiled import layout as at
+from opinf_dask.solvers.batched.compiled.algebra import fill, multiply, norm
+from opinf_dask.solvers.batched.compiled.balancing import balance
+from opinf_dask.solvers.batched.compiled.doubling import double
+from opinf_dask.solvers.batched.compiled.equations import close_loop, find_residual, judge
+from opinf_dask.solvers.batched.compiled.inverses import eliminate, inertia, solve, square
+from opinf_dask.solvers.batched.compiled.tiles import Tile, tile
+from opinf_dask.solvers.batched.rules import (
+    DOUBLINGS,
+    DOUBTFUL,
+    REFINEMENTS,
+    RESIDUALS,
+    ROUNDINGS,
+    SMALL_STEP,
+    SQUARINGS,
+)
+
+_STACK = types.Array(types.float64, 2, "A", readonly=True)
+_PROBES = types.Array(types.float64, 3, "C", readonly=True)
+_PLACES = types.Array(types.intp, 2, "C", readonly=True)
+_RESULT = types.Array(types.float64, 2, "C")
+
+
+@compact
+def _load(C: Tile, stack: Array, first: int, columns: int, block: int) -> None:
+    """Read matrices with so many `columns`. Each `block` of rows goes along the diagonal."""
+    i = j = start = 0
+    for k in range(stack.shape[1]):
+        C[i, start + j] = gather(stack, first, k)
+        j += 1
+        if j == columns:
+            i, j = i + 1, 0
+            start += block * (i == start + block)
+
+
+@compact
+def _store(out: Array, first: int, w: Tile, X: Tile, good: Mask, block: int) -> None:
+    """Write the diagonal blocks of X in the user's units."""
+    rows, start = w[at.ROWS].data, 0
+    for i in range(w.rows):
+        start += block * (i == start + block)
+        unit = where(good, rows[i], np.nan)
+        for j in range(block):
+            scatter(out, first, i * block + j, X[i, start + j] * (unit * rows[start + j]))
+
+
+@compact
+def _start(w: Tile, form: int, block: int, m: int, places: Indices) -> tuple[Mask, Mask, Mask]:
+    """Find a first X, and invert its linear equation. Return the verdicts of that inverse."""
+    F, quadratic = w[at.A], form & at.QUADRATIC
+    if quadratic:
+        double(w, form, m)
+        close_loop(w, form, m)
+        F = w[at.LOOP]
+    if form & at.MASS:
+        multiply(w[at.T5], F, w[at.OVER_E], False)
+        F = w[at.T5]
+    if form & at.PACKED:
+        eliminate(w, F, form, block, places)
+        solve(w, w[at.RESIDUAL if quadratic else at.X], w[at.Q], form, block, places, False)
+        return inertia(w, F, form, block)
+    verdict = square(w, F, form, DOUBLINGS + 2 if quadratic else SQUARINGS)
+    if not quadratic:
+        solve(w, w[at.X], w[at.Q], form, block, places, False)
+    return verdict
+
+
+@compact
+def _refine(w: Tile, form: int, block: int, m: int, places: Indices, good: Mask) -> Mask:
+    """Correct X by its residual in the `good` lanes, and return those that are good still."""
+    X, step, moved = w[at.X], w[at.STEP], spread(0.0)
+    for attempt in range(REFINEMENTS + 1):
+        find_residual(w, form, block)
+        unsettled, accepted = judge(w, form, block)
+        unsettled = unsettled & good
+        if attempt == REFINEMENTS or not any_lane(unsettled):
+            break
+        solve(w, step, w[at.RESIDUAL], form, block, places, True)
+        moved += where(unsettled, norm(step), 0.0)
+        for i in range(w.rows):
+            for j in range(w.rows):
+                X[i, j] += where(unsettled, step[i, j], 0.0)
+        if form & at.QUADRATIC:
+            close_loop(w, form, m)
+    if form & at.QUADRATIC:
+        good = good & (moved <= SMALL_STEP * norm(X))
+    return good & accepted
+
+
+@compact
+def _residual_norm(w: Tile) -> Lanes:
+    """The norm of the residual in the user's units."""
+    back, total = w[at.T0].data, spread(0.0)
+    for i in range(w.rows):
+        back[i] = 1.0 / w[at.COLUMNS].data[i]
+        for j in range(i + 1):
+            entry = w[at.RESIDUAL][i, j] * (back[i] * back[j])
+            total += (2 - (i == j)) * entry * entry
+    return sqrt(total)
+
+
+@compact
+def _estimate(w: Tile, form: int, block: int, places: Indices, probes: Array, mixed: Mask) -> None:
+    """Set ENVELOPE to the estimate of each entry's error."""
+    n, H, error, D, roots = w.rows, w[at.STEP], w[at.ENVELOPE], w[at.LEFT].data, w[at.SCALES].data
+    fill(H, spread(0.0))
+    for i in range(n):
+        H[i, i] = D[i] = RESIDUALS * D[i] + ROUNDINGS * w[at.ROUNDING].data[i]
+    for k in range(1 + len(probes) * any_lane(mixed)):
+        if k:
+            for i in range(n):
+                for j in range(n):
+                    H[i, j] = probes[k - 1, i, j] * sqrt(D[i] * D[j])
+        solve(w, H, H, form, block, places, True)
+        for i in range(n):
+            roots[i] = sqrt(abs(H[i, i]))
+            for j in range(i + 1):
+                size = roots[i] * roots[j]
+                if k:
+                    size = larger(where(mixed, larger(size, abs(H[i, j])), 0.0), error[i, j])
+                error[i, j] = error[j, i] = size
+
+
+@compiling.kernel(
+    *[_STACK] * 7,
+    *[_PLACES, _PROBES, *[types.intp] * 4, types.float64[::1]],
+    *[_RESULT, _RESULT, _RESULT, types.uint8[:, ::1]],
+    sources=[rules.__file__, flags.__file__, *SOURCES],
+)
+def solve_groups(
+    A: Array,
+    Q: Array,
+    E: Array,
+    B: Array,
+    R: Array,
+    S: Array,
+    coupling: Array,
+    places: Indices,
+    probes: Array,
+    form: int,
+    block: int,
+    m: int,
+    down: int,
+    room: Array,
+    solutions: Array,
+    errors: Array,
+    residuals: Array,
+    status: Flags,
+) -> None:
+    """Take each group of points from its matrices, flattened in rows, to checked solutions."""
+    n = len(places)
+    w, modes = tile(pointer(room), n, n, down), n // block
+    # Positive definite, yet with a share of every direction in which an operator may be singular.
+    for i in range(n):
+        for j in range(n):
+            w[at.GENERIC][i, j] = spread((i == j) + probes[0, i, j] / (48 * n))
+
+    for first in range(0, len(status), WIDTH):
+        _load(w[at.GIVEN_A], A, first, block, block)
+        _load(w[at.GIVEN_Q], Q, first, block, block)
+        _load(w[at.GIVEN_E], E, first, n, n)
+        _load(w[at.GIVEN_B], B, first, m, n)
+        _load(w[at.R], R, first, m, m)
+        _load(w[at.GIVEN_S], S, first, m, n)
+        _load(w[at.COUPLING], coupling, first, modes, modes)
+        sound = balance(w, form, block, m)
+        solvable, stable, unstable = _start(w, form, block, m, places)
+        good = sound & (stable if form & at.STABLE else solvable)
+        good = _refine(w, form, block, m, places, good)
+
+        residual, size = _residual_norm(w), norm(w[at.GIVEN_Q])
+        good = good & (size > 1e-120) & (size < 1e120) & (residual < np.inf)
+        if form & (at.ERROR | at.QUADRATIC):
+            mixed = ~stable if form & at.PACKED else ~solvable
+            for e in range(modes):
+                for f in range(modes):
+                    if e != f:
+                        mixed = mixed | (w[at.COUPLING][e, f] < 0.0)
+            _estimate(w, form, block, places, probes, mixed & good)
+        if form & at.QUADRATIC:
+            good = good & (norm(w[at.ENVELOPE]) <= DOUBTFUL * norm(w[at.X]))
+
+        _store(solutions, first, w, w[at.X], good, block)
+        if form & at.ERROR:
+            _store(errors, first, w, w[at.ENVELOPE], good, block)
+        scatter(residuals, first, 0, where(good, residual / size, np.nan))
+        outcome = where(good, 0, NOT_COMPUTED)
+        if form & at.STABLE and not form & at.QUADRATIC:
+            outcome = where(sound & unstable & (size < np.inf), UNSTABLE, outcome)
+        scatter(status, first, 0, outcome)
