@@ -5,13 +5,14 @@ from __future__ import annotations
 from opinf_dask.errors import InputError
 from opinf_dask.models.exact import ExactModel
 from opinf_dask.models.fitting.cross_validation import METHODS
+from opinf_dask.models.frames.model import FrameModel
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
 from opinf_dask.models.storage import read_model
 from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 
-KINDS: dict[str, type[Model]] = {**dict.fromkeys(METHODS, ModalModel), "exact": ExactModel}
+KINDS: dict[str, type[Model]] = {**dict.fromkeys(METHODS, ModalModel), "exact": ExactModel, "frame": FrameModel}
 
 
 def as_model(given: object) -> Model:

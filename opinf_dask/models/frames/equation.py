@@ -1,0 +1,96 @@
+"""The small equation for the core, and its solution at many points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array, Flags, Mask
+from opinf_dask.models.exact import stack_work
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.projection import sides
+from opinf_dask.problems.stacks import Stacks
+
+#: The share of the frame in which each point is solved again for its estimate.
+COARSE = 0.75
+
+
+def leading(matrices: Stacks, size: int) -> dict[str, Array]:
+    """The projected matrices for the first columns of their frame."""
+    found, marker = {}, np.empty(0)
+    for name, matrix in matrices.items():
+        rows, columns = (None if side is None else size for side in sides(name, marker, marker))
+        found[name] = matrix[..., :rows, :columns]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Projected matrices, of which leading blocks that are a multiple of `step` are valid too.
+
+    Attributes
+    ----------
+    kind
+        A problem of size one with the same coefficients. It assembles and solves the stacks. It is
+        a Gramian's if the pencil must be stable.
+    mirrored
+        Whether every pole is unstable instead, so that the equation is solved backward in time.
+    """
+
+    kind: Problem
+    matrices: dict[str, Affine]
+    mirrored: bool
+    step: int
+
+    @property
+    def size(self) -> int:
+        """That of the core."""
+        return self.matrices["A"].shape[0]
+
+    @property
+    def coarse(self) -> int:
+        """The size of the coarser solution."""
+        return int(COARSE * self.size) // self.step * self.step
+
+    @property
+    def work(self) -> float:
+        """The operations of `solve` and `coarser` at a point."""
+        assembly = 4.0 * sum(len(m.terms) * m.shape[0] * m.shape[1] for m in self.matrices.values())
+        return assembly + point_work(self.kind, self.size)
+
+    def solve(self, table: Array, size: int | None = None) -> tuple[Array, Flags]:
+        """The cores in the frame, or in its first columns, and the batched solver's status."""
+        size = size or self.size
+        matrices = leading(self.kind.matrices_at(table, self.matrices), size)
+        if self.mirrored and self.kind.discrete:
+            matrices |= {"A": matrices.get("E", np.eye(size)), "E": matrices["A"]}
+        elif self.mirrored:
+            matrices["A"] = -matrices["A"]
+        # Every matrix may be constant, and the solver counts the points by their stacks.
+        matrices["A"] = np.broadcast_to(matrices["A"], (len(table), size, size))
+        if not len(table):
+            return np.empty((0, size, size)), np.empty(0, np.uint8)
+        batch = self.kind.solve_stack(matrices, error=False)
+        return -batch.X if self.mirrored else batch.X, batch.status
+
+    def fails_coarser(self, table: Array) -> Mask:
+        """At which points the coarser equation has no solution."""
+        return self.solve(table, self.coarse)[1] > 0 if self.coarse else np.zeros(len(table), bool)
+
+    def coarser(self, table: Array, Y: Array) -> Array:
+        """The cores in the leading part of the frame, padded. Where they fail, that part of Y."""
+        found, size, good = np.zeros(Y.shape), self.coarse, ~np.isnan(Y[:, 0, 0])
+        if size:
+            own, status = self.solve(table[good], size)
+            own[status > 0] = Y[np.flatnonzero(good)[status > 0], :size, :size]
+            found[good, :size, :size] = own
+        found[~good] = np.nan
+        return found
+
+
+def point_work(problem: Problem, size: int) -> float:
+    """The operations of both solves at a point, in a frame of this size."""
+    # Neither takes the error estimate that `stack_work` counts.
+    return 2 / 3 * (stack_work(problem, size) + stack_work(problem, int(COARSE * size)))

@@ -1,0 +1,172 @@
+"""Frames of some of the snapshots, and their errors at the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import dask
+import numpy as np
+
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.memo import Memo
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.models.frames.answerer import FrameAnswerer, FrameAnswers, Law
+from opinf_dask.models.frames.equation import Equation, point_work
+from opinf_dask.models.frames.projections import Projection
+from opinf_dask.models.frames.residuals import sketched
+from opinf_dask.models.frames.samples import Samples
+from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.stacks import constant_term
+from opinf_dask.snapshots.encoding import Encoding
+from opinf_dask.solvers.tall import triangle
+
+#: The relative error of a solve that went well.
+ROUNDING = 2e-14
+#: What a held-out point counts as where the model has no value.
+FAILURE = 1.0
+_FOLDS = 3
+# Folds with fewer operations than this, in all, are done sooner than they are sent.
+_WORTH_TASKS = 1e9
+# Errors below this that the secant does not see are those of the solvers.
+_NOISE = 1e-9
+
+
+class Fold(NamedTuple):
+    """A model's answers at the samples `held`, with its relative errors there.
+
+    The columns of `errors` are: in the user's states, in the balanced ones, and of the projection.
+    """
+
+    held: Indices
+    encoding: Encoding
+    answers: FrameAnswers
+    errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """What the frame models of one set of snapshots share, whatever their size."""
+
+    problem: Problem
+    domain: Parameters
+    samples: Samples
+    memo: Memo = field(default_factory=Memo)
+
+    @cached_property
+    def orientation(self) -> int:
+        """1 if the poles must be stable, -1 if none may be, and 0 if the snapshots cannot tell."""
+        problem, samples = self.problem.balanced, self.samples
+        if problem.gramian or "B" in problem.matrices or "G" in problem.matrices:
+            return 1
+        small = problem.matrices_at(samples.table[:16], problem.project(samples.frame[:, :32]))
+        values = np.linalg.eigvalsh(constant_term(small))
+        slack = 1e-10 * np.abs(values).max()
+        return samples.definiteness * (int(values.min() >= -slack) - int(values.max() <= slack))
+
+    @cached_property
+    def kind(self) -> Problem:
+        """See `Equation.kind`."""
+        problem = self.problem.balanced
+        matrices = problem.project(self.samples.frame[:, :1])
+        linear = "B" not in matrices and "G" not in matrices
+        return problem.holding(matrices, self.domain, gramian=linear and self.orientation != 0)
+
+    def answerer(self, projection: Projection, U: Array) -> FrameAnswerer:
+        """Not calibrated yet, and with no guard."""
+        equation = Equation(self.kind, projection.matrices(U), self.orientation < 0, projection.step)
+        sketch = sketched(self.problem.balanced, U)
+        return FrameAnswerer(self.domain, equation, sketch, self.samples.encoding(U).stretch)
+
+    def frame(self, projection: Projection, size: int) -> Array:
+        """The frame of all snapshots."""
+        samples = self.samples
+        return projection.frame(samples, np.eye(len(samples.weights)), samples.weights, size)
+
+    def tested(self, projection: Projection, U: Array, held: Indices) -> Fold:
+        """The model in a frame, at some of the samples."""
+        answers = self.answerer(projection, U).answer(self.samples.table[held])
+        answers.uncalibrated()
+        thin, encoding = [self.samples.thin[i] for i in held], self.samples.encoding(U)
+        vectors = [self.samples.frame @ own.V for own in thin]
+        errors = distances(encoding, answers.cores, vectors, [own.values for own in thin])
+        return Fold(held, encoding, answers, errors)
+
+    def folds(self, projection: Projection, size: int) -> list[Fold]:
+        """Each sample's error in a frame that was chosen without it."""
+        count = min(_FOLDS, len(self.samples))
+        if len(self.samples) * point_work(self.kind, size) < _WORTH_TASKS:
+            return [_fold(self, projection, size, i, count) for i in range(count)]
+        shared = share(self), share(projection)
+        return list(compute(*(dask.delayed(_fold)(*shared, size, i, count) for i in range(count))))
+
+
+def _fold(ground: Ground, projection: Projection, size: int, number: int, count: int) -> Fold:
+    samples, held = ground.samples, np.arange(len(ground.samples)) % count == number
+    with serial_blas():
+        directions = ground.memo.get(number, Memo).get(
+            "directions", lambda: samples.directions(np.flatnonzero(~held))
+        )
+        U = projection.frame(samples, *directions, size)
+        return ground.tested(projection, U, np.flatnonzero(held))
+
+
+def distances(encoding: Encoding, cores: Array, vectors: list[Array], values: list[Array]) -> Array:
+    """The errors of cores against balanced solutions V diag(values) Vᵀ. See `Fold`."""
+    assert encoding.frame is not None
+    balanced = _distances(encoding.frame, cores, vectors, values)
+    if encoding.scales is None:
+        return balanced[:, [0, 0, 1]]
+    Q, R = np.linalg.qr(encoding.scaled(encoding.frame))
+    own = _distances(Q, R @ cores @ R.T, list(map(encoding.scaled, vectors)), values)
+    return np.column_stack([own[:, 0], balanced[:, 0], own[:, 1]])
+
+
+def _distances(U: Array, cores: Array, vectors: list[Array], values: list[Array]) -> Array:
+    """From each V diag(values) Vᵀ to U Y Uᵀ and to its own projection, over its norm."""
+    found = []
+    for Y, V, own in zip(cores, vectors, values, strict=True):
+        inside = U.T @ V
+        outside = triangle([V - U @ inside]) if len(own) else inside[:0]
+        best, across = inside * own @ inside.T, inside * own @ outside.T
+        lost = np.hypot(2**0.5 * np.linalg.norm(across), np.linalg.norm(outside * own @ outside.T))
+        size = nonzero(np.hypot(np.linalg.norm(best), lost))
+        found.append([np.hypot(lost, np.linalg.norm(Y - best)) / size, lost / size])
+    return np.array(found)
+
+
+def by_sample(folds: Sequence[Fold], values: Sequence[Array]) -> Array:
+    """The folds' values, in the order of the samples."""
+    return np.concatenate(values)[np.argsort(np.concatenate([fold.held for fold in folds]))]
+
+
+def covering(ratios: Array, least: float, points: int) -> float:
+    """A factor that few unseen ratios exceed, from those at some points. It is wide if few."""
+    logs = np.log(ratios[np.isfinite(ratios) & (ratios > 0)])
+    if len(logs) < 2:
+        return max(4 * least, 2 * float(np.exp(logs.max(initial=-np.inf))))
+    middle = np.median(logs)
+    # Only the upper half counts: an error that happens to be tiny says nothing of large ones.
+    spread = np.sqrt(np.mean((logs[logs >= middle] - middle) ** 2))
+    usual = middle + (2.2 + 4 / points) * max(spread, 0.2)
+    return max(least, float(np.exp(max(usual, np.quantile(logs, 0.97) + 0.1))))
+
+
+def calibrate(samples: Samples, folds: Sequence[Fold]) -> Law:
+    """The law that covers the held-out errors."""
+    lost = np.array([own.lost for own in samples.thin])
+    errors = by_sample(folds, [fold.errors for fold in folds])
+    seen = [[fold.answers.uncalibrated(), fold.answers.secant.error] for fold in folds]
+    seen = by_sample(folds, [np.column_stack(pair) for pair in seen])
+    errors = errors[:, :2] - lost[:, None]
+    unexplained = (errors > 10 * seen) & (errors < _NOISE)
+    floor = ROUNDING + samples.noise + 2 * float(errors.max(initial=0, where=unexplained))
+    with np.errstate(all="ignore"):
+        ratios = np.where(errors > floor + lost[:, None], errors / seen, np.nan)
+    factors = (covering(column, 1.5, len(samples)) for column in ratios.T)
+    return Law(*factors, floor)

@@ -1,0 +1,286 @@
+"""A model that solves the projected equation at each point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import dask
+import numpy as np
+import scipy.sparse as sparse
+import xarray as xr
+
+from opinf_dask.bases.basis import Basis
+from opinf_dask.clusters.execution import compute, share
+from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.checks import positive_integer
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.errors import InputError
+from opinf_dask.models.frames.answerer import FrameAnswerer, FrameAnswers, Law
+from opinf_dask.models.frames.folds import FAILURE, Fold, Ground, by_sample, calibrate, distances
+from opinf_dask.models.frames.projections import Projection
+from opinf_dask.models.frames.readings import FrameReading
+from opinf_dask.models.frames.residuals import Residual
+from opinf_dask.models.frames.samples import Samples, Thin
+from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.models.modal.guards import watched
+from opinf_dask.models.model import Comparison, Model
+from opinf_dask.models.storage import Arrays, Lineage, Stored
+from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.evaluators import Evaluator
+from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.coefficients import Coefficient
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.encoding import Encoding, eigenpairs
+from opinf_dask.snapshots.shelf import Record, Shelf
+from opinf_dask.snapshots.snapshots import Snapshots
+
+# Outputs are reduced with this many typical solutions.
+_TYPICAL = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrameBasis(Basis):
+    """The k(k + 1)/2 symmetric products of a frame's columns. The singular values are the frame's.
+
+    Each mode is one entry of the core, so `modes` is a sparse identity.
+    """
+
+    def mode(self, index: int) -> Solution:
+        assert self.encoding is not None
+        return self.encoding.solution(self.encoding.core(self.modes[:, [index]].toarray()[:, 0]))
+
+    def truncate(self, rank: int) -> Basis:
+        raise InputError("The basis of a frame model is not truncated alone. Use model.truncate.")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FrameModel(Model):
+    """X = U Y Uᵀ in the balanced states, where the core Y solves an equation of the same kind.
+
+    Attributes
+    ----------
+    frame
+        U.
+    errors
+        By sample: the held-out error and projection error.
+    guard_frame, partly_unstable
+        What a Gramian's problem is projected on to tell where it is unstable, where None is no
+        projection, and whether it is so anywhere in the ranges.
+    draft
+        Whether it lacks the exact residual and the guard, which training does without.
+    """
+
+    problem: Problem
+    ground: Ground
+    projection: Projection
+    frame: Array
+    law: Law
+    errors: Array
+    guard_frame: Array | None = None
+    partly_unstable: bool = False
+    draft: bool = False
+
+    @classmethod
+    def drafted(cls, ground: Ground, projection: Projection, size: int, lineage: Lineage) -> Self:
+        """The calibrated model in a frame of at most this size."""
+        with serial_blas():
+            U = ground.frame(projection, size)
+            folds = ground.folds(projection, U.shape[1])
+        errors = by_sample(folds, [fold.errors[:, [0, 2]] for fold in folds])
+        model = cls(
+            method="frame",
+            reason="it was asked for",
+            lineage=lineage,
+            problem=ground.problem,
+            ground=ground,
+            projection=projection,
+            frame=U,
+            law=calibrate(ground.samples, folds),
+            errors=np.nan_to_num(errors, nan=FAILURE),
+            draft=True,
+        )
+        vars(model)["folds"] = folds
+        return model
+
+    def guarded(self, guard_frame: Array | None, partly_unstable: bool) -> Self:
+        """The finished model."""
+        model = replace(self, guard_frame=guard_frame, partly_unstable=partly_unstable, draft=False)
+        vars(model)["folds"] = self.folds
+        return model
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """What calibrates its outputs."""
+        return self.ground.folds(self.projection, self.rank)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """How a core stands for a matrix."""
+        return self.ground.samples.encoding(self.frame)
+
+    @cached_property
+    def answerer(self) -> FrameAnswerer:
+        with serial_blas():
+            found = replace(self.ground.answerer(self.projection, self.frame), law=self.law)
+            if self.draft:
+                return found
+            residual = Residual.of(self.problem, self.encoding.scaled(self.frame))
+            guard = watched(self.problem, self.guard_frame) if self.problem.gramian else None
+        return replace(found, residual=residual, watched=guard, everywhere=self.partly_unstable)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.ground.domain
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.problem.shape
+
+    @property
+    def rank(self) -> int:
+        return self.frame.shape[1]
+
+    @cached_property
+    def basis(self) -> Basis:
+        modes = sparse.eye_array(self.encoding.length, format="csc")
+        weights = self.ground.samples.weights
+        return FrameBasis(modes, weights, "frame", True, self.encoding, self.lineage.snapshots)
+
+    @property
+    def table(self) -> Array:
+        return self.ground.samples.table
+
+    @property
+    def subject(self) -> Subject:
+        return replace(super().subject, definiteness=self.ground.samples.definiteness)
+
+    @cached_property
+    def cross_validation(self) -> xr.Dataset:
+        labels = {"error": "error", "projection_error": "projection error"}
+        variables = {
+            name: ("sample", column, {"long_name": f"held-out relative {label}"})
+            for (name, label), column in zip(labels.items(), self.errors.T, strict=True)
+        }
+        points = self.parameters.dataset(self.table).data_vars
+        coords = {f"{name}_" if name in labels else name: v for name, v in points.items()}
+        attrs = {"method": self.method, "reason": self.reason, "variant": self.projection.kind}
+        return xr.Dataset(variables, coords, attrs)
+
+    @property
+    def _choices(self) -> list[Json]:
+        return [self.rank, self.method, self.projection.kind]
+
+    def _reduce(self, output: Output, encoding: Encoding) -> Evaluator:
+        samples = self.ground.samples
+        assert encoding.frame is not None
+        inside = encoding.frame.T @ samples.frame
+        typical = [(inside @ own.V, own.values) for own in samples.thin[:_TYPICAL]]
+        x = np.array([(V * values @ V.T).ravel() for V, values in typical])
+        accuracy = float(np.median(self.errors[:, 0]))
+        return output._reduce(Span(self.subject, encoding, None, self.table[:_TYPICAL], x, accuracy))
+
+    def _truth(self, output: Output, number: int) -> Array:
+        """An output's raw numbers at one of the snapshots."""
+
+        def raw() -> Array:
+            samples, table = self.ground.samples, self.table[[number]]
+            own = samples.thin[number]
+            V, R = np.linalg.qr(samples.frame @ own.V if len(own.values) else self.frame[:, :1])
+            x = (R * (own.values if len(own.values) else 0.0) @ R.T).reshape(1, -1)
+            span = Span(self.subject, samples.encoding(V), None, table, x)
+            return output._reduce(span).raw(x, table)[0]
+
+        return self.ground.memo.get((output, number), raw)
+
+    def _reading(self, output: Output) -> Reading:
+        with serial_blas():
+            reading = FrameReading(self._reduce(output, self.encoding), self.shape[-1])
+            if isinstance(output, Matrix):
+                return reading
+            return reading.calibrated(
+                self.folds,
+                self.law.floor,
+                lambda fold: self._reduce(output, fold.encoding),
+                partial(self._truth, output),
+            )
+
+    def _solution(self, answers: Answers) -> Solution:
+        assert isinstance(answers, FrameAnswers)
+        labels = self._labelled(answers) | {"coefficients": answers.coefficients()[0]}
+        return self.encoding.solution(answers.cores[0], **labels)
+
+    def compare(self, snapshots: Snapshots, answers: Answers) -> Comparison:
+        assert isinstance(answers, FrameAnswers)
+        shared = share(self.encoding), share(snapshots.shelf)
+        tasks = (
+            dask.delayed(_compare)(*shared, index, share(record), Y)
+            for (index, record), Y in zip(snapshots.samples, answers.cores, strict=True)
+        )
+        return Comparison(*np.array(compute(*tasks)).T)
+
+    def truncate(self, rank: int) -> Model:
+        if (rank := positive_integer(rank, "rank")) > self.rank:
+            raise InputError(
+                f"Cannot truncate rank {self.rank} to {rank}. Fit again for a wider frame."
+            )
+        if rank == self.rank:
+            return self
+        model = self.drafted(self.ground, self.projection, rank, self.lineage)
+        kept = {"outputs": self.outputs, "forgotten": self.forgotten}
+        model = replace(model, reason=f"truncated from rank {self.rank}", **kept)
+        return model.guarded(self.guard_frame, self.partly_unstable)
+
+    def _contents(self) -> tuple[Json, Arrays, Sequence[Coefficient]]:
+        samples = self.ground.samples
+        facts = {
+            "projection": self.projection.kind,
+            "law": list(self.law),
+            "partly_unstable": self.partly_unstable,
+            "samples": [samples.cut, samples.definiteness, samples.noise],
+            "ranks": [len(own.values) for own in samples.thin],
+        }
+        arrays: Arrays = {
+            "points": (("sample", "parameter"), samples.table),
+            "frame": (("state", "column"), self.frame),
+            "wide_frame": (("state", "direction"), samples.frame),
+            "weights": (("direction",), samples.weights),
+            "vectors": (("direction", "pair"), np.hstack([own.V for own in samples.thin])),
+            "values": (("pair",), np.concatenate([own.values for own in samples.thin])),
+            "lost": (("sample",), np.array([own.lost for own in samples.thin])),
+            "errors": (("sample", "measure"), self.errors),
+            "scales": (("state",), samples.scales),
+            "centre": (("parameter",), self.projection.centre),
+            "guard_frame": (("state", "guard_column"), self.guard_frame),
+        }
+        return facts, arrays, ()
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        facts, problem, get = stored.facts, stored.shared["problem"], stored.get
+        ends = np.cumsum(facts["ranks"])[:-1]
+        parts = np.split(get("vectors"), ends, axis=1), np.split(get("values"), ends), get("lost")
+        thin = [Thin(*own) for own in zip(*parts, strict=True)]
+        wide = get("wide_frame"), get("weights")
+        samples = Samples(stored.table, *wide, thin, get("scales"), *facts["samples"])
+        return cls(
+            ground=Ground(problem, stored.parameters, samples),
+            projection=Projection(problem, facts["projection"], get("centre")),
+            frame=get("frame"),
+            law=Law(*facts["law"]),
+            errors=get("errors"),
+            guard_frame=get("guard_frame"),
+            partly_unstable=facts["partly_unstable"],
+            **stored.shared,
+        )
+
+
+def _compare(encoding: Encoding, shelf: Shelf, index: int, record: Record, Y: Array) -> Array:
+    with serial_blas():
+        V, values = eigenpairs(shelf.read(index, record), encoding.scales)
+        return distances(encoding, Y[None], [V], [values])[0]

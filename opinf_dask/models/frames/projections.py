@@ -1,0 +1,110 @@
+"""The ways to project an equation on a frame. Only some keep a given system stable.
+
+``"balanced"``
+    Galerkin in the balanced states. It is stable if A + Aᵀ and E are definite in those.
+``"given"``
+    Galerkin in the user's states, where balancing may have hidden that property.
+``"paired"``
+    The same for a second-order system, with one frame for its positions and its velocities. The
+    result is a second-order system again, with definite mass, damping and stiffness.
+``"energy"``
+    In the inner product of a Lyapunov solution at a central point. It is stable near that point.
+
+All are nested: the leading columns of a frame give the leading blocks of its matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.errors import SolverError
+from opinf_dask.models.frames.samples import Samples, principal
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.problem import Problem
+from opinf_dask.solvers import dense
+
+# The energy takes a dense solve, which at this size costs as much as a hundred low-rank ones.
+_LARGEST_DENSE = 1200
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """One `kind` of projection. The energy is that at the point `centre`."""
+
+    problem: Problem
+    kind: str
+    centre: Array
+
+    @property
+    def step(self) -> int:
+        """The size of a frame is a multiple of this."""
+        return 2 if self.kind == "paired" else 1
+
+    def alternatives(self) -> Iterator[Projection]:
+        """The other kinds that apply to the problem, the cheapest first."""
+        if self.problem.scales is not None:
+            yield Projection(self.problem, "given", self.centre)
+        if (paired := Projection(self.problem, "paired", self.centre)).pairs is not None:
+            yield paired
+        if (energy := Projection(self.problem, "energy", self.centre)).energy is not None:
+            yield energy
+
+    @cached_property
+    def pairs(self) -> tuple[Indices, Indices] | None:
+        """Two halves of the states, where the rate of each in one is a state in the other."""
+        n = self.problem.n
+        pattern = sum(abs(sparse.csr_array(m)) for _, m in self.problem.matrices["A"].terms)
+        for rows in map(sparse.csr_array, (pattern, pattern.T)):
+            first = np.flatnonzero(np.diff(rows.indptr) == 1)
+            second = rows.indices[rows.indptr[first]]
+            if 2 * len(first) == n == len(np.union1d(first, second)):
+                return first, second
+        return None
+
+    @cached_property
+    def energy(self) -> Array | None:
+        """PEᵀ, where P solves the transposed Lyapunov equation with Q = I."""
+        problem = self.problem.balanced
+        if problem.n > _LARGEST_DENSE:
+            return None
+        A, E = (problem.at(name, self.centre) for name in "AE")
+        solve = dense.solve_discrete_lyapunov if problem.discrete else dense.solve_lyapunov
+        try:
+            P = solve(A.T, np.eye(problem.n), None if E is None else E.T, stable=True).core
+        except SolverError:
+            return None
+        return (P if E is None else P @ E.T) / np.linalg.norm(P)
+
+    def frame(self, samples: Samples, directions: Array, weights: Array, size: int) -> Array:
+        """Up to `size` orthonormal columns, from directions in the coordinates of the samples."""
+        if self.kind != "paired":
+            return samples.frame @ directions[:, :size]
+        assert self.pairs is not None
+        scales = np.ones(self.problem.n) if samples.scales is None else samples.scales
+        # Both halves in the units halfway between their own.
+        ratio = np.sqrt(scales[self.pairs[0]] / scales[self.pairs[1]])
+        ratio = (ratio / np.exp(np.log(ratio).mean()))[:, None]
+        columns = samples.frame @ (directions * weights)[:, : 2 * size]
+        Q, R = np.linalg.qr(np.hstack([columns[self.pairs[0]] * ratio, columns[self.pairs[1]] / ratio]))
+        V = Q @ principal(R, samples.cut)[0][:, : max(size // 2, 1)]
+        U = np.zeros((self.problem.n, 2 * V.shape[1]))
+        U[self.pairs[0], 0::2] = np.linalg.qr(V / ratio).Q
+        U[self.pairs[1], 1::2] = np.linalg.qr(V * ratio).Q
+        return U
+
+    def matrices(self, U: Array) -> dict[str, Affine]:
+        """Those of the equation for the core in a frame of the balanced states."""
+        problem = self.problem
+        if self.kind == "energy":
+            assert self.energy is not None
+            return problem.balanced.project(U, np.linalg.qr(self.energy @ U).Q)
+        if self.kind == "balanced" or problem.scales is None:
+            return problem.balanced.project(U)
+        U = problem.scales[:, None] * U
+        return problem.project(U, np.linalg.qr(U).Q)

@@ -1,0 +1,79 @@
+"""The residual of the full equation at a cost free of n: exactly, or from a sketch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.outputs.evaluators import lengths
+from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.single import SingleEquation
+from opinf_dask.problems.stacks import constant_term, times
+
+#: A residual of rank two is then measured to about a fifth, and one of higher rank better.
+SKETCH = 32
+_NUMBERS = 2**20
+
+
+def sketched(problem: Problem, U: Array) -> dict[str, Affine]:
+    """The equation, tested by a few random vectors. Ratios of its residuals' norms are kept."""
+    if problem.n <= SKETCH:
+        return problem.project(U, np.eye(problem.n))
+    return problem.project(U, np.random.default_rng(0).standard_normal((problem.n, SKETCH)))
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The equation, tested by a space that spans its residual at every point.
+
+    In continuous time all terms but AᵀXE and its transpose lie in a small part of that space, which
+    `matrices` are tested by. `beyond` is A, tested by the rest.
+    """
+
+    matrices: dict[str, Affine]
+    beyond: Affine | None
+
+    @classmethod
+    def of(cls, problem: Problem, U: Array) -> Residual:
+        """For X = U Y Uᵀ, with any U."""
+        assert isinstance(problem, SingleEquation)
+        n, width = problem.n, problem.source.width
+
+        def terms(name: str) -> list[Array]:
+            return [m for _, m in problem.matrices[name].terms] if name in problem.matrices else []
+
+        if width is None or width >= n:
+            return cls(problem.project(U, np.eye(n)), None)
+        probes = np.random.default_rng(0).standard_normal((n, width + 4))
+        near = [m.T @ U for m in terms("E")] or [U]
+        near += [dense(m).T for m in terms("M")] + [dense(m) for m in terms("S")]
+        near += [m @ probes for m in terms("Q")]
+        test = np.linalg.qr(np.hstack([*near, *(m.T @ U for m in terms("A"))])).Q
+        split = sum(block.shape[1] for block in near)
+        if problem.discrete or split >= test.shape[1]:
+            return cls(problem.project(U, test), None)
+        return cls(problem.project(U, test[:, :split]), problem.project(U, test[:, split:])["A"])
+
+    def __call__(self, kind: Problem, table: Array, Y: Array) -> Array:
+        """Its norm over that of Q, or of its terms where Q is zero."""
+        k, width = self.matrices["A"].shape
+        numbers = width**2 + (0 if self.beyond is None else k * self.beyond.shape[1])
+        step, found = max(1, _NUMBERS // numbers), np.empty(len(table))
+        for part in (slice(start, start + step) for start in range(0, len(table), step)):
+            found[part] = self._norms(kind, table[part], Y[part])
+        return found
+
+    def _norms(self, kind: Problem, table: Array, Y: Array) -> Array:
+        matrices = kind.matrices_at(table, self.matrices)
+        parts = kind.summands(matrices, Y)
+        norms = lengths(sum(parts[1:], parts[0]))
+        if self.beyond is not None:
+            rest = times(Y, matrices.get("E")).mT @ self.beyond.stack(kind.parameters, table)
+            norms = np.hypot(norms, 2**0.5 * lengths(rest))
+        size = np.linalg.norm(constant_term(matrices), axis=(-2, -1))
+        if not size.all():
+            size = np.where(size > 0, size, sum(map(lengths, parts[1:])))
+        return norms / np.where(size == 0, 1.0, size)

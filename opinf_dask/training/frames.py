@@ -1,0 +1,169 @@
+"""Choosing a frame model: how to project, and on how many directions."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from functools import partial
+
+import numpy as np
+
+from opinf_dask.bases.compression import FINEST_CUT
+from opinf_dask.bases.directions import check_size
+from opinf_dask.common.checks import positive_integer
+from opinf_dask.common.threads import serial_blas
+from opinf_dask.errors import InputError, OpInfWarning
+from opinf_dask.models.frames.equation import point_work
+from opinf_dask.models.frames.folds import FAILURE, Ground
+from opinf_dask.models.frames.model import FrameModel
+from opinf_dask.models.frames.projections import Projection
+from opinf_dask.models.frames.samples import gather
+from opinf_dask.models.modal.surrogate import spread
+from opinf_dask.models.model import Model
+from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.origin import Origin
+from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.attempts import Attempt, Scene, best_of
+from opinf_dask.training.goal import SHARE
+from opinf_dask.training.preparation import lineage_of
+from opinf_dask.training.stability import Region, find_region
+
+# A projection is tried at this many snapshots, and is good if it is this near the best in its frame.
+_PROBES, _NEAR_BEST = 8, 30.0
+_TRIALS = 3
+_FIT_CUT = 1e-10
+
+
+def frame_obstacle(origin: Origin) -> str | None:
+    """Why snapshots of this origin have no frame model, if they have none."""
+    if origin.problem is None:
+        return (
+            "The method 'frame' needs the matrices, and these snapshots were imported without "
+            "them. Use method='opinf'."
+        )
+    if len(origin.shape) == 3:
+        return "Coupled equations have no frame model. Use method='opinf', or sweep the problem."
+    return None
+
+
+def _ground(
+    snapshots: Snapshots, domain: Parameters, cut: float, known: Ground | None = None
+) -> Ground:
+    if obstacle := frame_obstacle(snapshots.origin):
+        raise InputError(obstacle)
+    problem = snapshots.problem
+    assert isinstance(problem, Problem)
+    return Ground(problem, domain, gather(snapshots, cut, known and known.samples))
+
+
+def _projection(ground: Ground, size: int) -> Projection:
+    """The first kind that does about as well as its frame allows, or else the best."""
+    table = ground.samples.table
+    held = spread(ground.domain.to_unit(table), _PROBES)
+    centre = ground.domain.from_unit(np.full((1, table.shape[1]), 0.5))[0]
+
+    def judged(projection: Projection) -> tuple[float, bool]:
+        fold = ground.tested(projection, ground.frame(projection, size), held)
+        errors = np.nan_to_num(fold.errors[:, 1], nan=np.inf)
+        # The estimate leans on the coarser solution, so that must be sound too.
+        failed = fold.answers.source.equation.fails_coarser(table[held])
+        best = max(float(ground.samples.tails[min(size, len(ground.samples.weights))]), 1e-10)
+        score = float(np.fmin(errors, FAILURE).mean() + failed.mean() * 10 * best)
+        return score, errors.max() <= _NEAR_BEST * best and not failed.any()
+
+    with serial_blas():
+        chosen = Projection(ground.problem, "balanced", centre)
+        least, good = judged(chosen)
+        for other in () if good else chosen.alternatives():
+            score, good = judged(other)
+            if good:
+                return other
+            if score < least / 2:
+                chosen, least = other, score
+    return chosen
+
+
+def _finished(model: FrameModel, region: Region | None) -> FrameModel:
+    if region is None:
+        return model.guarded(None, False)
+    return model.guarded(region.frame, len(region.beyond) > 0)
+
+
+def least_frame_work(scene: Scene, previous: Attempt | None = None) -> float:
+    """The operations at a point that no frame of these snapshots can do with less than.
+
+    It solves nothing, so it tells early and cheaply where the exact solve is the better model.
+    """
+    ground = _ground_of(scene, previous)
+    return point_work(ground.problem, ground.samples.size_for(scene.aim))
+
+
+def _ground_of(scene: Scene, previous: Attempt | None) -> Ground:
+    model = None if previous is None else previous.model
+    known = model.ground if isinstance(model, FrameModel) else None
+    return _ground(scene.snapshots, scene.snapshots.parameters, scene.cut, known)
+
+
+def frame_attempt(scene: Scene, previous: Attempt | None) -> Attempt:
+    """The smallest frame that meets the goal, or else the best. `previous` only saves time."""
+    ground = _ground_of(scene, previous)
+    samples, lineage = ground.samples, lineage_of(scene.snapshots)
+    level = scene.aim / 5
+    size = samples.size_for(level)
+    projection, tried = _projection(ground, size), list[Attempt]()
+    for _ in range(_TRIALS):
+        model = FrameModel.drafted(ground, projection, size, lineage)
+        with serial_blas():
+            tried.append(scene.attempt(model, partial(_finished, model, scene.region)))
+        worst = [attempt.survey.worst for attempt in tried]
+        # Where more directions gain little, it is snapshots that are lacking.
+        if tried[-1].passed or (len(tried) > 1 and worst[-1] > worst[-2] / 1.5):
+            break
+        level /= float(np.clip(1.5 * worst[-1] / (SHARE * scene.goal.tol), 2, 10))
+        if model.rank < size - 1 or size >= samples.frame.shape[1] * projection.step:
+            break
+        size = max(samples.size_for(level), size + max(projection.step, size // 10))
+    return best_of(tried)
+
+
+def fit_frame(snapshots: Snapshots, rank: int | None, energy: float | None) -> Model:
+    """The frame model of `rank` columns, or of those that hold this `energy` of the snapshots.
+
+    With neither, the frame ends where more columns gain little at held-out snapshots.
+    """
+    check_size(rank, energy, np.iinfo(int).max)
+    domain = snapshots.parameters.covered_by(snapshots.table)
+    ground = _ground(snapshots, domain, _FIT_CUT)
+    weights = ground.samples.weights
+    if rank is not None and rank > len(weights):
+        ground = _ground(snapshots, domain, 10 * FINEST_CUT)
+        weights = ground.samples.weights
+    if rank is not None:
+        size = positive_integer(rank, "rank")
+    elif energy is not None:
+        tails = np.cumsum(weights[::-1] ** 2)[::-1]
+        size = max(1, int(np.count_nonzero(tails > (1 - energy) * tails[0])))
+    else:
+        size = _useful_size(ground)
+    projection = _projection(ground, size)
+    model = FrameModel.drafted(ground, projection, size, lineage_of(snapshots))
+    if model.rank <= size - projection.step:
+        warnings.warn(
+            f"The snapshots span only {model.rank} directions above rounding, so the rank is "
+            f"{model.rank} and not {size}.",
+            OpInfWarning,
+            stacklevel=3,
+        )
+    with serial_blas():
+        return _finished(model, find_region(snapshots, domain))
+
+
+def _useful_size(ground: Ground) -> int:
+    """Where a frame of half the snapshots has nearly all that it can offer to the other half."""
+    samples = ground.samples
+    with serial_blas():
+        directions = samples.directions(np.arange(0, len(samples), 2))[0]
+    others = np.hstack([own.weighted for own in samples.thin[1::2]])
+    left = np.linalg.norm(others - directions @ (directions.T @ others))
+    return samples.size_for(max(left / math.sqrt(len(samples)), 100 * samples.cut))
