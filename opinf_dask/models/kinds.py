@@ -12,7 +12,11 @@ from opinf_dask.models.storage import read_model
 from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 
-KINDS: dict[str, type[Model]] = {**dict.fromkeys(METHODS, ModalModel), "exact": ExactModel, "frame": FrameModel}
+KINDS: dict[str, type[Model]] = {
+    **dict.fromkeys(METHODS, ModalModel),
+    "exact": ExactModel,
+    "frame": FrameModel,
+}
 
 
 def as_model(given: object) -> Model:

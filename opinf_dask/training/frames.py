@@ -29,7 +29,7 @@ from opinf_dask.training.goal import SHARE
 from opinf_dask.training.preparation import lineage_of
 from opinf_dask.training.stability import Region, find_region
 
-# A projection is tried at this many snapshots, and is good if it is this near the best in its frame.
+# A projection is tried at this many snapshots. It is good if this near the best in its frame.
 _PROBES, _NEAR_BEST = 8, 30.0
 _TRIALS = 3
 _FIT_CUT = 1e-10

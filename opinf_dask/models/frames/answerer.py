@@ -8,7 +8,7 @@ directions like those of the error. Times the residual it gives the error, mostl
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -130,7 +130,7 @@ class FrameAnswerer(Answerer):
     equation: Equation
     sketch: dict[str, Affine]
     stretch: Array | None
-    law: Law = Law()
+    law: Law = field(default_factory=Law)
     residual: Residual | None = None
     watched: Problem | None = None
     everywhere: bool = False

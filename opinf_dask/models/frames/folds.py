@@ -79,7 +79,9 @@ class Ground:
 
     def answerer(self, projection: Projection, U: Array) -> FrameAnswerer:
         """Not calibrated yet, and with no guard."""
-        equation = Equation(self.kind, projection.matrices(U), self.orientation < 0, projection.step)
+        equation = Equation(
+            self.kind, projection.matrices(U), self.orientation < 0, projection.step
+        )
         sketch = sketched(self.problem.balanced, U)
         return FrameAnswerer(self.domain, equation, sketch, self.samples.encoding(U).stretch)
 

@@ -183,7 +183,9 @@ class FrameModel(Model):
         typical = [(inside @ own.V, own.values) for own in samples.thin[:_TYPICAL]]
         x = np.array([(V * values @ V.T).ravel() for V, values in typical])
         accuracy = float(np.median(self.errors[:, 0]))
-        return output._reduce(Span(self.subject, encoding, None, self.table[:_TYPICAL], x, accuracy))
+        return output._reduce(
+            Span(self.subject, encoding, None, self.table[:_TYPICAL], x, accuracy)
+        )
 
     def _truth(self, output: Output, number: int) -> Array:
         """An output's raw numbers at one of the snapshots."""

@@ -91,7 +91,9 @@ class Projection:
         ratio = np.sqrt(scales[self.pairs[0]] / scales[self.pairs[1]])
         ratio = (ratio / np.exp(np.log(ratio).mean()))[:, None]
         columns = samples.frame @ (directions * weights)[:, : 2 * size]
-        Q, R = np.linalg.qr(np.hstack([columns[self.pairs[0]] * ratio, columns[self.pairs[1]] / ratio]))
+        Q, R = np.linalg.qr(
+            np.hstack([columns[self.pairs[0]] * ratio, columns[self.pairs[1]] / ratio])
+        )
         V = Q @ principal(R, samples.cut)[0][:, : max(size // 2, 1)]
         U = np.zeros((self.problem.n, 2 * V.shape[1]))
         U[self.pairs[0], 0::2] = np.linalg.qr(V / ratio).Q

@@ -55,7 +55,9 @@ class Signs(NamedTuple):
         secant, reach = answers.secant, gain * along(lengths(x), raw)
         step = np.abs(evaluator.raw(secant.x, table) - raw) * along(secant.ratio, raw)
         error, size = along(secant.error, raw), np.abs(raw)
-        return cls(raw, step, reach * error + zero, size * error, rounding + floor * (size + reach / n))
+        return cls(
+            raw, step, reach * error + zero, size * error, rounding + floor * (size + reach / n)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,7 +128,9 @@ def gather(snapshots: Snapshots, cut: float, known: Samples | None = None) -> Sa
         read = dict(known.read)
     new = [sample for sample in snapshots.samples if sample[0] not in read]
     shared = share(shelf), share(outer)
-    tasks = (dask.delayed(_read)(*shared, share(new[i : i + 4]), cut) for i in range(0, len(new), 4))
+    tasks = (
+        dask.delayed(_read)(*shared, share(new[i : i + 4]), cut) for i in range(0, len(new), 4)
+    )
     found = (own for group in compute(*tasks) for own in group)
     read |= {index: own for (index, _), own in zip(new, found, strict=True)}
     thin = [read[index] for index, _ in snapshots.samples]
