@@ -18,6 +18,7 @@ from opinf_dask.outputs.kinds import Eigenvalues
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
+from opinf_dask.snapshots.store import group_size
 from opinf_dask.studies import summary
 from opinf_dask.studies.held import Held
 from opinf_dask.studies.plan import StudyFile, Training
@@ -63,14 +64,18 @@ def describe_study(file: StudyFile, training: Training, questions: Questions) ->
 
 @dataclass(frozen=True)
 class _Sample:
-    """What one snapshot takes, and what the rest of its store does, as (bytes, files)."""
+    """What one snapshot takes, and what the rest of its store does, as (bytes, files).
+
+    The files are those of a group of snapshots, which share them.
+    """
 
     seconds: float
     each: tuple[float, float]
     fixed: tuple[float, float]
+    group: int
 
     @classmethod
-    def of(cls, snapshots: Snapshots) -> _Sample:
+    def of(cls, snapshots: Snapshots, planned: int) -> _Sample:
         each, fixed = [0, 0], [0, 0]
         for root, _, names in os.walk(snapshots.store):
             for name in names:
@@ -78,8 +83,13 @@ class _Sample:
                 total = each if own else fixed
                 total[0] += os.path.getsize(os.path.join(root, name))
                 total[1] += 1
-        count, seconds = len(snapshots), snapshots.samples[0][1].seconds
-        return cls(seconds, (each[0] / count, each[1] / count), (fixed[0], fixed[1]))
+        groups = -(-len(snapshots) // snapshots.shelf.group)
+        return cls(
+            snapshots.samples[0][1].seconds,
+            (each[0] / groups / snapshots.shelf.group, each[1] / groups),
+            (fixed[0], fixed[1]),
+            group_size(snapshots.origin, snapshots.layout, planned),
+        )
 
 
 def estimate_costs(
@@ -101,7 +111,7 @@ def estimate_costs(
     bound = "up to about" if training.points is None else "about"
     if isinstance(source, Imported):
         with listen(lambda event: None):
-            sample = _Sample.of(source.store(None))
+            sample = _Sample.of(source.store(None), count)
     else:
         try:
             source.require_memory()
@@ -113,7 +123,7 @@ def estimate_costs(
         row = training.domain.probes(1)[:1]
         with listen(lambda event: None), threadpool_limits(cluster.threads):
             snapshots = solve_snapshots(source, training.domain.dataset(row))
-        sample, memory = _Sample.of(snapshots), _peak_memory(source)
+        sample, memory = _Sample.of(snapshots, count), _peak_memory(source)
         hours = count * sample.seconds * cluster.threads / 3600
         facts = {
             "one solve": f"{duration(sample.seconds)} at {training.domain.label(row[0])}, "
@@ -122,9 +132,9 @@ def estimate_costs(
             "core-hours": f"{bound} {hours:.2g}, for {count:,} solves",
         }
         _warn_of_limits(cluster, sample.seconds, memory, terminal)
-    size, files = (
-        fixed + count * each for fixed, each in zip(sample.fixed, sample.each, strict=True)
-    )
+    groups = -(-count // sample.group)
+    size = sample.fixed[0] + groups * sample.group * sample.each[0]
+    files = sample.fixed[1] + groups * sample.each[1]
     facts["snapshots on disk"] = f"{bound} {readable_bytes(size)} in {files:,.0f} files"
     facts["results on disk"] = _results_size(file, training, questions, file.study.training.rank)
     return facts

@@ -100,9 +100,9 @@ def run_tasks(
         common, name = token(type(shared).__name__), token(function.__name__.strip("_"))
         keys: dict[Key, int] = {(name, i): i for i in indices}
         graph: Graph = {**(inputs or {}), common: DataNode(common, shared)}
-        graph |= {
-            key: Task(key, function, TaskRef(common), *arguments[i]) for key, i in keys.items()
-        }
+        for key, i in keys.items():
+            # Or the tasks of a small job would all go to the worker that has the shared object.
+            graph[key] = Task(key, function, TaskRef(common), *arguments[i], _data_producer=True)
         return (cull(graph, list(keys))[0] if inputs else graph), keys
 
     if not arguments:

@@ -20,6 +20,7 @@ from opinf_dask.clusters.fleet import Fleet, Processes, QueueJobs
 from opinf_dask.clusters.network import LOOPBACK, reachable_address
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.signals import STOPS
+from opinf_dask.clusters.sizing import PLANNED
 from opinf_dask.clusters.watch import Watch
 from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, Plan
 from opinf_dask.errors import ClusterError, InputError, require
@@ -62,6 +63,7 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         stack.callback(cluster.sync, fleet.release)
         client = Client(cluster)
         stack.callback(client.close)
+        client.set_metadata(PLANNED, settings.worker_count)
         watch = Watch(
             client,
             settings.patience,

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,15 @@ def _bar(event: Event) -> Iterator[Callable[[Event], None]]:
         yield draw
 
 
+class Advance(Protocol):
+    """Counts `count` more of a stage's items as done."""
+
+    def __call__(self, failed: bool, count: int = 1) -> None: ...
+
+
 @contextlib.contextmanager
-def track(
-    stage: str, total: int, resumed: int = 0, show: bool | None = None
-) -> Iterator[Callable[[bool], None]]:
-    """Yield a function to call as each task ends, with whether it failed.
+def track(stage: str, total: int, resumed: int = 0, show: bool | None = None) -> Iterator[Advance]:
+    """Yield a function to call as items end, with whether they failed.
 
     With `show` None, the bar appears in a terminal or a notebook only.
     """
@@ -78,9 +83,9 @@ def track(
             listener = stack.enter_context(_bar(event))
         tell = listener or (lambda event: None)
 
-        def advance(failed: bool) -> None:
+        def advance(failed: bool, count: int = 1) -> None:
             nonlocal event
-            event = replace(event, done=event.done + 1, failed=event.failed + failed)
+            event = replace(event, done=event.done + count, failed=event.failed + count * failed)
             tell(event)
 
         tell(event)

@@ -1,36 +1,47 @@
-"""The task graph that fills a store: one task per snapshot, which writes it."""
+"""Filling a store, in tasks that are sized by their work.
+
+A task that solves a whole group of samples writes it. Of other groups it returns its part, and the
+driver writes them. So no chunk has two writers, and the store is the same however the work is cut.
+"""
 
 from __future__ import annotations
 
-import re
+import math
 import shutil
 import tempfile
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+import numpy as np
+from dask.task_spec import DataNode, List
 from dask.typing import Key
 
 from opinf_dask.clusters.execution import run_tasks
 from opinf_dask.clusters.progress import track
-from opinf_dask.errors import OpInfError, OpInfWarning, SolverError, UnstableError
+from opinf_dask.clusters.sizing import Sizing
+from opinf_dask.errors import OpInfError, OpInfWarning, UnstableError
 from opinf_dask.problems.solution import Solution
-from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Record, Shelf
-from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Entry, Record, Shelf
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.filesystems import await_workers
 from opinf_dask.storage.stores import StoreLike, locate
 
 _Given = TypeVar("_Given")
+#: The samples that a task has written, and those that it leaves to the driver to write.
+_Outcome = tuple[dict[int, Record], dict[int, Entry]]
 
 _CRASH = (
     "The worker died each time it ran this point. Likely causes are too little memory, a walltime "
     "or heartbeat limit shorter than one solve, or a crash in the solver."
 )
-_NUMBER, _MOST_PLACES = r"[-+]?\d[\d.]*(e[-+]?\d+)?", 3
+# The solving that the driver may hold unwritten, and a kill may lose.
+_UNSAVED_SECONDS = 0.5
+# A task that takes this many times as long as planned gives the rest of its samples back.
+_OVERRUN = 4
 
 
 class Scratch:
@@ -53,51 +64,131 @@ def locate_or_scratch(store: StoreLike | None) -> tuple[str, Scratch | None]:
 class _Job(Generic[_Given]):
     shelf: Shelf
     produce: Callable[[_Given], Solution]
+    longest: float
+
+    def entry(self, argument: _Given) -> Entry:
+        start = time.perf_counter()
+        try:
+            solution = self.produce(argument)
+        except Exception as error:  # a user's solver may raise anything
+            kind = "" if isinstance(error, OpInfError) else f"{type(error).__name__}: "
+            record = Record(FAILED, seconds=time.perf_counter() - start)
+            if isinstance(error, UnstableError):  # so that training can tell it from a failure
+                record = record._replace(definiteness=-1)
+            return Entry(record, f"{kind}{error}")
+        return self.shelf.entry(solution, time.perf_counter() - start)
 
 
-def _snapshot(job: _Job[_Given], index: int, argument: _Given) -> Record:
-    # Dask repeats a finished task whose worker died before the result was collected.
-    if (record := job.shelf.records([index])[0]).status == SOLVED:
-        return record
-    start = time.perf_counter()
-    try:
-        solution = job.produce(argument)
-    except Exception as error:  # a user's solver may raise anything
-        cause = str(error) if isinstance(error, OpInfError) else f"{type(error).__name__}: {error}"
-        record = Record(FAILED, seconds=time.perf_counter() - start)
-        if isinstance(error, UnstableError):  # so that training can tell it from a failure
-            record = record._replace(definiteness=-1)
-        return job.shelf.mark(index, record, cause)
-    return job.shelf.write(index, solution, time.perf_counter() - start)
+def _solved(shelf: Shelf, indices: Sequence[int]) -> dict[int, Record]:
+    records = zip(indices, shelf.records(indices), strict=True)
+    return {i: record for i, record in records if record.status == SOLVED}
 
 
-def _check(shelf: Shelf, index: int, record: Record) -> bool:
-    return shelf.is_intact(index, record)
+def _snapshots(job: _Job[_Given], indices: list[int], arguments: list[_Given]) -> _Outcome:
+    shelf, deadline = job.shelf, time.monotonic() + job.longest
+    # Dask repeats a task whose worker was lost, which may have written some of it.
+    written, unwritten = _solved(shelf, indices), dict[int, Entry]()
+    given = {i: item for i, item in zip(indices, arguments, strict=True) if i not in written}
+    for group in shelf.grouped(given):
+        for index in group:
+            unwritten[index] = job.entry(given[index])
+            if late := time.monotonic() > deadline:
+                break
+        if len(group) == shelf.group and index == group[-1]:
+            entries = {i: unwritten.pop(i) for i in group}
+            # If this worker was given up for lost, another has been here, and its work stands.
+            written |= _solved(shelf, group)
+            shelf.put(entries := {i: entry for i, entry in entries.items() if i not in written})
+            written |= {i: entry.record for i, entry in entries.items()}
+        if late:
+            break
+    return written, unwritten
+
+
+def _check(shelf: Shelf, groups: list[dict[int, Record]]) -> list[int]:
+    return [i for records in groups if not shelf.is_intact(records) for i in records]
 
 
 def forget_damaged(store: SnapshotStore) -> None:
     """Read every finished snapshot, and mark those that fail their checksums as not done."""
     shelf = store.shelf()
-    done = [(i, record) for i, record in enumerate(store.records) if record.status != PENDING]
+    done = [i for i, record in enumerate(store.records) if record.status != PENDING]
     if not done:
         return
+    groups = [{i: store.records[i] for i in group} for group in shelf.grouped(done)]
+    # Reading takes a small share of the time that solving did.
+    tasks = Sizing.now().split(groups, shelf.group * _least_seconds(shelf) / 10)
     damaged: list[int] = []
 
-    def finished(position: int, intact: bool) -> None:
-        advance(False)
-        if not intact:
-            index = done[position][0]
-            store.records[index] = shelf.mark(index, Record())
-            damaged.append(index)
+    def finished(position: int, found: list[int]) -> None:
+        shelf.put(dict.fromkeys(found, Entry()))
+        for index in found:
+            store.records[index] = Record()
+        damaged.extend(found)
+        advance(False, sum(map(len, tasks[position])))
 
     with track("checking snapshots", len(done), show=False) as advance:
-        run_tasks(_check, shelf, done, finished)
+        run_tasks(_check, shelf, [(DataNode(None, task),) for task in tasks], finished)
     if damaged:
+        named = f"{sorted(damaged)[:10]}" + f" and {len(damaged) - 10:,} more" * (len(damaged) > 10)
         warnings.warn(
-            f"Snapshots {sorted(damaged)} in {store.location} were damaged, and are redone.",
+            f"Snapshots {named} in {store.location} were damaged, and are redone.",
             OpInfWarning,
             stacklevel=4,
         )
+
+
+def _least_seconds(shelf: Shelf) -> float:
+    """About what the quickest solvers take at this size."""
+    n = shelf.shape[-1]
+    return 1e-3 + 4e-9 * n * math.prod(shelf.shape) if shelf.dense else 0.02 + 1e-5 * n
+
+
+@dataclass
+class _Filling:
+    """The driver's side: what is still to do, and what is solved but not yet written."""
+
+    store: SnapshotStore
+    shelf: Shelf
+    todo: set[int]
+    advance: Callable[[bool], None]
+    unsaved: dict[int, Entry] = field(default_factory=dict)
+    #: The samples of tasks that killed their workers. Each now gets a task of its own.
+    suspects: set[int] = field(default_factory=set)
+
+    def plan(self, sizing: Sizing) -> list[list[int]]:
+        """Tasks for all that is left, of whole groups where a task has room for them."""
+        measured = [record.seconds for record in self.store.records if record.seconds >= 0]
+        seconds = max(_least_seconds(self.shelf), float(np.mean(measured or 0)))
+        groups = self.shelf.grouped(self.todo - self.suspects)
+        if (size := sizing.count(sum(map(len, groups)), seconds)) >= self.shelf.group:
+            seconds *= sum(map(len, groups)) / max(len(groups), 1)
+            tasks = [[i for group in task for i in group] for task in sizing.split(groups, seconds)]
+        else:
+            tasks = [group[i : i + size] for group in groups for i in range(0, len(group), size)]
+        return tasks + [[i] for i in sorted(self.todo & self.suspects)]
+
+    def take(self, outcome: _Outcome) -> None:
+        """Count a task's samples as done."""
+        written, unwritten = outcome
+        self.unsaved |= unwritten
+        if not sum(entry.record.seconds for entry in self.unsaved.values()) < _UNSAVED_SECONDS:
+            self.save()
+        for index, record in (written | {i: e.record for i, e in unwritten.items()}).items():
+            self.store.records[index] = record
+            self.todo.remove(index)
+            self.advance(record.status == FAILED and not record.is_unstable)
+
+    def blame(self, task: list[int]) -> None:
+        """Follow up a task that killed every worker that ran it."""
+        self.suspects.update(task)
+        if len(task) == 1:
+            self.take(({}, {task[0]: Entry(Record(FAILED), _CRASH)}))
+
+    def save(self) -> None:
+        """Write what the workers have left to us."""
+        entries, self.unsaved = self.unsaved, {}
+        self.shelf.put(entries)
 
 
 def fill(
@@ -111,60 +202,31 @@ def fill(
     threads: int | None = None,
 ) -> None:
     """Store ``produce(arguments[i])`` as sample i. A point that fails is recorded as failed."""
-    shelf, indices = store.shelf(), list(arguments)
-    total = len(store.records)
+    shelf, total = store.shelf(), len(store.records)
 
-    def finished(position: int, record: Record) -> None:
-        store.records[indices[position]] = record
-        advance(record.status == FAILED and not record.is_unstable)
+    def run(filling: _Filling, sizing: Sizing) -> None:
+        tasks = filling.plan(sizing)
+        run_tasks(
+            _snapshots,
+            _Job(shelf, produce, _OVERRUN * sizing.seconds),
+            [(DataNode(None, task), List([arguments[i] for i in task])) for task in tasks],
+            lambda _, outcome: filling.take(outcome),
+            inputs=inputs,
+            crashed=lambda position: filling.blame(tasks[position]),
+            threads=threads,
+        )
 
-    def crashed(position: int) -> None:
-        finished(position, shelf.mark(indices[position], Record(FAILED), _CRASH))
-
-    with track(stage, total, total - len(indices), progress) as advance:
-        tasks = list(arguments.items())
-        job = _Job(shelf, produce)
-        run_tasks(_snapshot, job, tasks, finished, inputs=inputs, crashed=crashed, threads=threads)
+    with track(stage, total, total - len(arguments), progress) as advance:
+        filling = _Filling(store, shelf, set(arguments), advance)
+        while filling.todo:
+            try:
+                run(filling, Sizing.now())
+            finally:
+                filling.save()
     store.widen()
+    last = list(arguments)[-64 * shelf.group :]
     await_workers(
         store.location,
         store.sample_arrays,
-        lambda: all(record.status != PENDING for record in shelf.records(indices[-64:])),
+        lambda: all(record.status != PENDING for record in shelf.records(last)),
     )
-
-
-def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) -> None:
-    """Warn of failed points by their parameter values. If all failed, raise."""
-    failures = snapshots.failures
-    if not (count := failures.sizes["sample"]):
-        return
-    message = f"{count} of {count + len(snapshots)} points failed. " + describe_failures(snapshots)
-    if not len(snapshots):
-        raise kind(message)
-    warnings.warn(f"{message} See snapshots.failures.", OpInfWarning, stacklevel=3)
-
-
-def describe_failures(snapshots: Snapshots, most: int = 3) -> str:
-    """The first few causes of failure, each with its first point."""
-    return " ".join(failure_lines(snapshots)[:most])
-
-
-def failure_lines(snapshots: Snapshots, unstable: bool = True) -> list[str]:
-    """A line for each cause of failure. Causes that differ only in their numbers are one."""
-    failures, parameters = snapshots.failures, snapshots.parameters
-    rows = zip(*(failures[name].values.tolist() for name in parameters), strict=True)
-    passed = set() if unstable else set(map(tuple, snapshots.unstable.tolist()))
-    alike: dict[str, list[tuple[str, str]]] = {}
-    for row, told in zip(rows, failures["cause"].values, strict=True):
-        if row in passed:
-            continue
-        place = parameters.label(row)
-        cause = str(told).removeprefix(f"At {place}: ")
-        alike.setdefault(re.sub(_NUMBER, "", cause), []).append((place, cause))
-    lines = []
-    for (place, cause), *others in alike.values():
-        named = "; ".join(other for other, _ in others[:_MOST_PLACES])
-        more = f" and {len(others) - _MOST_PLACES:,} more" * (len(others) > _MOST_PLACES)
-        likewise = f"{'.' * (not cause.endswith('.'))} Likewise at {named}{more}." * bool(others)
-        lines.append(f"At {place}: {cause}{likewise}")
-    return lines

@@ -17,7 +17,7 @@ from opinf_dask.files.matrices import read_array, read_matrix, split_source
 from opinf_dask.files.tables import read_points
 from opinf_dask.parameters.points import as_points
 from opinf_dask.problems.structure import Structure
-from opinf_dask.snapshots.filling import report_failures
+from opinf_dask.snapshots.failures import report_failures
 from opinf_dask.snapshots.importing import store_solutions
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.storage.stores import StoreLike

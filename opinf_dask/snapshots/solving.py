@@ -16,7 +16,8 @@ from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.parameters.coefficients import evaluate
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch, report_failures
+from opinf_dask.snapshots.failures import report_failures
+from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import PENDING, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots

@@ -19,6 +19,7 @@ from opinf_dask.parameters.functions import (
 )
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import hash_matrices
+from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf
 from opinf_dask.storage import backup, stores
@@ -29,6 +30,22 @@ FORMAT = stores.Format("snapshots", 2)
 
 # Every solve is worthless without its point, so the points are kept twice.
 _POINTS = ("points", "points_copy")
+# A group's solutions take at most 512 kB, since reading one of them reads them all.
+_GROUP_NUMBERS, _MOST_IN_GROUP, _FEWEST_GROUPS = 2**16, 64, 128
+
+
+def group_size(origin: Origin, layout: str, expected: int) -> int:
+    """How many samples share their chunks, in a new store for `expected` of them.
+
+    A damaged chunk costs its whole group. The built-in solvers redo that in a moment. Other
+    solutions may have been dear, and share chunks only where they would make many files.
+    """
+    if layout != "dense":
+        return 1
+    size = min(_MOST_IN_GROUP, _GROUP_NUMBERS // Encoding(origin.shape).length)
+    if origin.problem is None or not isinstance(origin.problem.solver, str):
+        size = min(size, expected // _FEWEST_GROUPS)
+    return max(1, size)
 
 
 @dataclass
@@ -95,7 +112,9 @@ class SnapshotStore:
                     root = FORMAT.create(location, origin.fingerprint, attrs | {"count": 0})
                 if not root.attrs["count"]:
                     backup.discard(location)
-                    create_shelf(root, origin.shape, str(root.attrs["layout"]), len(table))
+                    layout = str(root.attrs["layout"])
+                    group = group_size(origin, layout, len(table))
+                    create_shelf(root, origin.shape, layout, len(table), group)
                 store = cls._load(location, root, origin)
                 store._write_description()
             yield store

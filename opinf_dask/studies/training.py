@@ -13,7 +13,7 @@ from opinf_dask.models.kinds import as_model, load_model
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
-from opinf_dask.snapshots.filling import failure_lines, report_failures
+from opinf_dask.snapshots.failures import failure_lines, report_failures
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots, open_snapshots
 from opinf_dask.snapshots.solving import open_for_solving, solve_samples, solve_snapshots

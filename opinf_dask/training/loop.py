@@ -13,7 +13,7 @@ from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError, UnstableError
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
-from opinf_dask.snapshots.filling import describe_failures
+from opinf_dask.snapshots.failures import describe_failures
 from opinf_dask.snapshots.frame import Frame, build_frame
 from opinf_dask.snapshots.shelf import FAILED, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opinf_dask.snapshots.filling import describe_failures
+from opinf_dask.snapshots.failures import describe_failures
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.attempts import Attempt
 from opinf_dask.training.goal import Judge

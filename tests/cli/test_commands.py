@@ -145,7 +145,7 @@ def test_a_rerun_names_damage_and_repairs_it(run, tmp_path, training, victims):
     run(text)
     expected = xr.open_zarr("out/propagate.zarr").load()
     harms = {
-        "snapshots.zarr/vectors/c.1.0": flip_a_bit,
+        "snapshots.zarr/vectors/c.0.0": flip_a_bit,
         "model.zarr/modes/c.0.0": flip_a_bit,
         "results.zarr/trace/c.0": flip_a_bit,
         "results.zarr/zarr.json": lambda path: path.write_text("{"),

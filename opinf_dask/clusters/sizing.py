@@ -1,0 +1,56 @@
+"""How much work goes into one task. No result may depend on it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+
+from opinf_dask.clusters.execution import active_client
+
+T = TypeVar("T")
+
+#: The scheduler's note of how many workers were asked for, since a queue starts them one by one.
+PLANNED = "opinf-dask-workers"
+# A task costs the driver a few milliseconds, and each worker may take that from it this often.
+_LEAST_SECONDS, _SECONDS_PER_WORKER = 8.0, 0.03
+# Workers then end at nearly the same time, even if tasks are unequal or more workers join.
+_TASKS_PER_WORKER, _FEWEST_TASKS = 8, 64
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """Tasks for this many workers: long enough to spare the scheduler, and enough for them all."""
+
+    workers: int
+
+    @classmethod
+    def now(cls) -> Sizing:
+        """For the active client, or for Dask's threads."""
+        if (client := active_client()) is None:
+            return cls(dask.config.get("num_workers", None) or CPU_COUNT)
+        return cls(max(sum(client.nthreads().values()), client.get_metadata(PLANNED, 1)))
+
+    @property
+    def seconds(self) -> float:
+        """The time of a task in a large job."""
+        return max(_LEAST_SECONDS, _SECONDS_PER_WORKER * self.workers)
+
+    @property
+    def tasks(self) -> int:
+        """The fewest tasks of a job that has so many items."""
+        return max(_FEWEST_TASKS, _TASKS_PER_WORKER * self.workers)
+
+    def count(self, items: int, seconds: float) -> int:
+        """The most items in a task, out of `items` that take about `seconds` each."""
+        return max(1, min(items // self.tasks, int(self.seconds / seconds)))
+
+    def split(self, items: Sequence[T], seconds: float) -> list[Sequence[T]]:
+        """The items in runs of nearly equal length, one for each task."""
+        tasks = -(-len(items) // self.count(len(items), seconds))
+        edges = [len(items) * i // max(tasks, 1) for i in range(tasks + 1)]
+        return [items[start:stop] for start, stop in itertools.pairwise(edges)]

@@ -1,0 +1,48 @@
+"""Telling the user which points failed, and why."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+from opinf_dask.errors import OpInfError, OpInfWarning, SolverError
+from opinf_dask.snapshots.snapshots import Snapshots
+
+_NUMBER, _MOST_PLACES = r"[-+]?\d[\d.]*(e[-+]?\d+)?", 3
+
+
+def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) -> None:
+    """Warn of failed points by their parameter values. If all failed, raise."""
+    failures = snapshots.failures
+    if not (count := failures.sizes["sample"]):
+        return
+    message = f"{count} of {count + len(snapshots)} points failed. " + describe_failures(snapshots)
+    if not len(snapshots):
+        raise kind(message)
+    warnings.warn(f"{message} See snapshots.failures.", OpInfWarning, stacklevel=3)
+
+
+def describe_failures(snapshots: Snapshots, most: int = 3) -> str:
+    """The first few causes of failure, each with its first point."""
+    return " ".join(failure_lines(snapshots)[:most])
+
+
+def failure_lines(snapshots: Snapshots, unstable: bool = True) -> list[str]:
+    """A line for each cause of failure. Causes that differ only in their numbers are one."""
+    failures, parameters = snapshots.failures, snapshots.parameters
+    rows = zip(*(failures[name].values.tolist() for name in parameters), strict=True)
+    passed = set() if unstable else set(map(tuple, snapshots.unstable.tolist()))
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for row, told in zip(rows, failures["cause"].values, strict=True):
+        if row in passed:
+            continue
+        place = parameters.label(row)
+        cause = str(told).removeprefix(f"At {place}: ")
+        alike.setdefault(re.sub(_NUMBER, "", cause), []).append((place, cause))
+    lines = []
+    for (place, cause), *others in alike.values():
+        named = "; ".join(other for other, _ in others[:_MOST_PLACES])
+        more = f" and {len(others) - _MOST_PLACES:,} more" * (len(others) > _MOST_PLACES)
+        likewise = f"{'.' * (not cause.endswith('.'))} Likewise at {named}{more}." * bool(others)
+        lines.append(f"At {place}: {cause}{likewise}")
+    return lines
