@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.parameters import Parameter, Parameters
 from opinf_dask.parameters.points import as_table
+from opinf_dask.parameters.sampled.calls import Digest
 from opinf_dask.problems.problem import Problem
 from opinf_dask.studies.spec.document import Document
 from opinf_dask.studies.spec.equations import Builder, Imported
@@ -112,11 +112,15 @@ class Training:
         return Subject(self.source.shape, self.domain, self.problem)
 
     @property
-    def functions(self) -> list[Any]:
-        """The Python functions among the coefficients, which a store asks for again."""
-        factors = factors_of(self.problem.coefficients if self.problem else [])
-        callers: list[Any] = [factor.evaluate for factor in factors if factor.is_function]
-        return [caller.function for caller in callers]
+    def functions(self) -> list[Callable[..., object]]:
+        """The Python functions among the coefficients and matrices. A store asks for them."""
+        if self.problem is None:
+            return []
+        matrices = [*self.problem.matrices.values(), *self.problem.system.values()]
+        factors = factors_of(coefficient for matrix in matrices for coefficient in matrix.given)
+        callers = [factor.evaluate for factor in factors if factor.is_function]
+        callers = [c.source.call if isinstance(c, Digest) else c for c in callers]
+        return [caller.function for caller in callers if hasattr(caller, "function")]
 
 
 def _check_import(file: StudyFile) -> None:
