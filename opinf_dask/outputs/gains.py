@@ -155,6 +155,7 @@ class Gain(Output):
 
     def _reduce(self, span: Span) -> Evaluator:
         matrices, problem, n = self._matrices(span), span.subject.problem, span.n
+        matrices = {name: span.pinned(matrix) for name, matrix in matrices.items()}
         B, filtering = matrices["B"], problem is not None and problem.role == "kalman"
         discrete = problem is not None and problem.discrete
         rights = (matrices["A"], B) if discrete else (matrices.get("E"),)

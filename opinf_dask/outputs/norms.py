@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.outputs.base import Output, linear_map, paired, read_matrix
+from opinf_dask.outputs.base import Output, linear_map, paired
 from opinf_dask.outputs.evaluators import Evaluator, Finish, along, lengths
-from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.outputs.span import Decoder, Span, Subject
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, nonzeros, transposed
+from opinf_dask.problems.affine import Affine, nonzeros
+from opinf_dask.problems.reading import read
+from opinf_dask.problems.sampled import Sampled
 from opinf_dask.problems.terms import unordered_pairs
 
 _COVARIANCES = ("controllability", "kalman")
@@ -24,12 +26,14 @@ class Root(Finish):
     """√(raw + ‖D‖²).
 
     A square that is negative by less than `slack` is put down to the model's error: the value is 0,
-    and its error says so. Beyond that the system is not stable, and there is no value.
+    and its error says so. Beyond that the system is not stable, and there is no value. The sensors
+    have the relative error `approximation`.
     """
 
     parameters: Parameters
     D: Affine | None
     slack: float
+    approximation: float
 
     def _squares(self, raw: Array, table: Array) -> Array:
         if self.D is None:
@@ -44,9 +48,37 @@ class Root(Finish):
     def errors(self, raw: Array, error: Array, table: Array) -> Array:
         values = self.values(raw, table)
         error = error + np.maximum(-self._squares(raw, table), 0)
+        error = error + 2 * self.approximation * np.abs(raw)
         lower = np.sqrt(np.maximum(values**2 - error, 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.where(lower > 0, error / (values + lower), np.sqrt(error) + 0 * values)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensed(Evaluator):
+    """trace(M X Mᵀ) from whole matrices X, where M is a function that is called at each point."""
+
+    parameters: Parameters
+    decoder: Decoder
+    M: Affine
+
+    @property
+    def cost(self) -> int:
+        return 3 * (self.M.shape[0] * self.M.shape[1] + self.decoder.encoding.length)
+
+    def _trace(self, M: Array, x: Array) -> Array:
+        X = self.decoder.encoding.unbalanced(self.decoder(x))[0]
+        return np.einsum("pij,p...jk,pik->p...", M, X, M, optimize=True)
+
+    def raw(self, x: Array, table: Array) -> Array:
+        return self._trace(self.M.stack(self.parameters, table), x)
+
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        return self._trace(np.abs(self.M.stack(self.parameters, table)), dx)
+
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        M, scales = self.M.stack(self.parameters, table), self.decoder.encoding.scales
+        return along(lengths(M if scales is None else M * scales) ** 2, raw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +120,7 @@ class H2Norm(Output):
                 )
             del given["C"]
         if "C" in given:
-            C = read_matrix(given["C"], "C", subject)
+            C = read(given["C"], "C", subject.parameters)
             C.require_shape(None, n, "for H2Norm")
             return C
         if "B" not in given or covariance:
@@ -96,17 +128,17 @@ class H2Norm(Output):
                 "H2Norm needs the output matrix C with a controllability Gramian or a covariance, "
                 "and the input matrix B with an observability Gramian or a Riccati cost."
             )
-        B = read_matrix(given["B"], "B", subject, vector="column")
+        B = read(given["B"], "B", subject.parameters, vector="column")
         B.require_shape(n, None, "for H2Norm")
-        return B.map(transposed)
+        return B.transposed()
 
     def _feedthrough(self, subject: Subject) -> Affine | None:
         if (given := self._given(subject).get("D")) is None:
             return None
-        D = read_matrix(given, "D", subject)
+        D = read(given, "D", subject.parameters)
         if subject.problem is None or subject.problem.discrete:
             return D
-        if any(nonzeros(matrix) for _, matrix in D.terms):
+        if any(map(nonzeros, D.patterns)):
             raise InputError(
                 "In continuous time the H2 norm is infinite unless D is zero. Leave D out for the "
                 "norm of the strictly proper part."
@@ -120,13 +152,18 @@ class H2Norm(Output):
         return "M", self._sensors(subject)
 
     def _reduce(self, span: Span) -> Evaluator:
-        subject, terms = span.subject, []
-        for (a, left), (b, right), weight in unordered_pairs(self._sensors(subject).terms):
-            images, gain = paired(span, left, right)
-            terms.append((a * b, 2 * weight * images, 2 * weight * gain))
-        slack = np.inf
+        subject, slack, approximation = span.subject, np.inf, 0.0
+        M = span.pinned(self._sensors(subject))
+        square: Evaluator
+        if isinstance(M, Sampled) and span.modes is None and span.encoding.frame is None:
+            square = Sensed(span.leading, span.parameters, span.decoder, M)
+        else:
+            terms = []
+            for (a, left), (b, right), weight in unordered_pairs(M.terms):
+                images, gain = paired(span, left, right)
+                terms.append((a * b, 2 * weight * images, 2 * weight * gain))
+            square, approximation = linear_map(span, span.leading, terms), M.error
         if not subject.semidefinite:
-            square = linear_map(span, span.leading, terms)
             raw = square.raw(span.x, span.table)
             sizes = square.gain(span.x, span.table, raw) * along(lengths(span.x), raw)
             slack = (10 * span.accuracy + 1e-13) * float(np.nanmax(sizes, initial=0))
@@ -137,5 +174,5 @@ class H2Norm(Output):
                 OpInfWarning,
                 stacklevel=6,
             )
-        root = Root(span.parameters, self._feedthrough(subject), slack)
-        return linear_map(span, span.leading, terms, root)
+        root = Root(span.parameters, self._feedthrough(subject), slack, approximation)
+        return replace(square, finish=root)

@@ -12,6 +12,7 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
+from opinf_dask.problems.sampled import Sampled
 from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.snapshots.encoding import Encoding, pack
 
@@ -60,6 +61,8 @@ class Span:
         Typical points, and their coordinates.
     accuracy
         The relative error that X has anyway.
+    alone
+        Whether it serves the one point of `table` only.
     """
 
     subject: Subject
@@ -68,6 +71,7 @@ class Span:
     table: Array
     x: Array
     accuracy: float = 0.0
+    alone: bool = False
 
     @classmethod
     def around(cls, solution: Solution, subject: Subject | None = None) -> Span:
@@ -83,6 +87,7 @@ class Span:
             None,
             subject.parameters.row(solution.point)[None],
             core.reshape(1, -1),
+            alone=frame is not None,
         )
 
     @classmethod
@@ -91,7 +96,16 @@ class Span:
         encoding = Encoding(subject.shape, np.eye(subject.shape[-1], 1))
         known = subject.parameters
         table = known.probes(1)[:1] if known.bounded else np.ones((1, len(known)))
-        return cls(subject, encoding, np.ones((encoding.length, 1)), table, np.ones((1, 1)))
+        modes = np.ones((encoding.length, 1))
+        return cls(subject, encoding, modes, table, np.ones((1, 1)), alone=True)
+
+    def pinned(self, matrix: Affine) -> Affine:
+        """The matrix, but for one point a function's value, so that its terms are not sought."""
+        if not (self.alone and isinstance(matrix, Sampled)):
+            return matrix
+        meant = self.modes is None
+        value = matrix.at(self.parameters, self.table[0]) if meant else matrix.patterns[0]
+        return Affine.of(value, matrix.name)
 
     @property
     def parameters(self) -> Parameters:

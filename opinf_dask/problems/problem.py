@@ -236,6 +236,10 @@ class Problem(Described, ABC):
             projected["E"] = Affine.of(mass, "E")
         return projected
 
+    def project_at(self, row: Array, U: Array) -> dict[str, Array]:
+        """What `project` gives at one point, for an orthonormal U. A function is only called."""
+        return {name: dense(project(name, U, U, m)) for name, m in self._held_at(row).items()}
+
     def projected(self, U: Array) -> Self:
         """The small problem whose solution Y gives X ≈ U Y Uᵀ."""
         labels = {kind: names for kind, names in self.labels.items() if kind != "state"}

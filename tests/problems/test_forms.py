@@ -1,7 +1,10 @@
 """A matrix as a table of expressions, as a function, or within a system."""
 
+import types
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import zarr
 from hypothesis import given, settings
@@ -245,3 +248,27 @@ def test_a_model_of_a_function_is_trained_saved_and_loaded(tmp_path):
         od.load_model(tmp_path / "m.zarr")
     again = od.load_model(tmp_path / "m.zarr", coefficients=posed[1]["A"])
     assert relative(again.predict(p=0.3, q=-0.8), problem.solve(p=0.3, q=-0.8)) < 1e-3
+
+
+@pytest.mark.parametrize("solver", ["dense", "low-rank"])
+@pytest.mark.parametrize("ranges", [None, {"p": (1, 2)}])
+def test_the_exact_sweep_calls_functions_that_have_no_terms(solver, ranges):
+    x = np.linspace(0, 1, 70)
+
+    def plant(p):
+        rough = np.sin(1e4 * p * x)
+        A = sp.diags_array([rough - 2, np.full(69, 0.3)], offsets=[0, 1])
+        return types.SimpleNamespace(A=A, B=rough[:, None], C=np.exp(rough)[None], D=[[0]])
+
+    posed, points = {"system": plant, "parameters": ranges, "solver": solver}, [1.2, 1.7, 3.0]
+    own = od.outputs.H2Norm(C=lambda p: 2 * plant(p).C)
+    outputs = {"h2": od.outputs.H2Norm(), "own": own}
+    norms = od.sweep(od.Lyapunov.controllability(**posed), od.grid(p=points), outputs).compute()
+    gains = od.sweep(od.Riccati(**posed), od.grid(p=points), {"K": od.outputs.Gain()}).compute()
+    for p in points:
+        A, B, C = plant(p).A.toarray(), plant(p).B, plant(p).C
+        h2 = np.sqrt(C @ scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T) @ C.T).item()
+        assert [norms[name].sel(p=p) for name in outputs] == pytest.approx([h2, 2 * h2], rel=1e-8)
+        assert 0 < norms["h2_error"].sel(p=p) < 1e-6 * h2
+        K = B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, 1)
+        assert relative(gains["K"].sel(p=p).values, K) < 1e-8

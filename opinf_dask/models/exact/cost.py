@@ -36,7 +36,7 @@ def stack_work(problem: Problem, n: int) -> float:
 
 def stack_cost(problem: Problem, n: int) -> int:
     """The numbers that one point of `solve_stack` holds at size `n`, with its matrices."""
-    varying = sum(len(matrix.terms) > 1 for matrix in problem.matrices.values())
+    varying = sum(not matrix.constant for matrix in problem.matrices.values())
     return n * n * (2 * math.prod(problem.shape[:-2]) + max(varying, 1))
 
 

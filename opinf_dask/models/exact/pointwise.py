@@ -76,7 +76,7 @@ def _error(problem: Problem, X: Solution, row: Array) -> float:
     else:
         sample = X.frame[:, np.argsort(-np.abs(X.core.diagonal()))[:_DIRECTIONS]]
     U = np.linalg.qr(sample).Q
-    small = problem.matrices_at(row[None], problem.project(U))
+    small = problem.project_at(row, U)
     A, E = problem.pencil(small, (U.T @ (X @ U))[None])
     solve = batched.solve_discrete_lyapunov if problem.discrete else batched.solve_lyapunov
     if (H := solve(A, np.eye(U.shape[1]), E, error=False)).status[0]:

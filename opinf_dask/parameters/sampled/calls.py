@@ -57,9 +57,8 @@ class Call:
         except Exception as error:
             if tolerant and isinstance(error, ArithmeticError | np.linalg.LinAlgError):
                 return None
-            hint = (
-                "" if self.domain.bounded else " Give parameters= to have it tried in its ranges."
-            )
+            guessed = not self.domain.bounded and row is self.first_row
+            hint = " Give parameters= to have it tried in its ranges." * guessed
             raise InputError(
                 f"The function {self.name} raised {type(error).__name__} at "
                 f"{self.domain.label(row)}: {error}.{hint}"
