@@ -254,6 +254,8 @@ class Model(Described, ABC):
             "trained_domain": repr(self.parameters),
             "model_hash": self.fingerprint,
         }
+        if self.problem is not None and self.problem.discrete:
+            attrs["time_domain"] = "discrete"
         if self.history is not None:
             attrs |= {"tol": self.history.attrs["tol"], "converged": int(bool(self.converged))}
         return attrs

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 
 METHODS = ("sobol", "lhs", "random")
 
@@ -48,14 +47,14 @@ class Design:
         return np.random.SeedSequence(self.seed, spawn_key=(self.stream, *purpose))
 
     @cached_property
-    def _net(self) -> tuple[Any, Any]:
+    def _net(self) -> tuple[Array, Array]:
         from scipy.stats import qmc
 
         engine = qmc.Sobol(self.dimension, bits=_BITS, rng=np.random.default_rng(self._key()))
         # SciPy's fast_forward visits every skipped point, so its direction numbers are used here.
         return engine._sv, engine._shift
 
-    def _sobol(self, axis: int, start: int, stop: int) -> Any:
+    def _sobol(self, axis: int, start: int, stop: int) -> Array:
         """A point is linear over GF(2) in its index, so it is a high part XOR a low part."""
         directions, shift = (part[axis] for part in self._net)
         low_bits = (stop - start).bit_length() // 2
@@ -67,7 +66,7 @@ class Design:
         points = (parts[: len(high), None] ^ shift) ^ parts[len(high) :]
         return points.ravel()[start - high[0] : stop - high[0]]
 
-    def _strata(self, axis: int, start: int, stop: int) -> Any:
+    def _strata(self, axis: int, start: int, stop: int) -> Indices:
         """A stretch of a pseudo-random permutation of ``range(size)``."""
         rng = np.random.default_rng(self._key(axis, 1))
         if self.size <= _SHUFFLED_WHOLE:
@@ -81,12 +80,12 @@ class Design:
         return strata
 
 
-def _centres(cells: Any, out: Array) -> None:
+def _centres(cells: Array, out: Array) -> None:
     np.multiply(cells.view(np.int64), 2 * EDGE, out=out)
     out += EDGE
 
 
-def _feistel(index: Any, tables: Any) -> Any:
+def _feistel(index: Indices, tables: Indices) -> Indices:
     side = tables.shape[1]
     left = index // side
     right = index - left * side

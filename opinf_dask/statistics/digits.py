@@ -12,6 +12,7 @@ from opinf_dask.outputs.evaluators import lengths
 
 # Beside a true change of sign, an error below this share of the output's size is no fault.
 _NEAR_ZERO = 1e-2
+RETRAIN = "Train with outputs= so that the tolerance holds for it, or sweep the problem itself."
 
 
 def lacks_digits(values: Array, errors: Array, status: Flags) -> Mask:
@@ -74,10 +75,7 @@ def _greatest(values: Array) -> float:
 def remedy(trained: bool) -> str:
     """What to do about an output that has no correct digit."""
     if trained:
-        return (
-            "Its estimated error there is over half its value. Train with outputs= so that the "
-            "tolerance holds for it, or sweep the problem itself."
-        )
+        return f"Its estimated error there is over half its value. {RETRAIN}"
     return (
         "Its estimated error there is over half its value, although each point is solved in full. "
         "It is zero to rounding, or the equation is nearly singular there."

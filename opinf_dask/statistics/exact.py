@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from opinf_dask.clusters.execution import run_tasks, worker_memory
 from opinf_dask.clusters.progress import track
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.common.checks import instance
-from opinf_dask.errors import InputError, SolverError
+from opinf_dask.errors import InputError, SolverError, UnstableError
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output
 from opinf_dask.parameters.parameters import Parameters
@@ -26,9 +26,10 @@ class FullOrder:
     output: Output
     parameters: Parameters
     memory: int
+    grows: bool
 
     @classmethod
-    def of(cls, problem: Problem, model: Model, output: Output) -> FullOrder:
+    def of(cls, problem: Problem, model: Model, output: Output, grows: bool) -> FullOrder:
         """Refuse a problem that is not the model's own, or too large to solve."""
         instance(problem, Problem, "problem", "Lyapunov, Riccati or another equation class")
         if problem.fingerprint != model.lineage.problem:
@@ -37,20 +38,24 @@ class FullOrder:
                 "coefficients differ, or its snapshots were imported. Pass its own, or none."
             )
         problem.require_memory(memory := worker_memory())
-        return cls(problem, output, model.parameters, memory)
+        return cls(problem, output, model.parameters, memory, grows)
 
-    def __call__(self, table: Array, progress: bool | None) -> tuple[Array, list[str]]:
-        """The output at each row, solved in parallel, and the causes where it is NaN."""
+    def __call__(self, table: Array, progress: bool | None) -> tuple[Array, Mask, list[str]]:
+        """The output at each row, solved in parallel, which are unstable, and why any failed.
+
+        Where the system is unstable, an output that `grows` is infinite.
+        """
         distinct, copies = np.unique(table, axis=0, return_inverse=True)
-        values, causes = np.full(len(distinct), np.nan), {}
+        values, unstable = np.full(len(distinct), np.nan), np.zeros(len(distinct), bool)
+        causes = {}
         dense = self.problem.layout == "dense"
         with track("solving at full order", len(distinct), show=progress) as advance:
 
-            def finished(i: int, result: float | str) -> None:
+            def finished(i: int, result: tuple[float, bool] | str) -> None:
                 if isinstance(result, str):
                     causes[i] = result
                 else:
-                    values[i] = result
+                    values[i], unstable[i] = result
                 advance(i in causes)
 
             run_tasks(
@@ -61,17 +66,20 @@ class FullOrder:
                 crashed=lambda i: finished(i, "Its workers died, most likely for lack of memory."),
                 threads=max(1, self.memory // self.problem.dense_bytes) if dense else None,
             )
-        return values[copies.ravel()], [causes[i] for i in sorted(causes)]
+        return values[copies.ravel()], unstable[copies.ravel()], [causes[i] for i in sorted(causes)]
 
 
-def _solve(full: Any, row: Array) -> float | str:
-    point = dict(zip(full.parameters, row.tolist(), strict=True))
-    limit = full.memory if full.memory < 2**62 else None
+def _solve(full: FullOrder, row: Array) -> tuple[float, bool] | str:
+    own = full.problem.parameters.row(dict(zip(full.parameters, row.tolist(), strict=True)))
     try:
-        solution = full.problem.solve_row(full.problem.parameters.row(point), limit)
+        solution = full.problem.solve_row(own, full.memory if full.memory < 2**62 else None)
+    except UnstableError:
+        if full.grows:
+            return np.inf, True
+        exact = as_model(full.problem)  # a margin of stability has a value there
+        return exact.reading(full.output).values(exact.answerer.answer(own[None])).item(), True
     except (SolverError, InputError) as error:
         return str(error)
-    value = full.output._apply(solution, None).item()
-    return (
-        value if np.isfinite(value) else f"The output is {value} at {full.parameters.label(row)}."
-    )
+    if not np.isfinite(value := full.output(solution).item()):
+        return f"The output is {value} at {full.parameters.label(row)}."
+    return value, False

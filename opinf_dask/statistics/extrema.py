@@ -1,30 +1,32 @@
-"""The worst or the best case of an output over the trained domain."""
+"""The worst or the best case of an output over the parameters' ranges."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Flags
 from opinf_dask.common.checks import one_of, positive_integer
-from opinf_dask.common.status import OUTSIDE
+from opinf_dask.common.status import OUTSIDE, UNSTABLE
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError
 from opinf_dask.models.interface import Answerer, Reading
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
 from opinf_dask.problems.problem import Problem
-from opinf_dask.statistics import study
+from opinf_dask.statistics import accounts, study
+from opinf_dask.statistics.accounts import Losses, Tally
 from opinf_dask.statistics.designs import Design
+from opinf_dask.statistics.digits import Digits
 from opinf_dask.statistics.exact import FullOrder
-from opinf_dask.statistics.folding import Job
+from opinf_dask.statistics.folding import Job, Summary
 from opinf_dask.statistics.sampling import checked_seed
 from opinf_dask.statistics.summaries import Greatest, Shortlist
 
-_CORNER_BITS, _SHORTLIST, _STARTS = 14, 2048, 8
+_MOST_CORNERS, _SHORTLIST, _STARTS = 2**14, 2048, 8
 # In the unit cube: the distance between starts, and the step of a difference quotient.
 _APART, _STEP = 0.1, 1e-6
 
@@ -39,33 +41,42 @@ class _Search:
     landmarks: Array
     design: Design
 
-    def costs(self, unit: Array) -> tuple[Array, Any]:
-        """Infinite where the model has no value, or was not trained. Also returns the latter."""
-        state = self.answerer.answer(self.answerer.parameters.from_unit(unit))
-        costs = self.sign * self.reading.values(state).ravel()
-        outside = (state.status & OUTSIDE) > 0
-        return np.where(np.isfinite(costs) & ~outside, costs, np.inf), outside
+    def _costs(self, values: Array, status: Flags) -> Array:
+        """Infinite where the model has no value, or was not trained."""
+        return np.where(np.isfinite(values) & (status & OUTSIDE == 0), self.sign * values, np.inf)
 
-    def __call__(self, start: int, stop: int) -> dict[str, Any]:
+    def __call__(self, start: int, stop: int) -> Summary:
         unit, first = self.landmarks[start:stop], len(self.landmarks)
         if stop > first:
             unit = np.vstack([unit, self.design(max(start - first, 0), stop - first).T])
-        costs, outside = self.costs(unit)
-        good = np.isfinite(costs)
+        state = self.answerer.answer(self.answerer.parameters.from_unit(unit))
+        values, errors = study.assess(self.reading, state)
+        good = np.isfinite(costs := self._costs(values[0], state.status))
+        beyond, inside = unit[state.status & UNSTABLE > 0], state.status & OUTSIDE == 0
         return {
             "best": Shortlist.of(_SHORTLIST, costs[good], unit[good]),
             "worst": Greatest(costs.max(initial=-np.inf, where=good)),
-            "tally": np.array([np.count_nonzero(~good & ~outside), np.count_nonzero(outside)]),
+            "beyond": Shortlist.of(_SHORTLIST, np.zeros(len(beyond)), beyond),
+            "tally": Tally.of(state.status),
+            "losses": Losses.of(good | ~inside, state.status, values, errors),
         }
 
-    def polish(self, start: Array, cost: float, spread: float) -> tuple[float, Array]:
-        """The least cost that a local descent meets, and its place."""
+    def polish(
+        self, start: Array, cost: float, spread: float, beyond: list[Array]
+    ) -> tuple[float, Array]:
+        """The least cost that a local descent meets, and its place.
+
+        The unstable points that it meets are added to `beyond`.
+        """
         best, steps = (cost, start), _STEP * np.eye(len(start))
 
         def objective(unit: Array) -> tuple[float, Array]:
             nonlocal best
             ahead, behind = np.minimum(unit + steps, 1), np.maximum(unit - steps, 0)
-            costs, _ = self.costs(np.vstack([unit, ahead, behind]))
+            near = np.vstack([unit, ahead, behind])
+            state = self.answerer.answer(self.answerer.parameters.from_unit(near))
+            costs = self._costs(self.reading.values(state).ravel(), state.status)
+            beyond.extend(near[state.status & UNSTABLE > 0])
             if costs[0] < best[0]:
                 best = costs[0], unit.copy()
             slopes = np.subtract(*np.split(costs[1:], 2)) / np.diagonal(ahead - behind)
@@ -82,8 +93,8 @@ class _Search:
 
 
 def extremum(
-    model: Model,
-    output: Any,
+    model: Model | Problem,
+    output: object = None,
     kind: str = "max",
     *,
     problem: Problem | None = None,
@@ -91,17 +102,18 @@ def extremum(
     seed: int = 0,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The largest or the smallest value of an output over the trained domain.
+    """The largest or the smallest value of an output over the parameters' ranges.
 
-    It sweeps the corners, the training points and a Sobol sample, and polishes the best few by a
-    local search. A peak narrower than the gaps between the samples can be missed.
+    It sweeps a Sobol sample, the training points and the corners, of which it draws at most as many
+    as `samples`. It then polishes up to eight separate peaks with L-BFGS-B. A peak narrower than
+    the gaps between the samples can be missed.
 
     Parameters
     ----------
     model
-        From `fit`, `train` or `load_model`.
+        From `fit`, `train` or `load_model`. Or a problem, which is then solved at each point.
     output
-        An output that is one number.
+        As for `exceedance`.
     kind
         ``"max"`` or ``"min"``.
     problem
@@ -115,58 +127,75 @@ def extremum(
     -------
     xarray.Dataset
         The model's ``value``, its estimated ``surrogate_error``, and the ``point`` along
-        ``parameter``. ``failed`` and ``outside`` count the points that were left out. With
-        `problem`: the ``exact`` value, and ``confirmed``, 1 if the two agree within the estimate.
+        ``parameter``. ``failed``, ``unstable`` and ``outside`` count points. With `problem`: the
+        ``exact`` value, and ``confirmed``, 1 if the two agree within the estimate. If the output
+        grows without bound toward instability, and the ranges hold an unstable point, the maximum
+        is infinite and ``point`` is such a one.
 
     Warns
     -----
     OpInfWarning
-        If points had to be left out, or the full solve does not confirm the value.
+        If the output is unbounded or has no correct digit somewhere, points had to be left out, or
+        the full solve does not confirm the value.
     """
-    study.require_model(model)
+    model = as_model(model)
     sign = -1 if one_of(kind, ("max", "min"), "kind") == "max" else 1
     samples, seed = positive_integer(samples, "samples"), checked_seed(seed)
     output, reading = study.bind_one(model, output)
-    full = None if problem is None else FullOrder.of(problem, model, output)
+    full = None if problem is None else FullOrder.of(problem, model, output, reading.grows)
     answerer, domain = model.answerer, model.parameters
 
-    landmarks = np.vstack([_corners(len(domain), seed), np.clip(domain.to_unit(model.table), 0, 1)])
+    corners = _corners(len(domain), min(max(samples, 256), _MOST_CORNERS), seed)
+    landmarks = np.vstack([corners, np.clip(domain.to_unit(model.table), 0, 1)])
     design = Design("sobol", len(domain), samples, seed)
     search = _Search(answerer, reading, sign, landmarks, design)
-    points, kept = len(landmarks) + samples, _SHORTLIST * (len(domain) + 1)
+    points, kept = len(landmarks) + samples, 2 * _SHORTLIST * (len(domain) + 1)
     job = Job(search, points, study.point_cost(answerer, [reading]), kept)
     summary = job.run("searching", progress)
-    best, (failed, outside) = summary["best"], summary["tally"]
-    if not len(best.keys):
-        raise SolverError(
-            "The output has no finite value anywhere in the domain. Check it with model.predict."
-        )
-    if failed or outside:
+    tally, losses, what = summary["tally"], summary["losses"], reading.attrs["long_name"]
+    unit, unbounded = _settle(search, summary)
+    table, value, error, digits = domain.from_unit(unit[None]), np.inf, 0.0, losses.digits
+    if unbounded:
         study.warn(
-            f"Of {points:,} points, {failed:,} have no finite value and {outside:,} are off the "
-            f"training points' curve. The {kind}imum is that of the others, and may be exceeded."
+            f"The {what} is unbounded: it grows without limit toward instability, and the system "
+            f"is unstable at {domain.label(table[0])}. For a finite maximum, narrow the ranges."
         )
-    spread = float(summary["worst"].value - best.keys[0]) or 1.0
-    with serial_blas(), np.errstate(all="ignore"):
-        found = [search.polish(best.rows[i], best.keys[i], spread) for i in _starts(best.rows)]
-        table = domain.from_unit(min(found, key=lambda pair: pair[0])[1][None])
-        state = answerer.answer(table)
-        value, error = (a.item() for a in study.assess(reading, state))
+    else:
+        with serial_blas(), np.errstate(all="ignore"):
+            state = answerer.answer(table)
+            values, errors = study.assess(reading, state)
+        value, error = values.item(), errors.item()
+        digits = digits if digits.count else digits + Digits.of(values, errors, state.status)
+        if losses.failed or tally.outside:
+            study.warn(
+                f"Of {points:,} points, {losses.failed:,} have no finite value and "
+                f"{tally.outside:,} are off the training points' curve. The {kind}imum is that of "
+                "the others, and may be exceeded."
+            )
+        if losses.unstable:
+            beware = " It may be unbounded toward instability." * (not reading.grows)
+            study.warn(
+                f"The system is unstable at {losses.unstable:,} of {points:,} points, where "
+                f"{what!r} does not exist. The {kind}imum is that of the stable ones.{beware}"
+            )
+    doubts = accounts.digit_attrs(model, what, digits, points)
+    doubts |= {"unstable": losses.unstable} if losses.unstable else {}
 
     def like_output(number: float, long_name: str) -> xr.Variable:
         return xr.Variable((), number, {**reading.attrs, "long_name": long_name})
 
-    what = reading.attrs["long_name"]
     variables = {
         "value": like_output(value, f"{kind}imum of the {what}"),
         "surrogate_error": like_output(error, "estimated error of the model there"),
         "point": xr.Variable("parameter", table[0], {"long_name": f"place of the {kind}imum"}),
-        "failed": study.scalar(failed, "points without a finite value"),
-        "outside": study.scalar(outside, "points off the training points' curve"),
+        "failed": study.scalar(losses.failed, "points without a finite value"),
+        "unstable": study.scalar(max(tally.unstable, int(unbounded)), "points that are unstable"),
+        "outside": study.scalar(tally.outside, "points off the training points' curve"),
     }
+    variables["value"].attrs |= doubts
     if full is not None:
-        (exact,), causes = full(table, progress)
-        if not (confirmed := abs(exact - value) <= error):
+        (exact,), _, causes = full(table, progress)
+        if not (confirmed := exact == value or abs(float(exact) - value) <= error):
             verdict = f"failed. {causes[0]}" if causes else f"gives {exact:.9g}. Train it further."
             study.warn(
                 f"The model gives {value:.9g} ± {error:.2g} at {domain.label(table[0])}, "
@@ -178,14 +207,32 @@ def extremum(
     for (name, parameter), number in zip(domain.items(), table[0], strict=True):
         if name not in (*variables, *coords):
             coords[name] = xr.Variable((), number, {"long_name": name} | parameter.attrs)
-    attrs = {"kind": kind, "samples": samples, "seed": seed}
+    attrs = {"kind": kind, "samples": samples, "points": points, "seed": seed}
     return xr.Dataset(variables, coords, model.provenance | attrs)
 
 
-def _corners(dimension: int, seed: int) -> Array:
+def _settle(search: _Search, summary: Summary) -> tuple[Array, bool]:
+    """The place of the extremum in the unit cube, and whether the output is unbounded instead."""
+    best, beyond = summary["best"], list(summary["beyond"].rows)
+    rises = search.reading.grows and search.sign < 0
+    if not (rises and beyond):
+        if not len(best.keys):
+            cause = "The system is unstable" if beyond else "Check it with model.predict"
+            raise SolverError(f"The output has no finite value anywhere in the domain. {cause}.")
+        spread = float(summary["worst"].value - best.keys[0]) or 1.0
+        with serial_blas(), np.errstate(all="ignore"):
+            starts = _starts(best.rows)
+            found = [search.polish(best.rows[i], best.keys[i], spread, beyond) for i in starts]
+        if not (rises and beyond):
+            return min(found, key=lambda pair: pair[0])[1], False
+    # The most central is the most surely unstable.
+    return beyond[np.linalg.norm(beyond - np.mean(beyond, axis=0), axis=1).argmin()], True
+
+
+def _corners(dimension: int, most: int, seed: int) -> Array:
     """Every corner of the unit cube, or a random choice where there are too many."""
-    if dimension > _CORNER_BITS:
-        return np.random.default_rng(seed).integers(2, size=(2**_CORNER_BITS, dimension)) * 1.0
+    if 2**dimension > most:
+        return np.random.default_rng(seed).integers(2, size=(most, dimension)) * 1.0
     return (np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1) * 1.0
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from opinf_dask.clusters.progress import track
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.sweeps.blocks import block_points
 
+#: Anything that merges by +, or a dictionary or list of such.
+Summary: TypeAlias = Any
+
 # Small enough for a block's arrays to stay in a core's cache.
 _MOST_POINTS = 2**15
 # A task of several blocks hides Dask's cost. The tasks' summaries are all held until the end.
 _TASK_BLOCKS, _FEWEST_TASKS, _MOST_TASKS, _HELD_NUMBERS = 8, 32, 2048, 2**24
 
 
-def merge(a: Any, b: Any) -> Any:
+def merge(a: Summary, b: Summary) -> Summary:
     """Join two summaries: dictionaries by key, lists by position, and anything else by +."""
     if isinstance(a, dict):
         return a | b | {key: merge(a[key], b[key]) for key in a if key in b}
@@ -29,9 +32,9 @@ def merge(a: Any, b: Any) -> Any:
     return a + b
 
 
-def fold(summaries: Iterable[Any]) -> Any:
+def fold(summaries: Iterable[Summary]) -> Summary:
     """Merge as a balanced tree, so that errors and memory grow with the logarithm of the count."""
-    stack: list[Any] = []
+    stack: list[Summary] = []
     for count, summary in enumerate(summaries, start=1):
         while count % 2 == 0:
             summary, count = merge(stack.pop(), summary), count // 2
@@ -53,7 +56,7 @@ class Job:
         About how many numbers a summary holds.
     """
 
-    summarize: Callable[[int, int], Any]
+    summarize: Callable[[int, int], Summary]
     points: int
     cost: int
     kept: int = 1
@@ -63,7 +66,7 @@ class Job:
         """The number of points in a block."""
         return min(block_points(self.cost), _MOST_POINTS)
 
-    def run(self, stage: str, progress: bool | None) -> Any:
+    def run(self, stage: str, progress: bool | None) -> Summary:
         """The summary of all points, computed on the active client or on threads."""
         blocks = -(-self.points // self.block)
         wanted = min(blocks // _TASK_BLOCKS, _MOST_TASKS, _HELD_NUMBERS // self.kept)
@@ -72,7 +75,7 @@ class Job:
         summaries = {}
         with track(stage, count, show=progress) as advance:
 
-            def finished(i: int, summary: Any) -> None:
+            def finished(i: int, summary: Summary) -> None:
                 summaries[i] = summary
                 advance(False)
 
@@ -81,7 +84,7 @@ class Job:
             return fold(summaries.pop(i) for i in range(count))
 
 
-def _summarize(job: Job, first: int, last: int) -> Any:
+def _summarize(job: Job, first: int, last: int) -> Summary:
     starts = range(first * job.block, last * job.block, job.block)
     with serial_blas(), np.errstate(all="ignore"):
         return fold(job.summarize(start, min(start + job.block, job.points)) for start in starts)

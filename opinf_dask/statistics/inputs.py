@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,9 @@ from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.statistics.designs import EDGE
+
+#: A fixed number, or one of SciPy's several kinds of distribution, which share no type.
+Marginal: TypeAlias = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +37,13 @@ class Inputs:
         Of the normal scores of those columns. None where they are independent.
     """
 
-    marginals: dict[str, Any]
+    marginals: dict[str, Marginal]
     varying: tuple[int, ...]
     correlation: Array | None
 
     @classmethod
     def of(
-        cls, distributions: Any, correlation: Any = None, parameters: Parameters | None = None
+        cls, distributions: object, correlation: object = None, parameters: Parameters | None = None
     ) -> Inputs:
         """Check what a user gave, against a model's `parameters` if there are any."""
         if not isinstance(distributions, Mapping):
@@ -58,11 +61,10 @@ class Inputs:
                 "No parameter has a distribution, so nothing is uncertain. "
                 "For one point use model.predict."
             )
+        matrix = None
         if correlation is not None:
-            correlation = _correlation(
-                correlation, list(distributions), [names[i] for i in varying]
-            )
-        return cls(dict(zip(parameters, marginals, strict=True)), tuple(varying), correlation)
+            matrix = _correlation(correlation, list(distributions), [names[i] for i in varying])
+        return cls(dict(zip(parameters, marginals, strict=True)), tuple(varying), matrix)
 
     def __call__(self, unit: Array) -> Array:
         """Map points of the unit cube, one a column, to a row per parameter."""
@@ -97,7 +99,8 @@ class Inputs:
     def attrs(self) -> dict[str, str]:
         """A description, in types that netCDF can hold."""
         attrs = {
-            "distributions": "; ".join(f"{n}: {_describe(m)}" for n, m in self.marginals.items())
+            key: "; ".join(f"{name}: {describe(m)}" for name, m in self.marginals.items())
+            for key, describe in (("distributions", _describe), ("distribution_ranges", _by_range))
         }
         if self.correlation is not None:
             names = [list(self.marginals)[i] for i in self.varying]
@@ -108,11 +111,11 @@ class Inputs:
         return attrs
 
 
-def _inverse(marginal: Any, probability: Any) -> Any:
+def _inverse(marginal: Marginal, probability: Array | float) -> Array:
     return marginal.icdf(probability) if hasattr(marginal, "icdf") else marginal.ppf(probability)
 
 
-def _describe(marginal: Any) -> str:
+def _describe(marginal: Marginal) -> str:
     if hasattr(marginal, "dist"):
         arguments = [*map(str, marginal.args), *(f"{k}={v}" for k, v in marginal.kwds.items())]
         return f"{marginal.dist.name}({', '.join(arguments)})"
@@ -121,7 +124,24 @@ def _describe(marginal: Any) -> str:
     return type(marginal).__name__
 
 
-def _marginal(name: str, given: Any) -> Any:
+def _by_range(marginal: Marginal) -> str:
+    """In words, since SciPy's arguments mislead: its uniform(2, 3) ends at 5."""
+    if isinstance(marginal, float):
+        return f"fixed at {marginal:.6g}"
+    family = marginal.dist.name if hasattr(marginal, "dist") else _describe(marginal).split("(")[0]
+    family = {"norm": "normal", "lognorm": "lognormal", "truncnorm": "truncated normal"}.get(
+        family, family
+    )
+    with np.errstate(all="ignore"):
+        ends = marginal.support() if hasattr(marginal, "support") else (-np.inf, np.inf)
+        low, median, high = _inverse(marginal, np.array([0.025, 0.5, 0.975]))
+    if not np.isfinite(ends).all():
+        return f"{family}, median {median:.4g}, 95% from {low:.4g} to {high:.4g}"
+    middle = f", median {median:.4g}" * ("uniform" not in family.lower())
+    return f"{family} from {float(ends[0]):.6g} to {float(ends[1]):.6g}{middle}"
+
+
+def _marginal(name: str, given: Marginal) -> Marginal:
     if isinstance(given, Real) and not isinstance(given, bool):
         if not math.isfinite(given):
             raise InputError(f"The fixed value of {name!r} must be finite, not {given}.")
@@ -157,7 +177,7 @@ def _marginal(name: str, given: Any) -> Any:
     return given
 
 
-def _correlation(given: Any, written: list[str], varying: list[str]) -> Array | None:
+def _correlation(given: object, written: list[str], varying: list[str]) -> Array | None:
     """The matrix in the order of `varying`, from pairs or from a matrix in the `written` order."""
     if isinstance(given, Mapping):
         matrix = _from_pairs(given, varying)
@@ -177,8 +197,8 @@ def _correlation(given: Any, written: list[str], varying: list[str]) -> Array | 
     return matrix if np.tril(matrix, -1).any() else None
 
 
-def _position(name: Any, varying: list[str]) -> int:
-    if name not in varying:
+def _position(name: object, varying: list[str]) -> int:
+    if not isinstance(name, str) or name not in varying:
         raise InputError(
             f"The correlation names {name!r}, which has no distribution."
             f"{suggestion(str(name), varying)} These have one: {', '.join(varying)}."
@@ -186,7 +206,7 @@ def _position(name: Any, varying: list[str]) -> int:
     return varying.index(name)
 
 
-def _from_pairs(pairs: Mapping[Any, Any], varying: list[str]) -> Array:
+def _from_pairs(pairs: Mapping[object, object], varying: list[str]) -> Array:
     matrix = np.eye(len(varying))
     for pair, value in pairs.items():
         if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(value, Real)):
@@ -200,7 +220,7 @@ def _from_pairs(pairs: Mapping[Any, Any], varying: list[str]) -> Array:
     return matrix
 
 
-def _from_matrix(given: Any, written: list[str], varying: list[str]) -> Array:
+def _from_matrix(given: object, written: list[str], varying: list[str]) -> Array:
     try:
         matrix = np.asarray(given).astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:

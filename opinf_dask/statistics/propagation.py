@@ -7,29 +7,28 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.common.checks import fraction
+from opinf_dask.common.checks import fraction, readable_bytes
+from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
-from opinf_dask.models.interface import Answerer, Answers, Reading
+from opinf_dask.models.interface import Answerer, Reading
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
-from opinf_dask.outputs.base import named_outputs
 from opinf_dask.outputs.kinds import Matrix
-from opinf_dask.statistics import study
-from opinf_dask.statistics.folding import Job, fold
+from opinf_dask.problems.problem import Problem
+from opinf_dask.statistics import accounts, study
+from opinf_dask.statistics.accounts import Losses, Tally
+from opinf_dask.statistics.folding import Job, Summary, fold
 from opinf_dask.statistics.inputs import Inputs
-from opinf_dask.statistics.matrix_moments import (
-    MatrixOfAnySize,
-    matrix_statistics,
-    square_root,
-)
-from opinf_dask.statistics.sampling import Sampler
+from opinf_dask.statistics.matrix_moments import Coordinates, MatrixOfAnySize
+from opinf_dask.statistics.sampling import REPLICATES, Sampler
 from opinf_dask.statistics.summaries import (
     BINS,
+    Covariance,
     Greatest,
     Moments,
     Sketch,
@@ -39,32 +38,12 @@ from opinf_dask.statistics.summaries import (
     sketch_size,
     standard_error,
 )
+from opinf_dask.sweeps.blocks import own_axes
 
 # An output of more entries gets no quantiles, which take 300 kB for each.
 _WIDEST = 1024
-_PILOT = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class _Coordinates(Reading):
-    """What stands in for X. No entry of X is further off than X is in the Frobenius norm."""
-
-    modes: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.modes,)
-
-    @property
-    def cost(self) -> int:
-        return self.modes
-
-    def values(self, answers: Answers) -> Array:
-        return answers.x
-
-    def assess(self, answers: Answers) -> tuple[Array, Array]:
-        errors = answers.estimate() * np.linalg.norm(answers.x, axis=1)
-        return answers.x, errors[:, None] * np.ones(answers.x.shape)
+# The samples that place the bins, unless they would take more operations than this.
+_PILOT, _PILOT_WORK = 4096, 2e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,23 +56,30 @@ class _Propagation:
     levels: tuple[float, ...]
     edges: Mapping[str, Array]
 
-    def __call__(self, start: int, stop: int) -> dict[str, Any]:
+    def __call__(self, start: int, stop: int) -> Summary:
         state = self.answerer.answer(self.sampler.table(start, stop))
         outputs = {}
         for name, reading in self.readings.items():
             values, errors = study.assess(reading, state)
-            outputs[name] = {
-                k: self._summary(name, values[:, part], errors[:, part])
-                for k, part in study.finite_parts(values, self.sampler.replicates(start, stop))
-            }
-        return {"tally": study.tally(state.status), "outputs": outputs}
+            good, shown = study.finite(values), (values, errors)
+            parts = study.narrowed(good, self.sampler.replicates(start, stop))
+            own = {k: self._summary(name, values[:, part], errors[:, part]) for k, part in parts}
+            outputs[name] = {"replicates": own}
+            if isinstance(reading, Coordinates):
+                shown = np.ones((1, len(good))), state.estimate()[None]
+                if reading.directions and good.any():
+                    outputs[name]["spread"] = Covariance.of(values[:, good], reading.directions)
+            outputs[name]["losses"] = Losses.of(good, state.status, *shown)
+        return {"tally": Tally.of(state.status), "outputs": outputs}
 
-    def _summary(self, name: str, values: Array, errors: Array) -> dict[str, Any]:
+    def _summary(self, name: str, values: Array, errors: Array) -> Summary:
         summary = {
-            "moments": Moments.of(values, isinstance(self.readings[name], _Coordinates)),
-            "greatest": Greatest(np.array([-values.min(1), values.max(1), errors.max(1)])),
+            "moments": Moments.of(values),
+            "worst": Greatest(errors.max(axis=1)),
             "error": errors.sum(axis=1),
         }
+        if not isinstance(self.readings[name], Coordinates):
+            summary["range"] = Greatest(np.array([-values.min(axis=1), values.max(axis=1)]))
         if name in self.edges:
             ordered = np.sort(values, axis=1)
             summary["histogram"] = np.array(list(map(bin_counts, ordered, self.edges[name])))
@@ -101,21 +87,21 @@ class _Propagation:
                 summary["sketches"] = [Sketch.of(row, self.levels) for row in ordered]
         return summary
 
-    def pilot(self, names: Iterable[str], start: int, stop: int) -> dict[str, Any]:
+    def pilot(self, names: Iterable[str], start: int, stop: int) -> Summary:
         """The values themselves, as tuples, which merge by joining."""
         state = self.answerer.answer(self.sampler.table(start, stop))
         return {name: (study.rows(self.readings[name].values(state)),) for name in names}
 
 
 def propagate(
-    model: Model,
-    distributions: Mapping[str, Any],
-    outputs: Any = None,
+    model: Model | Problem,
+    distributions: Mapping[str, object],
+    outputs: object = None,
     samples: int = 2**16,
     seed: int = 0,
     *,
     method: str = "sobol",
-    correlation: Any = None,
+    correlation: object = None,
     quantiles: Iterable[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -124,12 +110,14 @@ def propagate(
     Parameters
     ----------
     model
-        From `fit`, `train` or `load_model`.
+        From `fit`, `train` or `load_model`. Or a problem, which is then solved at each point.
     distributions, samples, seed, method, correlation
         As for `draw`. The samples form 32 independent designs, which give the standard errors.
     outputs
-        As for `sweep`. ``Matrix()`` is never formed at a point. It has no quantiles, and is lazy
-        if it is large.
+        As for `sweep`. A complex one gets an axis ``part``. ``Matrix()`` has only a mean and a
+        standard deviation, and is lazy if it is large. A trained model never forms it at a point,
+        but keeps the covariance of its coordinates. Its errors are those of the whole matrix, in
+        the Frobenius norm.
     quantiles
         The probabilities of the quantiles to report.
     progress
@@ -142,44 +130,47 @@ def propagate(
         ``max``, the standard errors ``mean_se``, ``std_se``, ``5%_se`` and so on, and the model's
         estimated error on average and at worst, ``surrogate_error`` and ``surrogate_error_max``.
         ``NAME_histogram`` counts samples along ``bin``, with the centres in ``NAME_bin``.
-        ``failed`` and ``outside`` count samples, beside ``outside_probability``.
+        ``failed``, ``unstable`` and ``outside`` count samples, beside ``outside_probability``. An
+        output's attribute ``samples`` counts those that have a value, and so enter its figures.
 
     Warns
     -----
     OpInfWarning
-        If samples fail, or the distributions reach outside the trained domain.
+        If samples fail or are unstable, an output has no correct digit at some, or the
+        distributions reach outside the trained domain.
     """
-    study.require_model(model)
+    model = as_model(model)
     inputs = Inputs.of(distributions, correlation, model.parameters)
     sampler, levels = Sampler.of(inputs, samples, method, seed), _levels(quantiles)
-    named = {
-        name: MatrixOfAnySize(units=o.units, long_name=o.long_name) if type(o) is Matrix else o
-        for name, o in named_outputs(outputs).items()
-    }
+    named = study.chosen(model, outputs)
+    for name, o in named.items():
+        if type(o) is Matrix and model.decoder is not None:
+            named[name] = MatrixOfAnySize(units=o.units, long_name=o.long_name)
     bound = study.bind_many(model, named, ("statistic", "bin"), ("histogram", "bin"))
-    work, summary = _run(model.answerer, sampler, bound, levels, progress)
+    readings = {n: Coordinates.of(model, r) if r.is_whole else r for n, r in bound.items()}
+    work, summary = _run(model.answerer, sampler, readings, levels, progress)
 
     percents = list(map(_percent, levels))
     names = ["mean", "std", "min", *percents, "max"]
     names += [f"{name}_se" for name in ("mean", "std", *percents)]
     names += ["surrogate_error", "surrogate_error_max"]
-    variables, coords = {}, {"statistic": study.labels("statistic", names)}
-    counters = study.account(model, sampler, *summary["tally"])
+    variables = {}
+    coords = {"statistic": study.labels("statistic", names)} | own_axes(bound.values())
+    counters = accounts.counters(model, sampler, summary["tally"], [*named, *coords])
+    losses = {name: own["losses"] for name, own in summary["outputs"].items()}
+    doubts = accounts.report(model, bound, losses, sampler.samples)
     for name, reading in bound.items():
-        replicates = list(summary["outputs"][name].values())
-        count = sum(part["moments"].count for part in replicates)
-        study.require_values(name, count, sampler.samples)
-        total = fold(replicates)
-        if reading.is_whole:
-            recipes = _matrix_recipes(replicates, total, sampler.independent)
-            data = matrix_statistics(reading.evaluator, recipes, names)
+        own = summary["outputs"][name]
+        attrs = {**reading.attrs, **doubts[name]}
+        total = fold(replicates := list(own["replicates"].values()))
+        found = _statistics(replicates, total, sampler.independent)
+        if isinstance(matrix := readings[name], Coordinates):
+            recipes = _recipes(matrix, found, replicates, own.get("spread"), sampler.independent)
+            data = matrix.statistics(recipes, names)
         else:
-            found = _statistics(replicates, total, sampler.independent)
             missing = np.full(reading.shape, np.nan)
             data = np.array([found.get(n, missing).reshape(reading.shape) for n in names])
-        attrs = {**reading.attrs, "samples": count}
         variables[name] = xr.Variable(("statistic", *reading.dims), data, attrs)
-        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in reading.dims.items()}
         if name in work.edges:
             pair = _histogram(reading, total["histogram"], work.edges[name])
             variables[f"{name}_histogram"], coords[f"{name}_bin"] = pair
@@ -190,7 +181,7 @@ def _percent(level: float) -> str:
     return f"{100 * level:.12g}%"
 
 
-def _levels(quantiles: Any) -> tuple[float, ...]:
+def _levels(quantiles: object) -> tuple[float, ...]:
     if isinstance(quantiles, Real):
         quantiles = [quantiles]
     if not isinstance(quantiles, Iterable):
@@ -202,16 +193,18 @@ def _levels(quantiles: Any) -> tuple[float, ...]:
 def _run(
     answerer: Answerer,
     sampler: Sampler,
-    bound: Mapping[str, Reading],
+    readings: Mapping[str, Reading],
     levels: tuple[float, ...],
     progress: bool | None,
-) -> tuple[_Propagation, dict[str, Any]]:
+) -> tuple[_Propagation, Summary]:
     """A short pass that places the histograms' bins, and then the pass over all samples."""
-    readings, narrow, kept = dict(bound), [], 0
-    for name, reading in bound.items():
-        if reading.is_whole:
-            readings[name] = _Coordinates(reading.evaluator, answerer.modes)
-        elif (width := math.prod(reading.shape)) <= _WIDEST:
+    narrow, kept, held = [], 0, 0
+    for name, reading in readings.items():
+        width = math.prod(reading.shape)
+        held += 2 * width if isinstance(reading, Coordinates) else 6 * width
+        if isinstance(reading, Coordinates):
+            kept += width * reading.directions
+        elif width <= _WIDEST:
             narrow.append(name)
             kept += width * (2 * sketch_size(levels) + BINS)
         elif levels:
@@ -220,20 +213,25 @@ def _run(
                 "histogram. Pick entries with outputs.Linear, or pass quantiles=().",
                 depth=1,
             )
-    kept += 6 * sum(math.prod(reading.shape) for reading in readings.values())
+    if (needed := 8 * held * 2 * REPLICATES) > memory_limit() / 2:
+        raise InputError(
+            f"The statistics of every entry of these outputs need about {readable_bytes(needed)}. "
+            "Pick entries with outputs.Entry or outputs.Linear, or train a model for Matrix()."
+        )
     work = _Propagation(answerer, sampler, readings, levels, {})
     cost, edges = study.point_cost(answerer, readings.values()), {}
     if narrow:
-        pilot = Job(partial(work.pilot, narrow), min(_PILOT, sampler.samples), cost)
-        for name, parts in pilot.run("placing bins", False).items():
-            values = np.concatenate(parts, axis=1)
-            good = np.isfinite(values).all(axis=0)
-            edges[name] = bin_edges(values[:, good] if good.any() else np.zeros_like(values))
+        count = min(sampler.samples, int(np.clip(_PILOT_WORK / answerer.work, 32, _PILOT)))
+        pilot = Job(partial(work.pilot, narrow), count, cost).run("placing bins", False)
+        for name, parts in pilot.items():
+            good = study.finite(values := np.concatenate(parts, axis=1))
+            values = values[:, good] if good.any() else np.zeros_like(values)
+            edges[name] = bin_edges(values, readings[name].grows and not good.all())
     work = replace(work, edges=edges)
-    return work, Job(work, sampler.samples, cost, kept).run("propagating", progress)
+    return work, Job(work, sampler.samples, cost, kept + held).run("propagating", progress)
 
 
-def _statistics(replicates: list[Any], total: Any, independent: bool) -> dict[str, Array]:
+def _statistics(replicates: list[Summary], total: Summary, independent: bool) -> dict[str, Array]:
     whole, parts = total["moments"], [replicate["moments"] for replicate in replicates]
     counts, means = [part.count for part in parts], np.array([part.mean for part in parts])
     if independent:
@@ -244,17 +242,16 @@ def _statistics(replicates: list[Any], total: Any, independent: bool) -> dict[st
     std = np.sqrt(whole.squares / whole.count + np.nan_to_num(mean_se) ** 2)
     variances = np.array([part.squares / part.count for part in parts]) + (means - whole.mean) ** 2
     scale = np.where(std > 0, std, 1)
-    least, greatest, worst = total["greatest"].value
     found = {
         "mean": whole.mean,
         "std": std,
-        "min": -least,
-        "max": greatest,
         "mean_se": mean_se,
         "std_se": standard_error(counts, variances / scale) / 2,
         "surrogate_error": total["error"] / whole.count,
-        "surrogate_error_max": worst,
+        "surrogate_error_max": total["worst"].value,
     }
+    if "range" in total:
+        found |= {"min": -total["range"].value[0], "max": total["range"].value[1]}
     if sketches := total.get("sketches"):
         by_entry = zip(*(replicate["sketches"] for replicate in replicates), strict=True)
         values, errors = np.array(list(map(_quantiles, sketches, by_entry))).transpose(1, 2, 0)
@@ -274,23 +271,31 @@ def _quantiles(whole: Sketch, parts: Iterable[Sketch]) -> tuple[Array, Array]:
     return values, np.where(reach < np.minimum(levels, 1 - levels), errors, np.inf)
 
 
-def _matrix_recipes(replicates: list[Any], total: Any, independent: bool) -> dict[str, Any]:
-    whole, parts = total["moments"], [replicate["moments"] for replicate in replicates]
-    spread = square_root(whole.squares / whole.count)
+def _recipes(
+    matrix: Coordinates,
+    found: Mapping[str, Array],
+    replicates: list[Summary],
+    spread: Covariance | None,
+    independent: bool,
+) -> dict[str, Array]:
+    """See `Coordinates.statistics`. Without a `spread`, the coordinates are entries of X."""
+    recipes = {name: found[name] for name in ("mean", "std", "mean_se")}
+    recipes |= {name: found[name][0] for name in ("surrogate_error", "surrogate_error_max")}
+    if spread is None:
+        return recipes
+    rows, parts = spread.rows / math.sqrt(spread.count), [own["moments"] for own in replicates]
     if independent:
-        noise = spread / math.sqrt(whole.count - 1)
+        noise = rows / math.sqrt(spread.count - 1)
     else:
         noise = scatter([part.count for part in parts], np.array([part.mean for part in parts]))
-    return {
-        "mean": whole.mean,
-        "std": np.linalg.qr(np.vstack([spread, np.nan_to_num(noise)]), mode="r"),
-        "mean_se": np.linalg.qr(noise, mode="r"),
-        "surrogate_error": total["error"][0] / whole.count,
-        "surrogate_error_max": total["greatest"].value[2, 0],
-    }
+    recipes["std"] = np.linalg.qr(np.vstack([rows, np.nan_to_num(noise)]), mode="r")
+    recipes["mean_se"] = np.linalg.qr(noise, mode="r")
+    # The directions that were not kept can lower an entry's deviation by this much.
+    recipes["surrogate_error_max"] += matrix.stretch() * math.sqrt(spread.lost / spread.count)
+    return recipes
 
 
-def _histogram(reading: Reading, counts: Any, edges: Array) -> tuple[xr.Variable, xr.Variable]:
+def _histogram(reading: Reading, counts: Array, edges: Array) -> tuple[xr.Variable, xr.Variable]:
     dims, shape = ("bin", *reading.dims), (BINS, *reading.shape)
     attrs = {
         "long_name": "samples",

@@ -6,14 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from opinf_dask.clusters.execution import share, token
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.common.checks import one_of, positive_integer
 from opinf_dask.errors import InputError
 from opinf_dask.statistics.designs import METHODS, Design
@@ -25,7 +24,7 @@ REPLICATES = 32
 _MOST_SAMPLES = 10**13
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: object) -> int:
     """Accept a seed that a dataset's attributes can record."""
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed must be an integer from 0 to 2**63 - 1, not {seed!r}.")
@@ -44,9 +43,9 @@ class Sampler:
     def of(
         cls,
         inputs: Inputs,
-        samples: Any,
+        samples: object,
         method: str,
-        seed: Any,
+        seed: object,
         replicates: int = REPLICATES,
         copies: int = 1,
     ) -> Sampler:
@@ -74,11 +73,15 @@ class Sampler:
         return self.designs[0].method == "random"
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, str | int]:
         """What it takes to draw the points again."""
         first = self.designs[0]
-        own = {"samples": self.samples, "sampling": first.method, "seed": first.seed}
-        return self.inputs.attrs | own
+        own: dict[str, str | int] = {
+            "samples": self.samples,
+            "sampling": first.method,
+            "seed": first.seed,
+        }
+        return {**self.inputs.attrs, **own}
 
     def replicates(self, start: int, stop: int) -> Iterator[tuple[int, slice]]:
         """Each replicate that a block meets, and its part of the block."""
@@ -101,17 +104,17 @@ class Sampler:
         return self.inputs(self.unit(start, stop)).T
 
 
-def _block(sampler: Sampler, start: Any, size: int) -> Array:
+def _block(sampler: Sampler, start: Indices, size: int) -> Array:
     return sampler.table(start.item(), min(start.item() + size, sampler.samples)).T
 
 
 def draw(
-    distributions: Mapping[str, Any],
+    distributions: Mapping[str, object],
     samples: int,
     *,
     method: str = "sobol",
     seed: int = 0,
-    correlation: Any = None,
+    correlation: object = None,
 ) -> xr.Dataset:
     """Sample uncertain parameters lazily, as points for `sweep`.
 

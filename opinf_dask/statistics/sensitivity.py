@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,14 +15,19 @@ from opinf_dask.common.checks import fraction, readable_bytes
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError
 from opinf_dask.models.interface import Answerer, Reading
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
-from opinf_dask.statistics import study
-from opinf_dask.statistics.folding import Job
+from opinf_dask.problems.problem import Problem
+from opinf_dask.statistics import accounts, study
+from opinf_dask.statistics.accounts import Losses, Tally
+from opinf_dask.statistics.digits import RETRAIN
+from opinf_dask.statistics.folding import Job, Summary
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import REPLICATES, Sampler
+from opinf_dask.sweeps.blocks import own_axes
 
-# An estimated error above this share of an output's standard deviation is warned of.
-_DOUBTFUL = 0.1
+#: An estimated error above this share of an output's standard deviation is warned of.
+DOUBTFUL = 0.1
 # In twice the dimensions, a few long Sobol designs are much more accurate than many short ones.
 _SOBOL_REPLICATES = 8
 
@@ -89,7 +93,7 @@ class _PickFreeze:
     sampler: Sampler
     readings: Mapping[str, Reading]
 
-    def __call__(self, start: int, stop: int) -> dict[str, Any]:
+    def __call__(self, start: int, stop: int) -> Summary:
         inputs = self.sampler.inputs
         first, second = map(inputs, np.split(self.sampler.unit(start, stop), 2))
         state = self.answerer.answer(first.T)
@@ -107,22 +111,24 @@ class _PickFreeze:
         outputs = {}
         for name in self.readings:
             stacked = np.array(values.pop(name))
+            good = study.finite(stacked)
+            parts = study.narrowed(good, self.sampler.replicates(start, stop))
             outputs[name] = {
-                k: _Sums.of(stacked[..., part], errors[name][:, part])
-                for k, part in study.finite_parts(stacked, self.sampler.replicates(start, stop))
+                "sums": {k: _Sums.of(stacked[..., i], errors[name][:, i]) for k, i in parts},
+                "losses": Losses.of(good, status, stacked[0], errors[name]),
             }
-        return {"tally": study.tally(status), "outputs": outputs}
+        return {"tally": Tally.of(status), "outputs": outputs}
 
 
 def sobol(
-    model: Model,
-    distributions: Mapping[str, Any],
-    outputs: Any = None,
+    model: Model | Problem,
+    distributions: Mapping[str, object],
+    outputs: object = None,
     samples: int = 2**16,
     seed: int = 0,
     *,
     method: str = "sobol",
-    correlation: Any = None,
+    correlation: object = None,
     confidence: float = 0.95,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -131,7 +137,7 @@ def sobol(
     Parameters
     ----------
     model
-        From `fit`, `train` or `load_model`.
+        From `fit`, `train` or `load_model`. Or a problem, which is then solved at each point.
     distributions, outputs, seed, method
         As for `propagate`.
     samples
@@ -148,16 +154,16 @@ def sobol(
     xarray.Dataset
         Each output's indices along ``order`` (``first``, ``total``) and ``parameter``, and their
         ``NAME_interval``, also along ``bound`` (``low``, ``high``). ``NAME_surrogate_error`` is the
-        model's estimated error over the output's standard deviation. ``failed`` and ``outside``
-        count base samples, beside ``outside_probability``.
+        model's estimated error over the output's standard deviation. ``failed``, ``unstable`` and
+        ``outside`` count base samples, beside ``outside_probability``. A base sample is left out
+        if the output has no value at any of its evaluations.
 
     Warns
     -----
     OpInfWarning
-        If samples fail, the distributions reach outside the trained domain, or an output varies
-        little more than the model's error.
+        As `propagate` does, and if an output varies little more than the model's error.
     """
-    study.require_model(model)
+    model = as_model(model)
     inputs = Inputs.of(distributions, correlation, model.parameters)
     if inputs.correlation is not None:
         raise InputError(
@@ -169,7 +175,9 @@ def sobol(
     sampler = Sampler.of(inputs, samples, method, seed, designs, copies=2)
     confidence = fraction(confidence, "confidence")
     dims = ("order", "parameter", "bound")
-    bound = study.bind_many(model, outputs, dims, ("interval", "surrogate_error"))
+    bound = study.bind_many(
+        model, study.chosen(model, outputs), dims, ("interval", "surrogate_error")
+    )
     held = (len(inputs.varying) + 2) * sum(math.prod(e.shape) for e in bound.values())
     if (needed := 8 * 3 * held * 4 * REPLICATES) > memory_limit() / 2:
         raise InputError(
@@ -180,24 +188,32 @@ def sobol(
     job = Job(_PickFreeze(model.answerer, sampler, bound), sampler.samples, cost, 3 * held)
     summary = job.run("sampling", progress)
 
-    counters = study.account(model, sampler, *summary["tally"])
     variables: dict[str, xr.Variable] = {}
     coords = {
         "order": study.labels("order", ("first", "total")),
         "parameter": study.labels("parameter", model.parameters),
         "bound": study.labels("bound", ("low", "high")),
-    }
+    } | own_axes(bound.values())
+    counters = accounts.counters(model, sampler, summary["tally"], [*bound, *coords])
+    losses = {name: own["losses"] for name, own in summary["outputs"].items()}
+    doubts = accounts.report(model, bound, losses, sampler.samples)
     for name, reading in bound.items():
-        replicates = list(summary["outputs"][name].values())
-        study.require_values(name, sum(part.count for part in replicates), sampler.samples)
+        own = summary["outputs"][name]
         with np.errstate(all="ignore"):
-            variables |= _variables(name, reading, replicates, inputs, confidence)
-        coords |= {dim: xr.Variable(dim, np.arange(size)) for dim, size in reading.dims.items()}
+            variables |= _variables(
+                name, reading, list(own["sums"].values()), inputs, confidence, model.trained
+            )
+        variables[name].attrs |= doubts[name]
     return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
 def _variables(
-    name: str, reading: Reading, replicates: list[_Sums], inputs: Inputs, confidence: float
+    name: str,
+    reading: Reading,
+    replicates: list[_Sums],
+    inputs: Inputs,
+    confidence: float,
+    trained: bool,
 ) -> dict[str, xr.Variable]:
     whole, count = sum(replicates[1:], replicates[0]), len(replicates)
     jackknife = np.array([(whole + -part).indices for part in replicates])
@@ -212,11 +228,12 @@ def _variables(
     doubt = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
     if constant.all():
         study.warn(f"The output {name!r} does not vary, so its indices are NaN.", depth=1)
-    elif doubtful := np.count_nonzero(doubt[~constant] > _DOUBTFUL):
+    elif doubtful := np.count_nonzero(doubt[~constant] > DOUBTFUL):
+        advice = f" {RETRAIN}" * trained
         where = f" in {doubtful} of its {len(doubt)} entries" if reading.dims else ""
         study.warn(
-            f"The model's estimated error is over {_DOUBTFUL:.0%} of the standard deviation of "
-            f"{name!r}{where}, so the indices may describe that error. Train the model further.",
+            f"The model's estimated error is over {DOUBTFUL:.0%} of the standard deviation of "
+            f"{name!r}{where}, so the indices may describe that error.{advice}",
             depth=1,
         )
     what, dims = reading.attrs["long_name"], ("order", "parameter", *reading.dims)
@@ -225,7 +242,7 @@ def _variables(
         name: xr.Variable(
             dims,
             indices,
-            {"long_name": f"Sobol index of the {what}", "units": "1", "samples": whole.count},
+            {"long_name": f"Sobol index of the {what}", "units": "1"},
         ),
         f"{name}_interval": xr.Variable(
             ("bound", *dims),

@@ -1,59 +1,121 @@
-"""What the studies share: their outputs, and an account of the points that went wrong."""
+"""What the studies share: their outputs, and the variables of their datasets."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.common.checks import instance
-from opinf_dask.common.status import FAILED, OUTSIDE
+from opinf_dask.common.arrays import Array, Indices, Mask
+from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output, named_outputs
-from opinf_dask.statistics.sampling import Sampler
 from opinf_dask.sweeps.binding import bind_outputs
 
 _OWN_NAMES = ("failed", "outside", "outside_probability")
-# Less probability than this outside the domain is reported, but warned of only if a point is there.
-_NEGLIGIBLE = 1e-6
 
 
-def require_model(model: Any) -> None:
-    """Refuse anything but a model."""
-    instance(model, Model, "model", "fit, train or load_model")
+@dataclass(frozen=True, eq=False)
+class _Parts(Reading):
+    """A complex output as its real and imaginary parts, along a last axis."""
+
+    whole: Reading
+
+    @classmethod
+    def of(cls, whole: Reading, dim: str) -> _Parts:
+        dims, labels = {**whole.dims, dim: 2}, {**whole.labels, dim: ("real", "imaginary")}
+        return cls(whole.evaluator, whole, dims=dims, labels=labels, attrs=whole.attrs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.whole.shape, 2
+
+    def values(self, answers: Answers) -> Array:
+        return _split(self.whole.values(answers))
+
+    def assess(self, answers: Answers) -> tuple[Array, Array]:
+        values, errors = self.whole.assess(answers)
+        return _split(values), np.stack([errors, errors], axis=-1)
+
+
+def _split(values: Array) -> Array:
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def _is_complex(reading: Reading) -> bool:
+    return np.dtype(reading.dtype).kind == "c"
+
+
+def _forgotten(model: Model) -> str:
+    return (
+        f"The outputs {', '.join(model.forgotten)} hold Python functions, which a saved model "
+        "cannot remember. Pass them again."
+    )
+
+
+def chosen(model: Model, outputs: object) -> dict[str, Output]:
+    """The outputs by name. By default they are those that the model was trained for."""
+    named = named_outputs(model.outputs if outputs is None else outputs)
+    if outputs is None and model.forgotten:
+        warn(_forgotten(model), depth=1)
+    if not named:
+        raise InputError("Name what to study, as in outputs={'trace': outputs.Trace()}.")
+    return named
 
 
 def bind_many(
-    model: Model, outputs: Any, dims: Iterable[str], suffixes: Iterable[str]
+    model: Model, named: Mapping[str, Output], dims: Iterable[str], suffixes: Iterable[str]
 ) -> dict[str, Reading]:
-    """Readings whose names leave room for the dataset's `dims` and a companion per suffix."""
-    named = named_outputs(outputs)
-    if not named:
-        raise InputError("Name what to study, as in outputs={'trace': outputs.Trace()}.")
+    """Real readings whose names leave room for the dataset's `dims` and a companion per suffix."""
     companions = [f"{name}_{suffix}" for suffix in suffixes for name in named]
-    return bind_outputs(model, named, [*_OWN_NAMES, *dims, *companions])
+    bound = bind_outputs(model, named, [*_OWN_NAMES, *dims, *companions])
+    taken = "part" in named or any("part" in reading.dims for reading in bound.values())
+    return {
+        name: _Parts.of(reading, f"{name}_part" if taken else "part")
+        if _is_complex(reading)
+        else reading
+        for name, reading in bound.items()
+    }
 
 
-def bind_one(model: Model, output: Any) -> tuple[Output, Reading]:
-    """An output that is one number, and its reading."""
+def bind_one(model: Model, output: object) -> tuple[Output, Reading]:
+    """An output that is one real number, and its reading. It may be one of the model's own."""
+    if output is None or isinstance(output, str):
+        output = _remembered(model, output)
     if not isinstance(output, Mapping | list | tuple):
         output = {"this output": output}
     if len(named := named_outputs(output)) != 1:
         raise InputError(f"Give one output here, not {len(named)}.")
     (reading,) = bind_outputs(model, named).values()
+    if _is_complex(reading):
+        raise InputError(
+            "The output must be one real number, but is complex, and so has no order. "
+            "For the least stable pole use outputs.StabilityMargin."
+        )
     if math.prod(reading.shape) != 1:
         raise InputError(
             f"The output must be one number, but has the dimensions {dict(reading.dims)}. "
             "Pick or combine its entries with outputs.Linear or outputs.Custom."
         )
     return next(iter(named.values())), reading
+
+
+def _remembered(model: Model, name: str | None) -> Output:
+    if name in model.forgotten:
+        raise InputError(_forgotten(model))
+    if name is not None and model.outputs:
+        return model.outputs[one_of(name, model.outputs, "output")]
+    single = [n for n, o in model.outputs.items() if math.prod(model.reading(o).shape) == 1]
+    if len(single) != 1 or model.forgotten:
+        known = f" Or name one that the model was trained for: {', '.join(single)}." * bool(single)
+        raise InputError(f"Give the output to study, such as outputs.Trace().{known}")
+    return model.outputs[single[0]]
 
 
 def point_cost(answerer: Answerer, readings: Iterable[Reading]) -> int:
@@ -72,19 +134,20 @@ def assess(reading: Reading, answers: Answers) -> tuple[Array, Array]:
     return values, np.where(np.isnan(errors), np.inf, errors)
 
 
-def finite_parts(values: Array, parts: Iterable[tuple[int, slice]]) -> Iterator[tuple[int, Any]]:
-    """Narrow each part of the last axis to the points whose values are all finite, if any are."""
-    finite: Any = np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
+def finite(values: Array) -> Mask:
+    """Which points, along the last axis, have only finite values."""
+    return np.asarray(np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0))
+
+
+def narrowed(
+    good: Mask, parts: Iterable[tuple[int, slice]]
+) -> Iterator[tuple[int, slice | Indices]]:
+    """Each part of a block at its `good` points, if it has any."""
     for k, part in parts:
-        if finite[part].all():
+        if good[part].all():
             yield k, part
-        elif finite[part].any():
-            yield k, part.start + np.flatnonzero(finite[part])
-
-
-def tally(status: Any) -> Any:
-    """How many points failed, and how many lie outside the trained domain."""
-    return np.array([np.count_nonzero(status & FAILED), np.count_nonzero(status & OUTSIDE)])
+        elif good[part].any():
+            yield k, part.start + np.flatnonzero(good[part])
 
 
 def labels(dim: str, names: Iterable[str]) -> xr.Variable:
@@ -92,50 +155,11 @@ def labels(dim: str, names: Iterable[str]) -> xr.Variable:
     return xr.Variable(dim, np.array(list(names), dtype=object))
 
 
-def scalar(value: Any, long_name: str, units: str = "1") -> xr.Variable:
-    """A single labelled number."""
-    return xr.Variable((), value, {"long_name": long_name, "units": units})
+def scalar(value: float, long_name: str, **attrs: int) -> xr.Variable:
+    """A single labelled number without units."""
+    return xr.Variable((), value, {"long_name": long_name, "units": "1"} | attrs)
 
 
 def warn(message: str, depth: int = 0) -> None:
     """Warn at the user's call, from `depth` calls below a public function."""
     warnings.warn(message, OpInfWarning, stacklevel=3 + depth)
-
-
-def account(model: Model, sampler: Sampler, failed: int, outside: int) -> dict[str, xr.Variable]:
-    """The variables that count doubtful points. Warns of probability outside the trained domain."""
-    masses = sampler.inputs.mass_outside(model.parameters)
-    probability = 0.0
-    for mass in masses.values():  # under a copula the sum is an upper bound
-        overlap = probability * mass if sampler.inputs.correlation is None else 0.0
-        probability = min(1.0, probability + mass - overlap)
-    if outside or probability > _NEGLIGIBLE:
-        shares = ", ".join(f"{name} with probability {p:.3g}" for name, p in masses.items() if p)
-        cause = f"Out of range: {shares}" if shares else "They are off the training points' curve"
-        warn(
-            f"{outside:,} of {sampler.samples:,} samples lie outside the trained domain "
-            f"({model.parameters!r}). {cause}. The model may be far off there: train on wider "
-            "ranges, or truncate the distributions.",
-            depth=1,
-        )
-    return {
-        "failed": scalar(failed, "samples at which the model failed"),
-        "outside": scalar(outside, "samples outside the trained domain"),
-        "outside_probability": scalar(probability, "probability outside the trained ranges"),
-    }
-
-
-def require_values(name: str, count: int, samples: int) -> None:
-    """Warn if an output has a value at only `count` of the samples, and refuse if at hardly any."""
-    if count < 2:
-        raise InputError(
-            f"The output {name!r} has no value at {samples - count:,} of {samples:,} samples. "
-            "Check that the distributions lie in the trained domain, and one point with "
-            "model.predict."
-        )
-    if count < samples:
-        warn(
-            f"The output {name!r} failed or is not finite at {samples - count:,} of {samples:,} "
-            "samples. Its statistics describe the others only. Find them with sweep.",
-            depth=1,
-        )

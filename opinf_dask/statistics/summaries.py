@@ -6,11 +6,11 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Indices
 
 _COARSE, _FINE, _REACH = 128, 96, 4.0
 BINS = 64
@@ -18,27 +18,68 @@ BINS = 64
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The mean, and the sum of squared deviations from it: by row, or for each pair of rows."""
+    """The mean, and the sum of squared deviations from it, by row."""
 
     count: int
     mean: Array
     squares: Array
 
     @classmethod
-    def of(cls, values: Array, products: bool = False) -> Moments:
+    def of(cls, values: Array) -> Moments:
         """Summarize at least one point."""
         # Measured from one of the values, a constant has no spread at all.
         deviations = values - values[:, :1]
         shift = deviations.mean(axis=1)
         deviations -= shift[:, None]
-        squares = deviations @ deviations.T if products else np.vecdot(deviations, deviations)
-        return cls(values.shape[1], values[:, 0] + shift, squares)
+        return cls(values.shape[1], values[:, 0] + shift, np.vecdot(deviations, deviations))
 
     def __add__(self, other: Moments) -> Moments:
         count, step = self.count + other.count, other.mean - self.mean
-        between = np.outer(step, step) if self.squares.ndim == 2 else step**2
-        squares = self.squares + other.squares + between * (self.count * other.count / count)
+        squares = self.squares + other.squares + step**2 * (self.count * other.count / count)
         return Moments(count, self.mean + step * (other.count / count), squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """`rows` vᵢ, at most `size` of them, for which Σ vᵢvᵢᵀ sums the deviations' outer products.
+
+    If more were needed, the largest directions are kept, and `lost` sums the squares of the rest.
+    """
+
+    size: int
+    count: int
+    mean: Array
+    rows: Array
+    lost: float
+
+    @classmethod
+    def of(cls, values: Array, size: int) -> Covariance:
+        """Summarize at least one point."""
+        deviations = values - values[:, :1]
+        shift = deviations.mean(axis=1)
+        deviations -= shift[:, None]
+        return cls(size, values.shape[1], values[:, 0] + shift, *_compressed(deviations.T, size))
+
+    def __add__(self, other: Covariance) -> Covariance:
+        count, step = self.count + other.count, other.mean - self.mean
+        between = step * math.sqrt(self.count * other.count / count)
+        rows, lost = _compressed(np.vstack([self.rows, other.rows, between]), self.size)
+        mean = self.mean + step * (other.count / count)
+        return Covariance(self.size, count, mean, rows, self.lost + other.lost + lost)
+
+
+def _compressed(rows: Array, size: int) -> tuple[Array, float]:
+    if len(rows) > rows.shape[1]:
+        # Scaling first keeps the digits of the small coordinates.
+        products = rows.T @ rows
+        scale = np.sqrt(np.diagonal(products))
+        safe = np.where(scale > 0, scale, 1)
+        values, vectors = np.linalg.eigh(products / np.outer(safe, safe))
+        rows = (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+    if len(rows) <= size:
+        return rows, 0.0
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    return vectors[:, -size:].T @ rows, float(np.abs(values[:-size]).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +112,7 @@ class Shortlist:
 
 
 @functools.lru_cache(maxsize=256)
-def _kept_ranks(count: int, levels: tuple[float, ...]) -> Any:
+def _kept_ranks(count: int, levels: tuple[float, ...]) -> Indices:
     """Ranks that thin out geometrically from both ends, and crowd around each level."""
     if count <= sketch_size(levels):
         return np.arange(count)
@@ -82,7 +123,7 @@ def _kept_ranks(count: int, levels: tuple[float, ...]) -> Any:
     return np.unique(np.clip(np.rint(ranks), 0, count - 1).astype(np.int64))
 
 
-def _ends_of_ties(ordered: Array, chosen: Any) -> Any:
+def _ends_of_ties(ordered: Array, chosen: Indices) -> Indices:
     """The first and last position of each chosen value, so that discrete outputs count exactly."""
     values, ends = ordered[chosen], np.zeros(len(ordered), bool)
     ends[ordered.searchsorted(values)] = ends[ordered.searchsorted(values, "right") - 1] = True
@@ -113,7 +154,7 @@ class Sketch:
         ranks = _ends_of_ties(ordered, _kept_ranks(len(ordered), levels))
         return cls(levels, len(ordered), ordered[ranks], ranks)
 
-    def below(self, values: Array, side: Any = "left") -> Array:
+    def below(self, values: Array, side: Literal["left", "right"] = "left") -> Array:
         """How many lie below each of `values`. With ``side="right"``, equal ones count too."""
         after = np.searchsorted(self.values, values, side)
         i, j = np.maximum(after - 1, 0), np.minimum(after, len(self.values) - 1)
@@ -136,9 +177,12 @@ class Sketch:
         return np.interp(levels * (self.count - 1), self.ranks, self.values)
 
 
-def bin_edges(pilot: Array) -> Array:
-    """Equal bins for each row, over its values but for far outliers, and one more at each end."""
-    least, low, high, greatest = np.quantile(pilot, [0, 0.01, 0.99, 1], axis=1)
+def bin_edges(pilot: Array, unbounded: bool = False) -> Array:
+    """Equal bins for each row, over its values but for far outliers, and one more at each end.
+
+    An `unbounded` output has so long a tail that the bins end well before its last percent.
+    """
+    least, low, high, greatest = np.quantile(pilot, [0, 0.01, 0.9 if unbounded else 0.99, 1], 1)
     spread = np.where(high > low, high - low, np.inf)
     low, high = np.maximum(least, low - spread / 2), np.minimum(greatest, high + spread / 2)
     width = np.maximum((high - low) / (BINS - 2), 4 * np.spacing(np.maximum(-low, high)))
@@ -146,12 +190,12 @@ def bin_edges(pilot: Array) -> Array:
     return ((low + high) / 2)[:, None] + width[:, None] * steps
 
 
-def bin_counts(ordered: Array, edges: Array) -> Any:
+def bin_counts(ordered: Array, edges: Array) -> Indices:
     """The histogram of sorted values, whose end bins take in everything beyond them."""
     return np.diff(np.searchsorted(ordered, edges[1:-1]), prepend=0, append=len(ordered))
 
 
-def scatter(counts: Any, means: Array) -> Array:
+def scatter(counts: Sequence[int] | Array, means: Array) -> Array:
     """Rows whose squares sum to the variance of the pooled mean of independent replicates."""
     if len(counts) < 2:
         return np.full(means.shape, np.nan)
@@ -161,6 +205,6 @@ def scatter(counts: Any, means: Array) -> Array:
     return weights * offsets * math.sqrt(len(counts) / (len(counts) - 1))
 
 
-def standard_error(counts: Any, means: Array) -> Array:
+def standard_error(counts: Sequence[int] | Array, means: Array) -> Array:
     """Of the pooled mean of independent replicates, which have a row of `means` each."""
     return np.linalg.norm(scatter(counts, means), axis=0)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,19 +13,23 @@ from scipy import stats
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import fraction, positive_integer
+from opinf_dask.common.status import UNSTABLE
 from opinf_dask.errors import InputError
 from opinf_dask.models.interface import Answerer, Reading
+from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
 from opinf_dask.problems.problem import Problem
-from opinf_dask.statistics import study
+from opinf_dask.statistics import accounts, study
+from opinf_dask.statistics.accounts import Tally
+from opinf_dask.statistics.digits import Digits
 from opinf_dask.statistics.exact import FullOrder
-from opinf_dask.statistics.folding import Job
+from opinf_dask.statistics.folding import Job, Summary
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import REPLICATES, Sampler
 from opinf_dask.statistics.summaries import Shortlist, standard_error
 
-# The verdicts on a sample. The last three are undecided.
-_BELOW, _ABOVE, _JUST_BELOW, _JUST_ABOVE, _NO_VALUE = _VERDICTS = range(5)
+# The verdicts on a sample. The last four are undecided, and the last two have no value.
+_BELOW, _ABOVE, _JUST_BELOW, _JUST_ABOVE, _FAILED, _UNSTABLE = _VERDICTS = range(6)
 # With fewer hits than this, the scatter between replicates says little.
 _ENOUGH_HITS = 5 * REPLICATES
 
@@ -39,33 +42,44 @@ class _Comparison:
     threshold: float
     budget: int
 
-    def __call__(self, start: int, stop: int) -> dict[str, Any]:
+    def __call__(self, start: int, stop: int) -> Summary:
         state = self.answerer.answer(self.sampler.table(start, stop))
         (values,), (errors,) = study.assess(self.reading, state)
         distance = np.abs(values - self.threshold)
         verdicts = (values > self.threshold) + _JUST_BELOW * (distance < errors)
-        verdicts[np.isnan(values)] = _NO_VALUE
+        unstable, missing = state.status & UNSTABLE > 0, np.isnan(values)
+        verdicts[missing] = _FAILED
+        verdicts[missing & unstable] = _ABOVE if self.reading.grows else _UNSTABLE
         counts, replicate = np.zeros((REPLICATES, len(_VERDICTS)), int), np.empty(len(values))
         for k, part in self.sampler.replicates(start, stop):
             counts[k], replicate[part] = np.bincount(verdicts[part], minlength=len(_VERDICTS)), k
-        undecided = np.flatnonzero(verdicts >= _JUST_BELOW) if self.budget else slice(0)
-        columns = replicate, verdicts, values, errors, state.table
+        undecided = (
+            np.flatnonzero((verdicts >= _JUST_BELOW) & (verdicts <= _FAILED))
+            if self.budget
+            else slice(0)
+        )
+        columns = replicate, verdicts, values, errors, unstable, state.table
         rows = np.column_stack([column[undecided] for column in columns])
         # A sample without a value has a key of NaN, which sorts last.
         closest = Shortlist.of(self.budget, distance[undecided] / errors[undecided], rows)
-        return {"counts": counts, "closest": closest, "tally": study.tally(state.status)}
+        return {
+            "counts": counts,
+            "closest": closest,
+            "tally": Tally.of(state.status),
+            "digits": Digits.of(values, errors, state.status),
+        }
 
 
 def exceedance(
-    model: Model,
-    distributions: Mapping[str, Any],
-    output: Any,
-    threshold: float,
+    model: Model | Problem,
+    distributions: Mapping[str, object],
+    output: object = None,
+    threshold: float | None = None,
     *,
     samples: int = 2**16,
     seed: int = 0,
     method: str = "sobol",
-    correlation: Any = None,
+    correlation: object = None,
     confidence: float = 0.95,
     problem: Problem | None = None,
     max_solves: int = 0,
@@ -73,17 +87,23 @@ def exceedance(
 ) -> xr.Dataset:
     """The probability that an output is above a threshold, with a confidence interval.
 
-    A sample is undecided if it is nearer the threshold than the model's estimated error, or if the
-    model fails there. The interval allows for all of those falling on either side.
+    A sample is undecided if it is nearer the threshold than the output's estimated error, or if
+    the model fails there. The interval allows for all of those falling on either side. It is
+    Clopper and Pearson's for ``"random"``, and with fewer than 160 hits or misses. Otherwise it is
+    Student's over the 32 designs.
+
+    Where the system is unstable, an output that grows without bound toward instability exceeds
+    every threshold. A margin of stability is compared as usual, and any other output is undecided.
 
     Parameters
     ----------
     model
-        From `fit`, `train` or `load_model`.
+        From `fit`, `train` or `load_model`. Or a problem, which is then solved at each point.
     distributions, samples, seed, method, correlation
         As for `propagate`.
     output
-        An output that is one number.
+        An output that is one number, or the name of one that the model was trained for. By default
+        the only such one.
     threshold
         The value to exceed.
     confidence
@@ -98,16 +118,15 @@ def exceedance(
     xarray.Dataset
         ``probability``, and its ``interval`` along ``bound`` (``low``, ``high``).
         ``sampling_interval`` is what that would be if the model were exact. ``hits``,
-        ``undecided``, ``solved``, ``overturned``, ``failed`` and ``outside`` count samples, beside
-        ``outside_probability``.
+        ``undecided``, ``solved``, ``overturned``, ``failed``, ``unstable`` and ``outside`` count
+        samples, beside ``outside_probability``.
 
     Warns
     -----
     OpInfWarning
-        If samples fail, the distributions reach outside the trained domain, or the full solves
-        show that the error estimate is too small.
+        As `propagate` does, and if the full solves show that the error estimate is too small.
     """
-    study.require_model(model)
+    model = as_model(model)
     inputs = Inputs.of(distributions, correlation, model.parameters)
     sampler, confidence = (
         Sampler.of(inputs, samples, method, seed),
@@ -116,23 +135,36 @@ def exceedance(
     if not isinstance(threshold, Real) or not math.isfinite(threshold):
         raise InputError(f"threshold must be one finite number, not {threshold!r}.")
     budget = 0 if max_solves == 0 else positive_integer(max_solves, "max_solves, unless 0,")
-    if budget and problem is None:
+    if budget and problem is None and model.trained:
         raise InputError("max_solves needs the equation to solve. Pass problem= as well.")
     output, reading = study.bind_one(model, output)
-    full = None if problem is None else FullOrder.of(problem, model, output)
+    full = None if problem is None else FullOrder.of(problem, model, output, reading.grows)
 
     work = _Comparison(model.answerer, sampler, reading, float(threshold), budget)
     cost = study.point_cost(model.answerer, [reading])
-    kept = budget * (len(model.parameters) + 5) + REPLICATES * len(_VERDICTS)
+    kept = budget * (len(model.parameters) + 6) + REPLICATES * len(_VERDICTS)
     summary = Job(work, sampler.samples, cost, kept).run("sampling", progress)
     counts, closest = summary["counts"], summary["closest"].rows
-    solved = overturned = 0
+    tally, solved, overturned = summary["tally"], 0, 0
     if full is not None and len(closest):
-        solved, overturned = _settle(counts, closest, full, work.threshold, progress)
+        solved, overturned, more = _settle(counts, closest, full, work.threshold, progress)
+        tally = replace(tally, unstable=tally.unstable + more)
 
-    counters = study.account(model, sampler, *summary["tally"])
-    hits, valued = counts[:, [_ABOVE, _JUST_ABOVE]].sum(axis=1), counts[:, :_NO_VALUE].sum(axis=1)
-    study.require_values(reading.attrs["long_name"], valued.sum(), sampler.samples)
+    counters = accounts.counters(model, sampler, tally)
+    hits, valued = counts[:, [_ABOVE, _JUST_ABOVE]].sum(axis=1), counts[:, :_FAILED].sum(axis=1)
+    what, (failed, lost) = reading.attrs["long_name"], counts[:, _FAILED:].sum(axis=0)
+    accounts.require_values(what, valued.sum(), sampler.samples, lost)
+    if failed:
+        study.warn(accounts.failure([what], failed, sampler.samples))
+    if lost:
+        study.warn(
+            f"The system is unstable at {lost:,} of {sampler.samples:,} samples, where {what!r} "
+            "does not exist. They are undecided: the probability describes the stable samples "
+            "only, and the interval allows for the others on either side."
+        )
+    attrs = accounts.digit_attrs(model, what, summary["digits"], sampler.samples)
+    if tally.unstable:
+        attrs |= {"unstable": int(lost), "unbounded": int(reading.grows)}
     sizes, undecided = counts.sum(axis=1), counts[:, _JUST_BELOW:].sum(axis=1)
     low, _ = _interval(counts[:, _ABOVE], sizes, confidence, sampler.independent)
     _, high = _interval(counts[:, _ABOVE] + undecided, sizes, confidence, sampler.independent)
@@ -140,8 +172,7 @@ def exceedance(
     level = {"units": "1", "confidence": confidence}
     variables = {
         "probability": study.scalar(
-            hits.sum() / valued.sum(),
-            f"probability that the {reading.attrs['long_name']} exceeds {threshold:g}",
+            hits.sum() / valued.sum(), f"probability that the {what} exceeds {threshold:g}", **attrs
         ),
         "interval": xr.Variable(
             "bound",
@@ -152,7 +183,7 @@ def exceedance(
             "bound", list(sampling), {"long_name": "confidence interval of sampling alone"} | level
         ),
         "hits": study.scalar(hits.sum(), "samples above the threshold"),
-        "undecided": study.scalar(undecided.sum(), "samples too close to call, or failed"),
+        "undecided": study.scalar(undecided.sum(), "samples too close to call, or without a value"),
         "solved": study.scalar(solved, "samples decided by a full solve"),
         "overturned": study.scalar(overturned, "samples that a full solve put on the other side"),
     }
@@ -164,10 +195,13 @@ def exceedance(
 
 
 def _settle(
-    counts: Any, closest: Array, full: FullOrder, threshold: float, progress: bool | None
-) -> tuple[int, int]:
-    """Solve at full order and correct `counts`. Returns how many were solved, and overturned."""
-    exact, causes = full(closest[:, 4:], progress)
+    counts: Array, closest: Array, full: FullOrder, threshold: float, progress: bool | None
+) -> tuple[int, int, int]:
+    """Solve at full order and correct `counts`.
+
+    Returns how many samples were decided, were overturned, and proved unstable after all.
+    """
+    exact, unstable, causes = full(closest[:, 5:], progress)
     if causes:
         study.warn(
             f"{len(causes)} of the full solves failed, and leave their samples undecided. "
@@ -175,23 +209,25 @@ def _settle(
             depth=1,
         )
     solved = ~np.isnan(exact)
-    (replicates, before), (values, errors) = (
-        closest[solved, :2].T.astype(int),
-        closest[solved, 2:4].T,
-    )
-    above = exact[solved] > threshold
+    replicates, before = closest[:, :2].T.astype(int)
+    after = np.where(solved, np.where(exact > threshold, _ABOVE, _BELOW), before)
+    after[unstable & ~solved] = _UNSTABLE
     np.subtract.at(counts, (replicates, before), 1)
-    np.add.at(counts, (replicates, np.where(above, _ABOVE, _BELOW)), 1)
+    np.add.at(counts, (replicates, after), 1)
+    values, errors = closest[solved, 2:4].T
     if beyond := np.count_nonzero(np.abs(exact[solved] - values) > errors):
         study.warn(
             f"At {beyond} of {len(values)} full solves the model is further off than it estimates, "
             "so the interval may be too narrow. Train it to a smaller tolerance.",
             depth=1,
         )
-    return len(values), int(np.count_nonzero(before == np.where(above, _JUST_BELOW, _JUST_ABOVE)))
+    overturned = solved & (before == np.where(after == _ABOVE, _JUST_BELOW, _JUST_ABOVE))
+    return len(values), int(overturned.sum()), int(unstable.sum() - closest[solved, 4].sum())
 
 
-def _interval(hits: Any, sizes: Any, confidence: float, independent: bool) -> tuple[float, float]:
+def _interval(
+    hits: Array, sizes: Array, confidence: float, independent: bool
+) -> tuple[float, float]:
     """Clopper and Pearson's interval, or Student's over the replicates of a stratified design."""
     k, n, tail = int(hits.sum()), int(sizes.sum()), (1 - confidence) / 2
     hits, sizes = hits[sizes > 0], sizes[sizes > 0]

@@ -230,7 +230,7 @@ def test_refusals(model):
         "Pass problem=": lambda: od.exceedance(model, UNIFORM, TRACE, 1, max_solves=3),
         "not trained on this": lambda: od.extremum(model, TRACE, problem=diagonal_problem(3.0)),
         "Unknown kind": lambda: od.extremum(model, TRACE, "worst"),
-        "must come from fit": lambda: od.sobol(diagonal_problem(), UNIFORM, TRACE),
+        "must come from fit": lambda: od.sobol(UNIFORM, UNIFORM, TRACE),
     }.items():
         with pytest.raises(od.InputError, match=message):
             call()

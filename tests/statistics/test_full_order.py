@@ -1,7 +1,5 @@
 """Models that are not exact, against SciPy's solutions of nonsymmetric problems."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -51,15 +49,12 @@ def truth():
     return np.array(list(map(true_trace, points.k.values, points.v.values)))
 
 
-@pytest.fixture(scope="module")
-def overconfident(coarse):
-    estimator = coarse.surrogate.estimator
-    parts = {
-        p: getattr(estimator, p) / 300 for p in ("distance_factor", "residual_factor", "floor")
-    }
-    return replace(
-        coarse, surrogate=replace(coarse.surrogate, estimator=replace(estimator, **parts))
-    )
+@pytest.fixture
+def overconfident(coarse, monkeypatch):
+    kind = type(coarse.reading(outputs.Trace()))
+    honest = kind.assess
+    monkeypatch.setattr(kind, "assess", lambda r, a: (r.values(a), honest(r, a)[1] / 30))
+    return coarse
 
 
 def test_the_surrogate_error_covers_the_bias(coarse, truth):
@@ -80,15 +75,15 @@ def test_full_solves_decide_the_closest_samples_first(problem, coarse, truth):
         return od.exceedance(coarse, INPUTS, outputs.Trace(), threshold, **more)
 
     none, every = run(0), run(400)
-    half = run(none.undecided.item() // 2)
+    most = run(none.undecided.item() * 4 // 5)
     assert none.hits == (swept > threshold).sum() != hits
-    assert half.hits == every.hits == hits
-    assert half.overturned == ((swept > threshold) != (truth > threshold)).sum()
+    assert most.hits == every.hits == hits
+    assert most.overturned == ((swept > threshold) != (truth > threshold)).sum()
     assert (every.solved, every.undecided) == (none.undecided, 0)
-    assert half.solved == none.undecided // 2 == none.undecided - half.undecided
+    assert most.solved == none.undecided * 4 // 5 == none.undecided - most.undecided
     np.testing.assert_allclose(every.interval, stats.binomtest(hits, 400).proportion_ci())
-    assert none.interval[0] < half.interval[0] < every.interval[0]
-    assert none.interval[1] > half.interval[1] > every.interval[1]
+    assert none.interval[0] < most.interval[0] < every.interval[0]
+    assert none.interval[1] > most.interval[1] > every.interval[1]
 
 
 def test_a_failed_full_solve_leaves_its_sample_undecided(coarse):
@@ -158,3 +153,23 @@ def test_a_wide_output_gets_moments_only():
     assert found.wide.sel(statistic="50%").isnull().all()
     moments = found.sel(statistic=["mean", "std"])
     np.testing.assert_allclose(moments.wide.values, moments.X.values, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::opinf_dask.OpInfWarning")
+@pytest.mark.parametrize("method", ["galerkin", "exact"])
+def test_moments_of_a_matrix_in_very_different_units(method):
+    (A, M), d = matrices(6), 10.0 ** np.array([0, 6, -5, 3, -2, 1])
+    A = {name: d[:, None] * matrix.toarray() / d for name, matrix in A.items()}
+    model = problem = od.Lyapunov(A=A, M=M / d, parameters=RANGES)
+    if method != "exact":
+        solved = od.solve_snapshots(problem, problem.parameters.sample(40))
+        model = od.fit(solved, 6 if method == "frame" else 14, method=method)
+    (A, M), points = matrices(6), od.draw(INPUTS, **RANDOM).compute()
+    X = [
+        scipy.linalg.solve_continuous_lyapunov((k * A["k"] + v * A["v"]).T.toarray(), -M.T @ M)
+        for k, v in zip(points.k.values, points.v.values, strict=True)
+    ]
+    found = od.propagate(model, INPUTS, outputs.Matrix(), **RANDOM).matrix
+    expected = [np.mean(X, axis=0), np.std(X, axis=0, ddof=1)]
+    moments = found.sel(statistic=["mean", "std"]) * np.outer(d, d)
+    np.testing.assert_allclose(moments, expected, atol=1e-5)

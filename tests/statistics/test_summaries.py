@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opinf_dask.statistics.folding import fold
-from opinf_dask.statistics.summaries import Moments, Shortlist, Sketch, sketch_size
+from opinf_dask.statistics.summaries import Covariance, Moments, Shortlist, Sketch, sketch_size
 
 LEVELS = (1e-4, 0.05, 0.5, 0.95, 0.9999)
 SHAPES = {
@@ -48,8 +48,12 @@ def test_a_sketch_of_few_values_is_exact(blocks):
 
 def test_moments_keep_a_spread_far_below_the_mean():
     values = 1e9 + np.random.default_rng(0).normal(size=(3, 10_000))
-    whole = fold(Moments.of(block, products=True) for block in np.array_split(values, 37, axis=1))
-    np.testing.assert_allclose(whole.squares / 9_999, np.cov(values - 1e9), atol=1e-7)
+    blocks, expected = np.array_split(values, 37, axis=1), np.cov(values - 1e9)
+    whole, joint = fold(map(Moments.of, blocks)), fold(Covariance.of(b, 3) for b in blocks)
+    np.testing.assert_allclose(whole.squares / 9_999, np.diag(expected), atol=1e-7)
+    np.testing.assert_allclose(joint.rows.T @ joint.rows / 9_999, expected, atol=1e-7)
+    short = fold(Covariance.of(block, 2) for block in blocks)
+    assert (np.sum(short.rows**2) + short.lost) / 9_999 == pytest.approx(expected.trace())
     np.testing.assert_allclose(whole.mean, 1e9 + (values - 1e9).mean(axis=1), rtol=1e-15)
 
 

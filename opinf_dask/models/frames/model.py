@@ -31,7 +31,7 @@ from opinf_dask.models.storage import Arrays, Lineage, Stored
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.outputs.kinds import Matrix
-from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.outputs.span import Decoder, Span, Subject
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
@@ -133,6 +133,10 @@ class FrameModel(Model):
             residual = Residual.of(self.problem, self.encoding.scaled(self.frame))
             guard = watched(self.problem, self.guard_frame) if self.problem.gramian else None
         return replace(found, residual=residual, watched=guard, everywhere=self.partly_unstable)
+
+    @property
+    def decoder(self) -> Decoder:
+        return Decoder(self.encoding, None)
 
     @property
     def parameters(self) -> Parameters:
