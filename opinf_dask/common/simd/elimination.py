@@ -76,14 +76,41 @@ def substitute(
     """Overwrite `B`, two columns padded with rows of zeros, by ``A⁻¹ B``."""
     if exchanged:
         for k in range(rank):
-            _exchange(B, 2, 2, k, pivots[k])
+            _exchange(B, 2, 2, 1, k, pivots[k])
     for k in range(0, rank, TILE):
         _update_pairs(B + 2 * k, LU + k * stride, B, k, stride, 2)
         _forward(LU + (k * stride + k), stride, B + 2 * k, 2, 2)
     for k in range((rank - 1) // TILE * TILE, -1, -TILE):
         corner, pairs = LU + (k * stride + k), B + 2 * k
         _update_pairs(pairs, corner + TILE, pairs + 2 * TILE, rank - k - TILE, stride, 2)
-        _backward(corner, stride, pairs)
+        _backward(corner, stride, pairs, 2, 2)
+
+
+@routine
+def inverse(A: Pointer, rank: int, stride: int, pivots: Pointer, C: Pointer, down: int) -> None:
+    """`factor`, and write ``A⁻¹`` to `C`, whose rows are `down` apart and have room for padding."""
+    exchanged = factor(A, rank, stride, pivots)
+    last = (rank - 1) // TILE * TILE
+    for j in range(0, rank, TILE):
+        columns = C + j
+        for i in range(last + TILE):
+            row = columns + i * down
+            row[0] = row[1] = row[2] = row[3] = spread(0.0)
+        for i in range(min(TILE, rank - j)):
+            columns[(j + i) * down + i] = spread(1.0)
+        for k in range(j, rank, TILE):
+            rows, left = columns + k * down, A + k * stride
+            if k > j:
+                _update_tile(rows, left + j, columns + j * down, k - j, stride, down)
+            _forward(left + k, stride, rows, down, TILE)
+        for k in range(last, -1, -TILE):
+            rows, corner = columns + k * down, A + (k * stride + k)
+            if k < last:
+                _update_tile(rows, corner + TILE, rows + TILE * down, rank - k - TILE, stride, down)
+            _backward(corner, stride, rows, down, TILE)
+    if exchanged:
+        for k in range(rank - 1, -1, -1):
+            _exchange(C, 1, rank, down, k, pivots[k])
 
 
 @routine
@@ -93,17 +120,18 @@ def _pivot(A: Pointer, rank: int, stride: int, k: int, largest: Lanes, pivots: P
     for i in range(k + 1, rank):
         rows = where(abs(A[i * stride + k]) == largest, i, rows)
     pivots[k] = where(MAX_MULTIPLIER * abs(A[k * stride + k]) < largest, rows, k)
-    _exchange(A, stride, rank, k, pivots[k])
+    _exchange(A, stride, rank, 1, k, pivots[k])
 
 
 @inlined
-def _exchange(A: Pointer, stride: int, columns: int, k: int, rows: Lanes) -> None:
+def _exchange(A: Pointer, stride: int, columns: int, across: int, k: int, rows: Lanes) -> None:
     """Exchange row `k` with each lane's own later row, in one pass for each distinct row."""
     while any_lane(k < rows):
         i = largest_lane(rows)
         chosen = rows == i
         upper, lower = A + k * stride, A + int(i) * stride
-        for j in range(columns):
+        for column in range(columns):
+            j = column * across
             a, b = upper[j], lower[j]
             upper[j] = where(chosen, b, a)
             lower[j] = where(chosen, a, b)
@@ -147,12 +175,12 @@ def _forward(L: Pointer, l_stride: int, B: Pointer, stride: int, columns: int) -
 
 
 @inlined
-def _backward(U: Pointer, stride: int, B: Pointer) -> None:
-    """Solve for two columns with the upper triangle of a tile, its diagonal already inverted."""
-    U1, U2, U3 = U + stride, U + 2 * stride, U + 3 * stride
-    for j in range(2):
-        b3 = B[6 + j] * U3[3]
-        b2 = (B[4 + j] - U2[3] * b3) * U2[2]
-        b1 = (B[2 + j] - U1[3] * b3 - U1[2] * b2) * U1[1]
+def _backward(U: Pointer, u_stride: int, B: Pointer, stride: int, columns: int) -> None:
+    """Solve with the upper triangle of a tile, its diagonal already inverted."""
+    U1, U2, U3 = U + u_stride, U + 2 * u_stride, U + 3 * u_stride
+    for j in range(columns):
+        b3 = B[3 * stride + j] * U3[3]
+        b2 = (B[2 * stride + j] - U2[3] * b3) * U2[2]
+        b1 = (B[stride + j] - U1[3] * b3 - U1[2] * b2) * U1[1]
         b0 = (B[j] - U[3] * b3 - U[2] * b2 - U[1] * b1) * U[0]
-        B[j], B[2 + j], B[4 + j], B[6 + j] = b0, b1, b2, b3
+        B[j], B[stride + j], B[2 * stride + j], B[3 * stride + j] = b0, b1, b2, b3

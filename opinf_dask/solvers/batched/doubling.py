@@ -39,7 +39,10 @@ def doubled(equations: Equations, extra_weight: float = 0.0) -> Array:
             break
         W = inverse(G @ Q + I)
         WA = W @ A
-        A, G, Q = A @ WA, G + A @ (W @ G) @ A.mT, Q + A.mT @ (Q @ WA)
+        following, Q = A @ WA, Q + A.mT @ (Q @ WA)
+        if (norms(following) > NEGLIGIBLE).any():
+            G = G + A @ (W @ G) @ A.mT
+        A = following
     return symmetric(X)
 
 

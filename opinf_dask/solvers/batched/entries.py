@@ -150,6 +150,8 @@ def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
 def _seconds(equations: Equations) -> float:
     """How much of NumPy's time counts toward loading the kernel, which is slow to compile."""
     count, n = len(equations), equations.n
-    if n > MAX_COMPILED or (count < _MANY_POINTS and count * n * n < 2**18):
+    if n > MAX_COMPILED or (count < _MANY_POINTS and count * n * n < 2**15) or count < 4:
         return 0.0
+    if count < _MANY_POINTS and count * n * n < 2**18:
+        return 1e-12  # no reason to load the kernel, but it is used once it is there
     return count * min(3e-6 + 2e-9 * n**3, compiling.PATIENCE_SECONDS / _MANY_POINTS)

@@ -60,14 +60,15 @@ class Equations:
 
     def over_mass(self, matrix: Array) -> Array:
         """``matrix @ inv(E)``."""
-        return matrix if self.E is None else matrix @ self._inverse_mass
+        return matrix if self.E is None else matrix @ self.inverse_mass
 
     def reduced(self, constant: Array) -> Array:
         """E⁻ᵀ C E⁻¹: with A E⁻¹ for A, the constant term that gives the same X without E."""
         return constant if self.E is None else self.over_mass(self.over_mass(constant).mT)
 
     @cached_property
-    def _inverse_mass(self) -> Array:
+    def inverse_mass(self) -> Array:
+        """E⁻¹, NaN where there is none."""
         assert self.E is not None
         return stacks.inverse(self.E)
 

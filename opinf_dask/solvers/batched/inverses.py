@@ -81,7 +81,7 @@ def _iteration(equations: Equations) -> tuple[Array, Array | None, Array]:
     E = np.eye(n) if equations.E is None else equations.E
     F = equations.over_mass(A)
     if equations.discrete:
-        M = None if equations.E is None else equations.over_mass(np.eye(n))
+        M = None if equations.E is None else equations.inverse_mass
         expands = np.linalg.slogdet(F)[1] > 0
         if expands.any():
             back, chosen = stacks.inverse(A), per_point(expands, A)
@@ -116,7 +116,7 @@ def modes(equations: Equations) -> Inverse:
     V = V.astype(complex)  # NumPy's choice of type depends on the other points
     back = stacks.inverse(V)
     blur = 4 * EPS * norms(F) * norms(back)
-    right = V if equations.E is None else equations.over_mass(np.eye(equations.n)) @ V
+    right = V if equations.E is None else equations.inverse_mass @ V
     return _modal(equations.discrete, values.astype(complex), right, back, blur)
 
 

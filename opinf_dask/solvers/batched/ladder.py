@@ -47,7 +47,8 @@ def complete(equations: Equations, batch: Batch, stable: bool) -> None:
     size = max(1, GROUP_ENTRIES // max(1, entries))
     for first in range(0, len(points), size):
         chosen = points[first : first + size]
-        given = equations[chosen]
+        whole = chosen[-1] - chosen[0] < len(chosen)
+        given = equations[slice(chosen[0], chosen[-1] + 1) if whole else chosen]
         group = _Group(given, balanced(given), chosen, batch)
         batch.status[chosen[~_well_posed(group.scaled.equations)]] = SINGULAR
         if equations.quadratic:
@@ -59,9 +60,10 @@ def complete(equations: Equations, batch: Batch, stable: bool) -> None:
 def _well_posed(equations: Equations) -> Mask:
     good = np.logical_and.reduce([finite(matrix) for matrix in equations.matrices.values()])
     if equations.E is not None:
-        good &= stacks.regular(equations.E)
+        good &= stacks.regular(equations.E, equations.inverse_mass)
     if equations.R is not None:
-        good &= finite(stacks.cholesky(equations.R)) & stacks.regular(equations.R)
+        R = equations.R
+        good &= finite(stacks.cholesky(R)) & stacks.regular(R, stacks.inverse(R))
     return good
 
 
@@ -80,7 +82,7 @@ class _Group:
 
     def part(self, at: Indices) -> Equations:
         """The balanced equations at these positions."""
-        return self.scaled.equations[at if len(at) < len(self.points) else slice(None)]
+        return self.scaled.equations[at] if len(at) < len(self.points) else self.scaled.equations
 
     def flag(self, at: Indices, status: int) -> None:
         """Give up on these positions."""

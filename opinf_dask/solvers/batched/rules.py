@@ -40,7 +40,7 @@ NEGLIGIBLE = 0.5 * EPS**0.5
 ROUGH = 0.03
 
 #: Above this size the matrices of a group of points leave the cache, and BLAS does as well.
-MAX_COMPILED = 64
+MAX_COMPILED = 128
 
 
 @cache

@@ -40,9 +40,9 @@ def eigenpairs(eig: Callable[[Array], tuple[Array, Array]], stack: Array) -> tup
     return both[:, 0], both[:, 1:]
 
 
-def regular(stack: Array) -> Mask:
+def regular(stack: Array, inverses: Array) -> Mask:
     """Whether each matrix is invertible to working precision."""
-    return norms(stack) * norms(inverse(stack)) < MAX_CONDITION * stack.shape[-1] ** 0.5
+    return norms(stack) * norms(inverses) < MAX_CONDITION * stack.shape[-1] ** 0.5
 
 
 def flat(stack: Array) -> Array:

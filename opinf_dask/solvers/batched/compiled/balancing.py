@@ -1,5 +1,12 @@
 """From the matrices as they are given to balanced ones, and the inverses of E and R."""
 
+from opinf_dask.common.simd.algebra import (
+    apply_sizes,
+    definite,
+    invert,
+    multiply,
+    norm,
+)
 from opinf_dask.common.simd.lanes import (
     Lanes,
     Mask,
@@ -14,15 +21,8 @@ from opinf_dask.common.simd.lanes import (
 )
 from opinf_dask.common.simd.memory import Pointer
 from opinf_dask.common.simd.routines import compact
+from opinf_dask.common.simd.tiles import Tile, shaped
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import (
-    apply_sizes,
-    definite,
-    invert,
-    multiply,
-    norm,
-)
-from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped
 from opinf_dask.solvers.batched.rules import BALANCING_STEPS, IMBALANCE, TINY
 
 #: E or R with a larger condition number is left to NumPy.

@@ -1,9 +1,6 @@
 """The structure-preserving doubling algorithm."""
 
-from opinf_dask.common.simd.lanes import any_lane, spread, where
-from opinf_dask.common.simd.routines import compact
-from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import (
+from opinf_dask.common.simd.algebra import (
     add,
     assign,
     cleared,
@@ -12,7 +9,10 @@ from opinf_dask.solvers.batched.compiled.algebra import (
     norm,
     typical_rate,
 )
-from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped
+from opinf_dask.common.simd.lanes import any_lane, spread, where
+from opinf_dask.common.simd.routines import compact
+from opinf_dask.common.simd.tiles import Tile, shaped
+from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.rules import DOUBLINGS, NEGLIGIBLE
 
 
@@ -41,9 +41,8 @@ def double(w: Tile, form: int, m: int) -> None:
         _cayley(w, A, G, Q)
 
     assign(X, Q, zero / zero, zero)
-    going = one == one
+    going, size = one == one, norm(A)
     for _ in range(DOUBLINGS):
-        size = norm(A)
         done = going & (size <= NEGLIGIBLE)
         if any_lane(done):
             for i in range(n):
@@ -60,11 +59,13 @@ def double(w: Tile, form: int, m: int) -> None:
         multiply(U, Q, WA, False)
         multiply(V, A.T, U, True)
         add(Q, Q, 1.0, V)
-        multiply(V, W, G, True)
-        multiply(U, A, V, False)
-        multiply(V, U, A.T, True)
-        add(G, G, 1.0, V)
         multiply(U, A, WA, False)
+        size = norm(U)
+        if any_lane(going & (size > NEGLIGIBLE)):
+            multiply(V, W, G, True)
+            multiply(WA, A, V, False)
+            multiply(V, WA, A.T, True)
+            add(G, G, 1.0, V)
         A, U = U, A
 
 

@@ -59,7 +59,7 @@ def _attempt(equations: Equations, stable: bool, error: bool, packed: bool) -> B
     names = "A", "Q", "E", "B", "R", "S", "coupling"
     stacks = [flat(given.get(name, np.empty((count, 0)))) for name in names]
     down = -(-max(n, m) // 4) * 4
-    down += down % 32 == 0  # or all of a column would compete for a few sets of the cache
+    down += down % 8 == 0 and down > 16  # or a column would compete for a few sets of the cache
     factors = (ladder.unknowns(equations) + 8) ** 2 if packed else 0
     room = workspace(at.SLOTS * down**2 + factors)
     X, errors = np.empty((count, n * block)), np.empty((count, n * block * error))

@@ -1,10 +1,10 @@
 """The linear equation that holds near a solution, its residual, and the rounding in that."""
 
+from opinf_dask.common.simd.algebra import absolute, add, apply_sizes, invert, multiply
 from opinf_dask.common.simd.lanes import Mask, larger, spread, sqrt
 from opinf_dask.common.simd.routines import compact
+from opinf_dask.common.simd.tiles import Tile, shaped
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import absolute, add, apply_sizes, invert, multiply
-from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped
 from opinf_dask.solvers.batched.rules import ACCEPTED, EPS, SETTLED, TINY
 
 

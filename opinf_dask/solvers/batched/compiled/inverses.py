@@ -4,10 +4,7 @@ Both take the equation without E. They return where it is solvable, stable and u
 """
 
 from opinf_dask.common.arrays import Indices
-from opinf_dask.common.simd.lanes import Mask, any_lane, spread, sqrt, where
-from opinf_dask.common.simd.routines import compact
-from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import (
+from opinf_dask.common.simd.algebra import (
     assign,
     cleared,
     decompose,
@@ -20,7 +17,10 @@ from opinf_dask.solvers.batched.compiled.algebra import (
     trace,
     typical_rate,
 )
-from opinf_dask.solvers.batched.compiled.tiles import Tile, tile
+from opinf_dask.common.simd.lanes import Mask, any_lane, spread, sqrt, where
+from opinf_dask.common.simd.routines import compact
+from opinf_dask.common.simd.tiles import Tile, tile
+from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.rules import MAX_CONDITION, NEGLIGIBLE, ROUGH
 
 

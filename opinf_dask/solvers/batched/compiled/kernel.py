@@ -6,18 +6,18 @@ from numba import types
 from opinf_dask.common import compiling
 from opinf_dask.common import status as flags
 from opinf_dask.common.arrays import Array, Flags, Indices
+from opinf_dask.common.simd.algebra import fill, multiply, norm
 from opinf_dask.common.simd.lanes import WIDTH, Lanes, Mask, any_lane, larger, spread, sqrt, where
 from opinf_dask.common.simd.memory import gather, pointer, scatter
 from opinf_dask.common.simd.routines import SOURCES, compact
+from opinf_dask.common.simd.tiles import Tile, tile
 from opinf_dask.common.status import NOT_COMPUTED, UNSTABLE
 from opinf_dask.solvers.batched import rules
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.compiled.algebra import fill, multiply, norm
 from opinf_dask.solvers.batched.compiled.balancing import balance
 from opinf_dask.solvers.batched.compiled.doubling import double
 from opinf_dask.solvers.batched.compiled.equations import close_loop, find_residual, judge
 from opinf_dask.solvers.batched.compiled.inverses import eliminate, inertia, solve, square
-from opinf_dask.solvers.batched.compiled.tiles import Tile, tile
 from opinf_dask.solvers.batched.rules import (
     DOUBLINGS,
     DOUBTFUL,

@@ -6,6 +6,7 @@ square slots, and the matrix in the first one gives that in slot ``k`` as ``M[k]
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -22,7 +23,7 @@ from numba.extending import (
     type_callable,
 )
 
-from opinf_dask.common.simd.lanes import LANES, Definition, Kind, Values
+from opinf_dask.common.simd.lanes import FUSED, LANES, WIDTH, Definition, Kind, Values
 from opinf_dask.common.simd.memory import POINTER
 from opinf_dask.common.simd.routines import intrinsic
 
@@ -31,6 +32,8 @@ Tile: TypeAlias = Any
 
 # The first entry, the shape, and the distances to the next row and to the next column.
 _FIELDS = {"data": POINTER} | dict.fromkeys(["rows", "columns", "down", "across"], types.intp)
+#: The rows of a block of a product. Processors with the wider vectors have twice the registers.
+HEIGHT = WIDTH // 2
 _PAIR = types.UniTuple(types.intp, 2)
 
 
@@ -136,3 +139,31 @@ def shaped(typing: object, matrix: Kind, rows: Kind, columns: Kind) -> Definitio
         return _packed(context, builder, [data, *values[1:], down, across])
 
     return TILE(TILE, types.intp, types.intp), lower
+
+
+@intrinsic
+def multiply_block(typing: object, C: Kind, A: Kind, B: Kind, i: Kind, j: Kind) -> Definition:
+    """Set `HEIGHT` rows and four columns of ``C = A @ B`` from ``[i, j]`` on, in registers."""
+
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values
+    ) -> None:
+        def entry(matrix: ir.Value, *index: ir.Value) -> ir.Value:
+            return _address(builder, matrix, cgutils.pack_array(builder, index))
+
+        C, A, B, i, j = values
+        rows = [builder.add(i, i.type(step)) for step in range(HEIGHT)]
+        columns = [builder.add(j, j.type(step)) for step in range(4)]
+        cells = list(product(range(HEIGHT), range(4)))
+        sums = [cgutils.alloca_once_value(builder, LANES.vector(None)) for _ in cells]
+        with cgutils.for_range(builder, _fields(builder, A)[2]) as loop:
+            a = [builder.load(entry(A, row, loop.index)) for row in rows]
+            b = [builder.load(entry(B, loop.index, column)) for column in columns]
+            for (r, c), total in zip(cells, sums, strict=True):
+                term = builder.fmul(a[r], b[c], flags=FUSED)
+                builder.store(builder.fadd(builder.load(total), term, flags=FUSED), total)
+        starts = [entry(C, row, j) for row in rows]
+        for (r, c), total in zip(cells, sums, strict=True):
+            builder.store(builder.load(total), builder.gep(starts[r], [j.type(c)]))
+
+    return types.void(TILE, TILE, TILE, types.intp, types.intp), lower

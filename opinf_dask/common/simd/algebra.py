@@ -1,10 +1,13 @@
 """Sums, products and inverses of tiles."""
 
-from opinf_dask.common.simd.elimination import factor, substitute
+from opinf_dask.common.simd.elimination import factor, inverse, substitute
 from opinf_dask.common.simd.lanes import Lanes, Mask, rough_exp2, rough_log2, spread, sqrt, where
 from opinf_dask.common.simd.memory import Pointer
-from opinf_dask.common.simd.routines import compact
-from opinf_dask.solvers.batched.compiled.tiles import Tile, shaped, tile
+from opinf_dask.common.simd.routines import compact, inlined, routine
+from opinf_dask.common.simd.tiles import HEIGHT, Tile, multiply_block, shaped, tile
+
+# So many rows of a left factor stay in the cache while all of the right one passes.
+_BAND = 40
 
 
 @compact
@@ -25,10 +28,12 @@ def assign(C: Tile, A: Tile, weight: Lanes, diagonal: Lanes) -> None:
 
 @compact
 def add(C: Tile, A: Tile, weight: float, B: Tile) -> None:
-    """``C = A + weight * B``."""
+    """``C = A + weight * B``, and so in the padding. Only B may be a transpose."""
     for i in range(B.rows):
-        for j in range(B.columns):
-            C[i, j] = A[i, j] + weight * B[i, j]
+        for j in range(0, B.columns, 4):
+            c, a = C.data + (i * C.down + j), A.data + (i * A.down + j)
+            c[0], c[1] = a[0] + weight * B[i, j], a[1] + weight * B[i, j + 1]
+            c[2], c[3] = a[2] + weight * B[i, j + 2], a[3] + weight * B[i, j + 3]
 
 
 @compact
@@ -61,24 +66,34 @@ def trace(A: Tile) -> Lanes:
     return total
 
 
-@compact
+@inlined
 def multiply(C: Tile, A: Tile, B: Tile, symmetric: bool) -> None:
     """``C = A @ B``, in blocks that stay in registers. They reach into the padding of a slot.
 
     A product that is known to be `symmetric` takes about half the work, and is so exactly.
     """
-    for j in range(0, B.columns, 4):
-        for i in range(j if symmetric else 0, A.rows, 2):
-            c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = spread(0.0)
-            for k in range(A.columns):
-                c, d = A[i, k], A[i + 1, k]
-                b0, b1, b2, b3 = B[k, j], B[k, j + 1], B[k, j + 2], B[k, j + 3]
-                c0, c1, c2, c3 = c0 + c * b0, c1 + c * b1, c2 + c * b2, c3 + c * b3
-                d0, d1, d2, d3 = d0 + d * b0, d1 + d * b1, d2 + d * b2, d3 + d * b3
-            upper = C.data + (i * C.down + j)
-            lower = upper + C.down
-            upper[0], upper[1], upper[2], upper[3] = c0, c1, c2, c3
-            lower[0], lower[1], lower[2], lower[3] = d0, d1, d2, d3
+    if max(A.rows, B.columns) <= 4:
+        _multiply_small(C, A, B, symmetric)
+    else:
+        _multiply_large(C, A, B, symmetric)
+
+
+@compact
+def _multiply_small(C: Tile, A: Tile, B: Tile, symmetric: bool) -> None:
+    for i in range(0, 4, HEIGHT):
+        multiply_block(C, A, B, i, 0)
+    if symmetric:
+        C[0, 1], C[0, 2], C[0, 3] = C[1, 0], C[2, 0], C[3, 0]
+        C[1, 2], C[1, 3], C[2, 3] = C[2, 1], C[3, 1], C[3, 2]
+
+
+@compact
+def _multiply_large(C: Tile, A: Tile, B: Tile, symmetric: bool) -> None:
+    for top in range(0, A.rows, _BAND):
+        bottom = min(top + _BAND, A.rows)
+        for j in range(0, bottom if symmetric else B.columns, 4):
+            for i in range(max(top, j) if symmetric else top, bottom, HEIGHT):
+                multiply_block(C, A, B, i, j)
     if symmetric:
         for i in range(A.rows):
             for j in range(i):
@@ -152,17 +167,44 @@ def solve_sides(LU: Tile, pair: Tile) -> None:
     substitute(LU.data, LU.rows, LU.down, LU.data + LU.down * LU.down, True, pair.data)
 
 
-@compact
+@routine
 def invert(C: Tile, A: Tile, room: Pointer) -> None:
     """``C = inv(A)``. A singular lane fills with infinities and NaN."""
-    LU = cleared(room, A.rows)
-    assign(LU, A, spread(1.0), spread(0.0))
-    decompose(LU)
-    for j in range(0, A.rows, 2):
-        pair = sides(LU)
-        pair[j, 0] = spread(1.0)
-        if j + 1 < A.rows:
-            pair[j + 1, 1] = spread(1.0)
-        solve_sides(LU, pair)
-        for i in range(A.rows):
-            C[i, j], C[i, j + 1] = pair[i, 0], pair[i, 1]
+    if A.rows == 1:
+        C[0, 0] = 1.0 / A[0, 0]
+    elif A.rows <= 4:
+        _invert_in_registers(C, A, tile(room, 4, 8, 8))
+    else:
+        LU = cleared(room, A.rows)
+        assign(LU, A, spread(1.0), spread(0.0))
+        inverse(LU.data, LU.rows, LU.down, LU.data + LU.down * LU.down, C.data, C.down)
+
+
+@inlined
+def _invert_in_registers(C: Tile, A: Tile, W: Tile) -> None:
+    """Gauss-Jordan elimination on ``W = [A I]``, padded to four rows, without a branch."""
+    for i in range(4):
+        for j in range(4):
+            W[i, 4 + j] = spread(i == j)
+            W[i, j] = where(spread(max(i, j)) < A.rows, A[i, j], W[i, 4 + j])
+    _clear_column(W, 0)
+    _clear_column(W, 1)
+    _clear_column(W, 2)
+    _clear_column(W, 3)
+    for i in range(4):
+        for j in range(4):
+            C[i, j] = W[i, 4 + j]
+
+
+@inlined
+def _clear_column(W: Tile, k: int) -> None:
+    for i in range(k + 1, 4):
+        better = abs(W[k, k]) < abs(W[i, k])
+        for j in range(k, 8):
+            W[k, j], W[i, j] = where(better, W[i, j], W[k, j]), where(better, W[k, j], W[i, j])
+    reciprocal = 1.0 / W[k, k]
+    for j in range(k + 1, 8):
+        W[k, j] *= reciprocal
+        for i in range(4):
+            if i != k:
+                W[i, j] -= W[i, k] * W[k, j]
