@@ -85,6 +85,8 @@ def _command() -> Iterator[Terminal]:
         terminal.note(str(error) or "There is not enough memory.", "Error", "bold red")
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
     except (KeyboardInterrupt, SystemExit) as stop:
+        if isinstance(stop.__context__, BrokenPipeError):  # as in status | head
+            raise
         terminal.note("What was finished is kept. Run it again to resume.", "Stopped", "bold red")
         code = getattr(stop, "code", INTERRUPTED)
         raise typer.Exit(code if isinstance(code, int) and code else FAILED) from None

@@ -177,7 +177,11 @@ def _plain(dataset: xr.Dataset) -> xr.Dataset:
                 if "long_name" in part.attrs:
                     part.attrs["long_name"] = f"{part.attrs['long_name']}, {kind} part"
             rest = dataset.drop_vars([name])
-            dataset = rest.assign_coords(parts) if name in dataset.coords else rest.assign(parts)
+            if name in dataset.coords:
+                dataset = rest.assign_coords(parts)
+            else:
+                order = [n for old in dataset.data_vars for n in (parts if old == name else [old])]
+                dataset = rest.assign(parts)[[*order, *rest.coords]]
     return dataset
 
 

@@ -16,11 +16,8 @@ _REWORDED = {
     " See snapshots.failures.": "",
     "choose another path": "choose another folder",
     "Pass its transpose.": "Add transpose = true.",
-    " again with coefficients=[...].": " again by using opinf-dask run with the study.",
     "DiscreteLyapunov(...) itself": "the equation without gramian",
     "Lyapunov(...) itself": "the equation without gramian",
-    "Pass the functions for": "Supply",
-    "Use method='opinf'.": 'Set method = "opinf" in [training].',
     "pass Gain(B=..., R=..., E=...)": 'write { kind = "Gain", B = …, R = …, E = … }',
     "use Trace(weight=V @ V.T) or H2Norm": "use H2Norm, or Trace with a weight",
     "Pick entries with outputs.Linear, or pass quantiles=()": "Name fewer, or set quantiles = []",
@@ -32,6 +29,30 @@ _REWORDED = {
         'In [training], set a tol and list it in outputs, or use method = "exact".'
     ),
     "pass G ": "give G ",
+    "Use the exact sweep, sweep(problem, ...),": 'In [training], set method = "exact",',
+    ", or sweep the problem itself.": ', or method = "exact".',
+    ", or sweep the problem.": ', or method = "exact".',
+    "Pass that, or your own.": "Set that in [training], or your own.",
+    "Give parameters= ": "Give [parameters] ",
+    "system=": "system",
+    " Read a file with read_matrix.": "",
+    "Convert it, as with control.ss(...).": "Have the function convert it, as with control.ss.",
+    "Use Lyapunov or Riccati,": 'Drop "discrete-" from equation,',
+    "Use DiscreteLyapunov or DiscreteRiccati.": 'Begin equation with "discrete-".',
+    ", or use model.predict(...).factors()": "",
+    " Sweep with store= to count all.": "",
+}
+_PATTERNS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"was a Python function, and none of those given .*coefficients=\[\.\.\.\]\.": (
+        "is a function that has changed since this model was made, so that is the model of another "
+        "problem. It is left untouched; choose another folder."
+    ),
+    r"Pass the functions for .* again with coefficients=\[\.\.\.\]\.": (
+        "Use opinf-dask run or sweep with the study that names it."
+    ),
+    r"\bmethod='([\w-]+)'": r'method = "\1" in [training]',
+    r"\bsolver='([\w-]+)'": r'solver = "\1" in [problem]',
+    r"(?<=atol=\{)[^}]*": lambda found: found[0].replace("':", "' ="),
 }
 
 
@@ -55,6 +76,8 @@ def plain(message: object) -> str:
     text = str(message)
     for python, ours in _REWORDED.items():
         text = text.replace(python, ours)
+    for pattern, replacement in _PATTERNS.items():
+        text = re.sub(pattern, replacement, text)
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 

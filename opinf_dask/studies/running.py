@@ -53,8 +53,7 @@ def prepare(file: StudyFile) -> tuple[Training, Questions]:
 
 def admit(session: Session, training: Training, questions: Questions) -> None:
     """Refuse a folder whose contents a run of this study would harm."""
-    if training.problem is not None:
-        require_same_problem(session, training.problem)
+    require_same_problem(session, training)
     names = [MODEL, RESULTS, VALIDATION, *questions.analyses]
     session.require_replaceable(names, [REPORT, *questions.exports])
 

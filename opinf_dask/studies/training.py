@@ -32,8 +32,10 @@ from opinf_dask.training.validation import validate
 _MOST_FAILURES = 20
 
 
-def require_same_problem(session: Session, problem: Problem) -> None:
+def require_same_problem(session: Session, training: Training) -> None:
     """Refuse a folder that holds another problem, before anything in it is changed."""
+    if (problem := training.problem) is None:
+        return
     for location in (session.folder / SNAPSHOTS, session.folder / VALIDATION_SNAPSHOTS):
         backup.restore(location)
         if FORMAT.find(location) is not None:
@@ -47,6 +49,9 @@ def require_same_problem(session: Session, problem: Problem) -> None:
                     f"{session.folder / MODEL} is the model of another problem. "
                     "It is left untouched; choose another folder."
                 )
+        if training.functions:  # a fingerprint does not see their values, and loading does
+            with contextlib.suppress(StoreError):
+                load_model(session.folder / MODEL, coefficients=training.functions)
 
 
 def make_model(

@@ -439,3 +439,44 @@ grid.h.count = 9
     for h, far in zip(swept["h"].values, swept["far"].values, strict=True):
         X = scipy.linalg.solve_continuous_lyapunov(D - h * np.eye(n), -B @ B.T)
         assert far == pytest.approx(np.sqrt(X[15, 15]), rel=1e-2)
+
+
+PLANT = """
+import types
+import numpy as np
+
+def plant(mu):
+    return types.SimpleNamespace(A=[[-mu]], B=[[1]], C=[[1]])
+
+def rough(mu):
+    return np.diag(np.sin(1e4 * mu * np.linspace(0, 1, 150)) - 2)
+"""
+
+
+def test_a_system_is_kept_until_its_function_changes(run, tmp_path):
+    write(tmp_path, PLANT, "plant.py")
+    text = """
+parameters.mu = [0.5, 2]
+problem = { equation = "lyapunov", gramian = "controllability", system = "plant.py:plant" }
+training.method = "exact"
+outputs = { h2 = "H2Norm", poles = "Poles" }
+sweep = { grid.mu = [0.5, 2], export = "sweep.csv" }
+"""
+    for name in ("run", "run", "sweep"):
+        run(text, name=name)
+    table = od.read_points("out/sweep.csv", ["h2"])
+    np.testing.assert_allclose(table["h2"], [1, 0.5])
+    assert (tmp_path / "out/sweep.csv").read_text().startswith("mu,h2,h2_error,poles_real[0],")
+    before = stamps(tmp_path / "out", "[!.]*.json")
+    write(tmp_path, PLANT.replace("C=[[1]]", "C=[[2]]"), "plant.py")
+    for name in ("run", "sweep"):
+        assert "system is a function that has changed" in run(text, name=name, status=2)
+    assert stamps(tmp_path / "out", "[!.]*.json") == before
+
+
+def test_points_in_other_units_are_refused_before_any_training(run, tmp_path):
+    write(tmp_path, "mu [kN/m]\n1\n", "points.csv")
+    options = "--set=parameters.mu={ range = [0.5, 2], units = 'N/m' }", "--set=sweep.grid="
+    printed = run(STUDY, *options, "--set=sweep.table=points.csv", status=2)
+    assert "(sweep.table): The points give 'mu' in kN/m" in printed
+    assert not (tmp_path / "out").exists()

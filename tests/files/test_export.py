@@ -173,7 +173,7 @@ def labeled():
     )
 
 
-HEADER = ["k", "K[force,θ]", "K[force,=v]", "K_error", "status", "poles_real[0]", "poles_imag[0]"]
+HEADER = ["k", "K[force,θ]", "K[force,=v]", "K_error", "poles_real[0]", "poles_imag[0]", "status"]
 
 
 def test_a_csv_holds_plain_numbers_and_its_companion_the_rest(tmp_path, labeled):
@@ -181,14 +181,14 @@ def test_a_csv_holds_plain_numbers_and_its_companion_the_rest(tmp_path, labeled)
     frame = pd.read_csv(path)
     assert list(frame) == HEADER
     expected = [
-        [0.1 + 0.2, 0.1 + 0.2, 1 / 3, 1e-9, 0, -1, 2],
-        [2, np.nan, np.nan, np.inf, 16, np.nan, np.nan],
+        [0.1 + 0.2, 0.1 + 0.2, 1 / 3, 1e-9, -1, 2, 0],
+        [2, np.nan, np.nan, np.inf, np.nan, np.nan, 16],
     ]
     np.testing.assert_allclose(frame.to_numpy(), expected, rtol=1e-15)
     columns = json.loads((tmp_path / "a.csv-metadata.json").read_bytes())["tableSchema"]["columns"]
     assert [column["titles"] for column in columns] == HEADER
-    assert "16 unstable" in columns[4]["dc:description"]
-    assert columns[6]["schema:unitText"] == "1/s"
+    assert "16 unstable" in columns[6]["dc:description"]
+    assert columns[5]["schema:unitText"] == "1/s"
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.xlsx"])
@@ -219,8 +219,8 @@ def test_a_workbook_keeps_text_as_text_and_explains_status(tmp_path, labeled):
     )
     results, legend = (book.get_sheet_by_index(k).to_python() for k in range(2))
     assert results[0][:2] == ["k [N/m]", "K[force,θ] [N]"]
-    assert results[2] == [2, "", "", "inf", 16, notes[1], "", ""]
-    assert results[1][5] == notes[0]
+    assert results[2] == [2, "", "", "inf", "", "", 16, notes[1]]
+    assert results[1][7] == notes[0]
     assert "16 unstable" in {row[0]: row[2] for row in legend}["status"]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
@@ -23,6 +23,7 @@ from opinf_dask.files.tables import read_table
 from opinf_dask.parameters.coefficients import Factor
 from opinf_dask.parameters.expressions import Expression, normalize_name, parse
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.points import parameter_variables
 from opinf_dask.problems.affine import as_matrix
 from opinf_dask.studies.spec.document import Document, Keys, dotted
 from opinf_dask.studies.spec.user_code import UserCode
@@ -67,10 +68,12 @@ class TableFile(TextFile):
     comments: bool | None = None
     columns: list[Label] | None = None
 
-    def read(self, names: Iterable[str], text: Sequence[str] = ()) -> xr.Dataset:
-        """The columns `names` as numbers, and those in `text` as they are."""
+    def read(self, parameters: Parameters, text: Sequence[str] = ()) -> xr.Dataset:
+        """The parameters' columns as numbers in their units, and those in `text` as they are."""
         options = self.chosen(*_TEXT_OPTIONS, "comments", "columns")
-        return read_table(self.file, list(names), text=text, **options)
+        table = read_table(self.file, list(parameters), text=text, **options)
+        parameter_variables(table, parameters)
+        return table
 
 
 def _rows(given: object) -> object:
