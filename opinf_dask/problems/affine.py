@@ -158,7 +158,7 @@ class Affine:
             return sparse.vstack(rows, format="csc")
         return np.array([dense(m).ravel() for _, m in self.terms])
 
-    def stack(self, parameters: Parameters, table: Array, memo: Memo | None = None) -> Array:
+    def stack(self, parameters: Parameters, table: Array) -> Array:
         """The dense matrix at each point, NaN where it is undefined. 2-D if it is constant."""
         if self.constant:
             return dense(self.at(parameters, np.zeros(len(parameters))))

@@ -189,8 +189,7 @@ class Problem(Described, ABC):
         A constant matrix is 2-D. One with an infinite coefficient is NaN there.
         """
         chosen = self.matrices if matrices is None else matrices
-        memo: Memo = {}
-        return {name: affine.stack(self.parameters, table, memo) for name, affine in chosen.items()}
+        return {name: affine.stack(self.parameters, table) for name, affine in chosen.items()}
 
     @abstractmethod
     def summands(self, matrices: Stacks, X: Array) -> list[Array]:

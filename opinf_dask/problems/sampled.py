@@ -107,6 +107,6 @@ class Sampled(Affine):
         table = self.source.call.table(parameters.columns(row))
         return self._apply(self.source.at(table[0], memo), table)
 
-    def stack(self, parameters: Parameters, table: Array, memo: Memo | None = None) -> Array:
+    def stack(self, parameters: Parameters, table: Array) -> Array:
         own = self.source.call.table(parameters.columns(table))
-        return self._apply(self.source.stack(own, memo), own)
+        return self._apply(self.source.stack(parameters, table), own)

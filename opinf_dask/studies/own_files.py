@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from opinf_dask.errors import InputError, StoreError
+from opinf_dask.files.units import companion
 from opinf_dask.storage.filesystems import (
     filesystem,
     is_url,
@@ -116,10 +117,12 @@ class OwnFiles:
 
     def remove_outdated(self) -> None:
         """Once this run has written everything, remove the files that describe earlier results."""
-        for name in self.record.files or ():
-            if name in self.fresh or not self.folder.has(name):
+        old = [n for n in self.record.files or () if n not in self.fresh and self.folder.has(n)]
+        edited = [name for name in old if not self._is_ours(name)]
+        for name in old:
+            if name in map(companion, edited):  # it holds the units of a table that stays
                 continue
-            if self._is_ours(name):
+            if name not in edited:
                 self.folder.remove(name)
                 self.reporter.note(f"Removed {name}, which showed the results of an earlier run.")
             else:

@@ -272,3 +272,20 @@ def test_the_exact_sweep_calls_functions_that_have_no_terms(solver, ranges):
         assert 0 < norms["h2_error"].sel(p=p) < 1e-6 * h2
         K = B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, 1)
         assert relative(gains["K"].sel(p=p).values, K) < 1e-8
+
+
+def test_a_sweep_calls_a_system_once_a_point_and_anew_each_time():
+    calls, weight = [], [1.0]
+
+    def plant(a):
+        calls.append(a)
+        return types.SimpleNamespace(A=[[a]], B=[[weight[0]]], C=[[1]])
+
+    problem, a = od.Riccati(system=plant), np.linspace(1, 2, 200)
+    outputs = {"K": od.outputs.Gain(), "margin": od.outputs.StabilityMargin()}
+    for weight[0] in (1.0, 3.0):
+        calls.clear()
+        found = od.sweep(problem, od.grid(a=a), outputs).compute()
+        assert len(calls) < 1.1 * len(a)
+        np.testing.assert_allclose(found["margin"], np.hypot(a, weight[0]))
+        np.testing.assert_allclose(found["K"].squeeze(), (a + np.hypot(a, weight[0])) / weight[0])

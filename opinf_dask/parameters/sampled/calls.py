@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -18,7 +19,10 @@ from opinf_dask.parameters.coefficients import Factor, Values, named_arguments
 from opinf_dask.parameters.parameters import Parameters
 
 #: What each system function gave at the current points, so that A, B and C cost one call.
-Memo: TypeAlias = dict[int, list[dict[str, Matrix] | None]]
+Memo: TypeAlias = dict[int, tuple[object, list[dict[str, Matrix] | None]]]
+
+#: What is known at each table that is still in use, by the id of the array that owns its data.
+_KNOWN: dict[int, _Known] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +123,9 @@ class MatrixFunction:
             return results
         memo = {} if memo is None else memo
         if (key := id(self.call.function)) not in memo:
-            memo[key] = [None if system is None else _parts(system) for system in results]
-        return (parts and parts.get(self.attribute, "missing") for parts in memo[key])
+            systems = [None if system is None else _parts(system) for system in results]
+            memo[key] = self.call.function, systems  # held, so that no other takes its id
+        return (parts and parts.get(self.attribute, "missing") for parts in memo[key][1])
 
     def _checked(self, result: object, row: Array, finite: bool) -> Matrix:
         where = f"{self.label} at {self.domain.label(row)}"
@@ -145,8 +150,22 @@ class MatrixFunction:
             else:
                 yield self._checked(result, table[i], False)
 
-    def stack(self, table: Array, memo: Memo | None = None) -> Array:
-        """The dense matrix at each point. Where it is not finite it is NaN, with a warning."""
+    def stack(self, parameters: Parameters, table: Array) -> Array:
+        """The dense matrix at each point. Where it is not finite it is NaN, with a warning.
+
+        It is kept for as long as `table` lives, so a solve and its outputs share one call a point.
+        """
+        owner = table.base if isinstance(table.base, np.ndarray) else table
+        order = parameters.symbols
+        if (known := _KNOWN.get(id(owner))) is None:
+            weakref.finalize(owner, _KNOWN.pop, id(owner), None)
+        if known is None or known.order != order or not np.array_equal(known.table, table):
+            known = _KNOWN[id(owner)] = _Known(table.copy(), order)
+        if self not in known.stacks:
+            known.stacks[self] = self._stack(self.call.table(parameters.columns(table)), known.memo)
+        return known.stacks[self].copy()
+
+    def _stack(self, table: Array, memo: Memo) -> Array:
         stack = np.empty((len(table), *self.shape))
         for i, matrix in enumerate(self.each(table, memo)):
             stack[i] = np.nan if matrix is None else dense(matrix)
@@ -164,6 +183,16 @@ class MatrixFunction:
     def factor(self) -> Factor:
         """Stands for the function among coefficients: stores recognise it by these values."""
         return Factor(self.label, True, frozenset(self.domain.symbols), Digest(self))
+
+
+@dataclass(frozen=True, eq=False)
+class _Known:
+    """What functions gave at a table, whose columns are in `order`."""
+
+    table: Array
+    order: tuple[str, ...]
+    memo: Memo = field(default_factory=dict)
+    stacks: dict[MatrixFunction, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
