@@ -9,10 +9,13 @@ from opinf_dask.solvers.batched.equations import Equations, Linear, dominant
 from opinf_dask.solvers.batched.inverses import Inverse
 from opinf_dask.solvers.batched.rules import (
     ACCEPTED,
+    EPS,
+    EVENING_STEPS,
     REFINEMENTS,
     RESIDUALS,
     ROUNDINGS,
     SETTLED,
+    UNEVEN,
     probes,
 )
 from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, outer, per_point
@@ -26,12 +29,35 @@ class Checked:
     residual: Array
     left: Array
     rounding: Array
+    scales: Array
+    linear: Linear
 
     @classmethod
     def of(cls, linear: Linear, X: Array) -> "Checked":
         """Put X into the equations."""
-        residual, scales = linear.residual(X), linear.scales(X)
-        return cls(X, residual, dominant(residual, scales), linear.rounding(X, scales))
+        return cls._scaled(linear, X, linear.residual(X), linear.scales(X))
+
+    @classmethod
+    def _scaled(cls, linear: Linear, X: Array, residual: Array, scales: Array) -> "Checked":
+        bounds = dominant(residual, scales), linear.rounding(X, scales)
+        return cls(X, residual, *bounds, scales, linear)
+
+    def bound(self) -> Array:
+        """The diagonal of a D with −D ≤ the true residual ≤ D.
+
+        Any scales give one. The first take states to be fully correlated, which overrates a slow
+        state beside a fast one. Sinkhorn's iteration finds those with the least det D.
+        """
+        checked = self
+        for _ in range(EVENING_STEPS):
+            D, scales = RESIDUALS * checked.left + ROUNDINGS * checked.rounding, checked.scales
+            ratios = flat(D / scales**2)
+            if not (uneven := ratios.max(axis=1) > UNEVEN * ratios.min(axis=1)).any():
+                break
+            least = 1e-20 * per_point(ratios.max(axis=1), D) * scales**2
+            scales = np.where(per_point(uneven, D), np.sqrt(np.maximum(D, least) / EPS), scales)
+            checked = self._scaled(self.linear, self.X, self.residual, scales)
+        return D
 
     @property
     def _states(self) -> int:
@@ -69,7 +95,7 @@ def estimated_error(checked: Checked, inverse: Inverse) -> Array:
     between −H and H, so its entries are below √(HᵢᵢHⱼⱼ). Elsewhere terms may cancel in H, and
     constant terms of the size of D with random signs stand in for the residual.
     """
-    D = RESIDUALS * checked.left + ROUNDINGS * checked.rounding
+    D = checked.bound()
     error = _envelope(inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
     if (mixed := ~inverse.definite & finite(error)).any():
         for signs in probes(error.shape[1:]):

@@ -24,6 +24,9 @@ ACCEPTED = 4.0
 #: The error estimate allows for this many times the computed residual, and for every term being
 #: rounded once, by half of EPS, in the worst direction.
 RESIDUALS, ROUNDINGS = 1.5, 0.5
+#: Scales that make the residual's bound this much larger in one state than in another are fitted
+#: to the terms, in so many steps. Each halves the excess, in decades.
+UNEVEN, EVENING_STEPS = 1e3, 10
 #: A Newton step below this relative size leaves the closed loop, and its stability, as it was.
 SMALL_STEP = 1e-7
 #: Rounding moves a root whose closed loop is only marginally stable by √EPS. The dense solvers

@@ -20,6 +20,8 @@ from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 
 #: The directions that are kept, and the places beyond `count` that are looked into.
 TRAIL, SPARE_TARGETS = 100, 2
+#: Arnoldi's method needs more states than this.
+FEW_STATES = 4
 
 
 def least_stable_modes(pencil: Pencil, count: int) -> tuple[Array, Array]:
@@ -27,6 +29,9 @@ def least_stable_modes(pencil: Pencil, count: int) -> tuple[Array, Array]:
 
     Those of a Cayley transform are mapped back to discrete time.
     """
+    if pencil.n < FEW_STATES:
+        values, vectors = scipy.linalg.eig(pencil.F.toarray(), pencil.M.toarray())
+        return least_stable_first(_restored(pencil, values), vectors, pencil.discrete, count)
     rng, trail = np.random.default_rng(3), deque[Array](maxlen=TRAIL)
     with suppress(SolverError):
         damp(pencil, np.zeros_like(pencil.B), rng.standard_normal((pencil.n, 1)), 1e-8, trail)

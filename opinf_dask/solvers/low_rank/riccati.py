@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.solvers.dense.kernels import EPS, binary_scale
 from opinf_dask.solvers.low_rank.adi import Diverged, Iterate, iterate
 from opinf_dask.solvers.low_rank.constant_term import normalized, without_square
 from opinf_dask.solvers.low_rank.factors import TallQR, as_dense, frobenius_norm
@@ -93,6 +93,9 @@ def solve_discrete_riccati(
     E = sp.eye_array(A.shape[0], format="csr") if E is None else sp.csr_array(E)
     S = np.zeros(B.shape) if S is None else as_dense(S)
     signs = np.ones(W.shape[1]) if signs is None else signs
+    # The transform mixes the inputs, so it needs them in like units.
+    units = np.array([binary_scale(size) for size in np.hypot.reduce(B, axis=0)])
+    B, S, R = B / units, S / units, R / units / units[:, None]
     results, errors = [], []
     # Negating A and B leaves the equation as it is, and moves the transform's pole from −1 to 1.
     for side in (1, -1):

@@ -1,11 +1,20 @@
 """The linear equation that holds near a solution, its residual, and the rounding in that."""
 
 from opinf_dask.common.simd.algebra import absolute, add, apply_sizes, invert, multiply
-from opinf_dask.common.simd.lanes import Mask, larger, spread, sqrt
+from opinf_dask.common.simd.lanes import Mask, any_lane, larger, smaller, spread, sqrt, where
 from opinf_dask.common.simd.routines import compact
 from opinf_dask.common.simd.tiles import Tile, shaped
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.rules import ACCEPTED, EPS, SETTLED, TINY
+from opinf_dask.solvers.batched.rules import (
+    ACCEPTED,
+    EPS,
+    EVENING_STEPS,
+    RESIDUALS,
+    ROUNDINGS,
+    SETTLED,
+    TINY,
+    UNEVEN,
+)
 
 
 @compact
@@ -86,10 +95,9 @@ def _add_coupling(C: Tile, coupling: Tile, X: Tile, block: int) -> None:
 @compact
 def judge(w: Tile, form: int, block: int) -> tuple[Mask, Mask]:
     """Set LEFT and ROUNDING. Return where the residual is unsettled, and where it is acceptable."""
-    n, X, E = w.rows, w[at.X], w[at.E]
-    A, Q = (w[at.LOOP_SIZE], w[at.COST_SIZE]) if form & at.QUADRATIC else (w[at.A], w[at.Q])
+    n, X, E, A = w.rows, w[at.X], w[at.E], w[at.LOOP_SIZE if form & at.QUADRATIC else at.A]
     scales, left, rounding = w[at.SCALES].data, w[at.LEFT].data, w[at.ROUNDING].data
-    x, y, u, v = w[at.T0].data, w[at.T0].data + n, w[at.T0].data + 2 * n, w[at.T0].data + 3 * n
+    x, y = w[at.T0].data, w[at.T0].data + n
 
     largest = spread(TINY)
     for i in range(n):
@@ -110,8 +118,44 @@ def judge(w: Tile, form: int, block: int) -> tuple[Mask, Mask]:
             total, weight = total + abs(A[k, i]) * x[k], weight + abs(A[k, i])
         size = own[i] + total / weight + 1e-60
         scales[i] = size if form & at.DISCRETE else sqrt(size * (total + 1e-60 * weight))
-        v[i] = 1.0 / scales[i]
 
+    _dominate(w, form, block)
+    unsettled, all_left, all_rounding = spread(0.0) < 0.0, spread(0.0), spread(0.0)
+    for i in range(n):
+        unsettled = unsettled | (SETTLED * max(block, 3) * rounding[i] < left[i])
+        all_left, all_rounding = all_left + left[i], all_rounding + rounding[i]
+    return unsettled, (all_left <= ACCEPTED * max(block, 3) * all_rounding) & (all_rounding < 1e300)
+
+
+@compact
+def bound(w: Tile, form: int, block: int, good: Mask) -> None:
+    """After `judge`, set LEFT to the diagonal that bounds the true residual."""
+    scales, D, rounding = w[at.SCALES].data, w[at.LEFT].data, w[at.ROUNDING].data
+    for step in range(EVENING_STEPS):
+        if step:
+            _dominate(w, form, block)
+        high, low = spread(0.0), spread(1e300)
+        for i in range(w.rows):
+            D[i] = RESIDUALS * D[i] + ROUNDINGS * rounding[i]
+            ratio = D[i] / (scales[i] * scales[i])
+            high, low = larger(ratio, high), smaller(ratio, low)
+        uneven = good & (UNEVEN * low < high)
+        if not any_lane(uneven):
+            break
+        for i in range(w.rows):
+            least = 1e-20 * high * (scales[i] * scales[i])
+            scales[i] = where(uneven, sqrt(larger(D[i], least) / EPS), scales[i])
+
+
+@compact
+def _dominate(w: Tile, form: int, block: int) -> None:
+    """Set LEFT and ROUNDING for these SCALES."""
+    n, X, E = w.rows, w[at.X], w[at.E]
+    A, Q = (w[at.LOOP_SIZE], w[at.COST_SIZE]) if form & at.QUADRATIC else (w[at.A], w[at.Q])
+    scales, left, rounding = w[at.SCALES].data, w[at.LEFT].data, w[at.ROUNDING].data
+    x, y, u, v = w[at.T0].data, w[at.T0].data + n, w[at.T0].data + 2 * n, w[at.T0].data + 3 * n
+    for i in range(n):
+        v[i] = 1.0 / scales[i]
     apply_sizes(left, w[at.RESIDUAL], v)
     apply_sizes(rounding, Q, v)
     for term in range(2):
@@ -135,10 +179,5 @@ def judge(w: Tile, form: int, block: int) -> tuple[Mask, Mask]:
         apply_sizes(u, w[at.T2], v)
         for i in range(n):
             rounding[i] += u[i]
-
-    unsettled, all_left, all_rounding = spread(0.0) < 0.0, spread(0.0), spread(0.0)
     for i in range(n):
         left[i], rounding[i] = scales[i] * left[i], EPS * scales[i] * rounding[i]
-        unsettled = unsettled | (SETTLED * max(block, 3) * rounding[i] < left[i])
-        all_left, all_rounding = all_left + left[i], all_rounding + rounding[i]
-    return unsettled, (all_left <= ACCEPTED * max(block, 3) * all_rounding) & (all_rounding < 1e300)

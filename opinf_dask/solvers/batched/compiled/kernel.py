@@ -16,14 +16,12 @@ from opinf_dask.solvers.batched import rules
 from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.compiled.balancing import balance
 from opinf_dask.solvers.batched.compiled.doubling import double
-from opinf_dask.solvers.batched.compiled.equations import close_loop, find_residual, judge
+from opinf_dask.solvers.batched.compiled.equations import bound, close_loop, find_residual, judge
 from opinf_dask.solvers.batched.compiled.inverses import eliminate, inertia, solve, square
 from opinf_dask.solvers.batched.rules import (
     DOUBLINGS,
     DOUBTFUL,
     REFINEMENTS,
-    RESIDUALS,
-    ROUNDINGS,
     SMALL_STEP,
     SQUARINGS,
 )
@@ -118,7 +116,7 @@ def _estimate(w: Tile, form: int, block: int, places: Indices, probes: Array, mi
     n, H, error, D, roots = w.rows, w[at.STEP], w[at.ENVELOPE], w[at.LEFT].data, w[at.SCALES].data
     fill(H, spread(0.0))
     for i in range(n):
-        H[i, i] = D[i] = RESIDUALS * D[i] + ROUNDINGS * w[at.ROUNDING].data[i]
+        H[i, i] = D[i]
     for k in range(1 + len(probes) * any_lane(mixed)):
         if k:
             for i in range(n):
@@ -189,6 +187,7 @@ def solve_groups(
                 for f in range(modes):
                     if e != f:
                         mixed = mixed | (w[at.COUPLING][e, f] < 0.0)
+            bound(w, form, block, good)
             _estimate(w, form, block, places, probes, mixed & good)
         if form & at.QUADRATIC:
             good = good & (norm(w[at.ENVELOPE]) <= DOUBTFUL * norm(w[at.X]))
