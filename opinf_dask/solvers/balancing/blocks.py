@@ -8,7 +8,7 @@ as they can be. Each block then gets the size to which the outputs and the other
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Indices
-from opinf_dask.solvers.balancing.drift import is_overdrawn, without_drift
+from opinf_dask.solvers.balancing.drift import LONG, is_overdrawn, without_drift
 from opinf_dask.solvers.balancing.graph import (
     FARTHEST,
     MILD,
@@ -40,6 +40,11 @@ def state_units(graph: Graph, outputs: Array, inputs: Array) -> Array:
     ties |= np.abs(inside.sizes - inside.opposite) <= 2 * MILD
     blocks = inside.only(ties).components("strong")
     rates = _with_integrators(graph, units, blocks, rates, outputs, inputs)
+    # The drift across a mesh would otherwise go into the sizes of the states that hang on it.
+    counts = np.bincount(blocks)
+    for mesh in np.flatnonzero((counts < graph.n) & (counts > max(LONG, graph.n / 10))):
+        part = blocks == mesh
+        units[part] = without_drift(graph.among(part), units[part], rates[part], outputs[part])
     sizes = _driven(graph, units, blocks, rates, outputs)
     driven = np.isfinite(sizes)
     # Units would move the inputs against the outputs. A mode that is weak in both is just weak.
