@@ -52,7 +52,8 @@ def test_a_flow_that_a_lumped_state_feeds(kind, way, mass):
 def test_a_decay_chain_is_not_singular(rate, way):
     X = solved(od.Lyapunov.controllability, way, A=[[-rate, 0], [rate, -1]], B=[[1], [0]])
     truth = np.array([[1 + 1 / rate, 1], [1, rate]]) / (2 + 2 * rate)
-    np.testing.assert_allclose(X, truth, rtol=1e-11)
+    # A low-rank solution drops a correlation that is below its tolerance.
+    assert (abs(X - truth) < 1e-11 * (entry_sizes(truth) if way == "low-rank" else truth)).all()
 
 
 @pytest.mark.parametrize("kernel", ["numpy", "numba"])
