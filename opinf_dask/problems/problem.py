@@ -152,6 +152,11 @@ class Problem(Described, ABC):
         return self.equation
 
     @property
+    def quadratic(self) -> bool:
+        """Whether it is a Riccati equation."""
+        return "B" in self.matrices or "G" in self.matrices
+
+    @property
     def polynomial(self) -> bool:
         """Whether the equation has `terms`, which Operator Inference and Galerkin need."""
         return True

@@ -15,12 +15,17 @@ from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.solving import open_for_solving
 from opinf_dask.storage.stores import StoreLike
 from opinf_dask.training.duals import DualStores
+from opinf_dask.training.exact import exact_model
 from opinf_dask.training.fitting import check_method
 from opinf_dask.training.goal import Goal
+from opinf_dask.training.journal import EXACT, Journal
+from opinf_dask.training.ladder import Ladder
 from opinf_dask.training.loop import Run, Settings
 
 #: The most solves of a training that sets no `max_snapshots`.
 DEFAULT_BUDGET = 300
+# From this size on, a user who trains counts on a model that is far faster than the solver.
+_LARGE = 1000
 
 
 def train(
@@ -59,7 +64,9 @@ def train(
     max_snapshots
         The most full-order solves, confirmation and dual ones included. By default 300.
     method
-        As in `fit`. ``"auto"`` takes Operator Inference at any rank where it meets the tolerance.
+        As in `fit`, or ``"exact"`` to solve each point in full. ``"auto"`` takes Operator Inference
+        wherever it meets the tolerance, else a projection on modes, else the frame model, and exact
+        solves where no reduction pays. ``model.method`` and ``model.reason`` tell which and why.
     batch_size
         Solves per round. By default a quarter of those so far, which wastes few. Set it to the
         number of workers to keep a large cluster busy.
@@ -88,18 +95,12 @@ def train(
         raise InputError(f"seed must be an integer from 0 up, not {seed!r}.")
     settings = Settings(
         Goal.of(problem, tol, outputs, atol),
-        check_method(method, Origin.of(problem)),
+        method if method == EXACT else check_method(method, Origin.of(problem), EXACT),
         None if batch_size is None else positive_integer(batch_size, "batch_size"),
         int(seed),
         budget,
     )
-    location, scratch = locate_or_scratch(store)
-    others = None if scratch is None or not settings.goal.outputs else Scratch()
-    beside = location if others is None else f"{others.location}/snapshots"
-    with contextlib.ExitStack() as stack:
-        opened = open_for_solving(problem, location, problem.parameters.probes(32))
-        duals = DualStores(problem, beside, stack, progress)
-        model, obstacle = Run(stack.enter_context(opened), duals, settings, progress).finish()
+    model, obstacle = _trained(problem, settings, store, progress)
     if obstacle is not None:
         assert model.history is not None
         warnings.warn(
@@ -108,4 +109,26 @@ def train(
             OpInfWarning,
             stacklevel=2,
         )
+    elif model.method == EXACT and method == "auto" and problem.n >= _LARGE:
+        warnings.warn(
+            f"No reduced model pays, so each point will be solved in full: {model.reason}. For a "
+            "faster model, narrow the ranges or ask for a looser tolerance.",
+            OpInfWarning,
+            stacklevel=2,
+        )
     return model
+
+
+def _trained(
+    problem: Problem, settings: Settings, store: StoreLike | None, progress: bool | None
+) -> tuple[Model, str | None]:
+    if (ladder := Ladder(problem, settings.method)).first == EXACT:
+        reason = "; ".join(ladder.barred) or "as requested"
+        return exact_model(problem, settings.goal, reason, Journal({}))
+    location, scratch = locate_or_scratch(store)
+    others = None if scratch is None or not settings.goal.outputs else Scratch()
+    beside = location if others is None else f"{others.location}/snapshots"
+    with contextlib.ExitStack() as stack:
+        opened = open_for_solving(problem, location, problem.parameters.probes(32))
+        duals = DualStores(problem, beside, stack, progress)
+        return Run(stack.enter_context(opened), duals, settings, progress).finish()

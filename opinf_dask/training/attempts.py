@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from opinf_dask.bases.compression import FINEST_CUT, MARGIN
+from opinf_dask.bases.compression import FINEST_CUT, MARGIN, Compressed, compress_at
 from opinf_dask.common.arrays import Array
 from opinf_dask.models.model import Model
 from opinf_dask.snapshots.snapshots import Snapshots
@@ -42,6 +43,11 @@ class Scene:
     def cut(self) -> float:
         """What the frame of low-rank snapshots may drop."""
         return frame_cut(self.aim)
+
+    @cached_property
+    def compressed(self) -> Compressed:
+        """The snapshots as columns, with their R factor."""
+        return compress_at(self.snapshots, self.cut)
 
     def attempt(self, model: Model, complete: Callable[[], Model] | None = None) -> Attempt:
         """A first look at a model, and a thorough one if that is promising."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 
 import numpy as np
@@ -22,6 +23,8 @@ from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.training.frames import fit_frame, frame_obstacle
+from opinf_dask.training.journal import FRAME
 from opinf_dask.training.preparation import largest_rank, prepare, usable_rank, with_basis
 from opinf_dask.training.stability import find_region
 
@@ -59,7 +62,9 @@ def fit(
         ``"opinf"``: Operator Inference, anchored at the constant term. ``"opinf-plain"``: its
         published form. ``"galerkin"``: projection of the matrices. ``"least-squares"``: the least
         residual, for equations whose projection is unstable. ``"auto"``: the first, unless a
-        projection has under half its held-out error.
+        projection has under half its held-out error. ``"frame"``: the equation projected on the
+        columns that the solutions share, of which `rank` is then the number. A discrete Riccati
+        equation has only this method.
     normalize
         Whether to divide each snapshot by its norm before the basis is chosen. By default that is
         done where it clearly lowers the mean relative projection error.
@@ -71,6 +76,10 @@ def fit(
         terms apart.
     """
     rank = _check(snapshots, rank, energy, basis, method)
+    if method == FRAME or (snapshots.problem is not None and not snapshots.problem.polynomial):
+        if basis != "pod" or normalize is not None:
+            raise InputError("The frame model chooses its own basis. Drop basis= and normalize=.")
+        return fit_frame(snapshots, rank, energy)
     given = basis if isinstance(basis, Basis) else None
     automatic = rank is None and energy is None and given is None
     if given is None:
@@ -108,7 +117,8 @@ def _check(
     )
     snapshots.require_some()
     check_method(method, snapshots.origin)
-    rank = check_size(rank, energy, len(snapshots))
+    framed = method == FRAME or (snapshots.problem is not None and not snapshots.problem.polynomial)
+    rank = check_size(rank, energy, sys.maxsize if framed else len(snapshots))
     if not isinstance(basis, Basis):
         one_of(basis if isinstance(basis, str) else type(basis).__name__, KINDS, "basis")
     elif rank is not None and rank > basis.rank:
@@ -118,9 +128,16 @@ def _check(
     return rank
 
 
-def check_method(method: str, origin: Origin) -> str:
+def check_method(method: str, origin: Origin, *others: str) -> str:
     """Refuse a method that is unknown, or that cannot work on this equation."""
-    one_of(method, ("auto", *METHODS), "method")
+    one_of(method, ("auto", *METHODS, FRAME, *others), "method")
+    if method == FRAME and (obstacle := frame_obstacle(origin)):
+        raise InputError(obstacle)
+    if method in METHODS and origin.problem is not None and not origin.problem.polynomial:
+        raise InputError(
+            f"The method {method!r} needs an equation that is a polynomial in X, and this one "
+            "holds an inverse. Use method='frame'."
+        )
     if method in PROJECTIONS and origin.problem is None:
         raise InputError(
             f"The method {method!r} needs the matrices, and these snapshots were imported without "

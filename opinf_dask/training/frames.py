@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from opinf_dask.bases.compression import FINEST_CUT
-from opinf_dask.bases.directions import check_size
 from opinf_dask.common.checks import positive_integer
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, OpInfWarning
@@ -132,7 +131,6 @@ def fit_frame(snapshots: Snapshots, rank: int | None, energy: float | None) -> M
 
     With neither, the frame ends where more columns gain little at held-out snapshots.
     """
-    check_size(rank, energy, np.iinfo(int).max)
     domain = snapshots.parameters.covered_by(snapshots.table)
     ground = _ground(snapshots, domain, _FIT_CUT)
     weights = ground.samples.weights

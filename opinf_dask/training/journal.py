@@ -11,6 +11,9 @@ import xarray as xr
 from opinf_dask.common.arrays import Json
 from opinf_dask.snapshots.store import SnapshotStore
 
+#: The kinds of model, from the cheapest at a point to the dearest.
+MODAL, FRAME, EXACT = "modal", "frame", "exact"
+
 
 @dataclass
 class Round:
@@ -30,6 +33,13 @@ class Round:
     #: What this round decided for the next: `Scene.aim`, and the outputs that get a dual.
     aim: float | None = None
     duals: list[str] = field(default_factory=list)
+    #: What ruled out the cheaper kinds of model.
+    ruled_out: list[str] = field(default_factory=list)
+
+    @property
+    def rung(self) -> str:
+        """The kind of its model."""
+        return self.method if self.method in (FRAME, EXACT) else MODAL
 
     @property
     def reached(self) -> float:

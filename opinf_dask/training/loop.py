@@ -23,14 +23,17 @@ from opinf_dask.training import stopping
 from opinf_dask.training.attempts import Attempt, Scene, frame_cut
 from opinf_dask.training.candidates import candidates, first_points, with_landmarks, worst_apart
 from opinf_dask.training.duals import DualStores
+from opinf_dask.training.exact import exact_model
 from opinf_dask.training.goal import Goal
-from opinf_dask.training.journal import Journal, Round
+from opinf_dask.training.journal import MODAL, Journal, Round
+from opinf_dask.training.ladder import Ladder
 from opinf_dask.training.rounds import modal_attempt
 from opinf_dask.training.stability import Region, find_region
 
 # An output that needs X this many times more accurate than the tolerance gets a dual.
 _DUAL_FROM = 1e3
 _FINEST_AIM = 1e-13
+_MOST_AT_FIRST = 20
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,9 @@ class Run:
         self.frame: Frame | None = None
         self.region: Region | None = None
         self.stable = self.unit
+        assert store.origin.problem is not None
+        self.problem = store.origin.problem
+        self.ladder = Ladder(self.problem, settings.method)
 
     def _inside(self, start: int = 0, stop: int | None = None) -> list[int]:
         """The samples in the domain. The store may hold wider ranges too."""
@@ -101,12 +107,19 @@ class Run:
         for before, entry in zip([None, *rounds], rounds, strict=False):
             self._scene(entry.known, before)
 
-    def _attempt(self, known: int, before: Round | None) -> Attempt:
-        scene = self._scene(known, before)
-        for name in before.duals if before else ():
-            self.duals.add(name, self.goal.outputs[name])
-        duals = self.duals.at(scene.snapshots.table) if before and before.duals else {}
-        return modal_attempt(scene, self.settings.method, duals)
+    def _attempt(self, known: int, rounds: list[Round]) -> tuple[Attempt | None, list[str]]:
+        """See `Ladder.step`."""
+        scene = self._scene(known, before := rounds[-1] if rounds else None)
+
+        def modal() -> Attempt:
+            for name in before.duals if before else ():
+                self.duals.add(name, self.goal.outputs[name])
+            duals = self.duals.at(scene.snapshots.table) if before and before.duals else {}
+            return modal_attempt(scene, self.settings.method, duals)
+
+        return self.ladder.step(
+            scene, rounds, modal, not stopping.defect(self._tried(known), rounds)
+        )
 
     def _start(self) -> int:
         """Finish what was begun, and return how many samples the first model is to have."""
@@ -116,11 +129,11 @@ class Run:
         if rounds:
             self._replay(rounds[:-1])
             return rounds.pop().known
-        terms = max(map(len, store.origin.structure.by_degree[1:]))
-        count = min(
-            max(4 + 2 * len(self.domain), min(terms + 2, 24), settings.batch_size or 0),
-            settings.budget,
-        )
+        count = min(4 + 2 * len(self.domain), _MOST_AT_FIRST)
+        if self.ladder.first == MODAL:
+            terms = max(map(len, store.origin.structure.by_degree[1:]))
+            count = max(count, min(terms + 2, 24))
+        count = min(max(count, settings.batch_size or 0), settings.budget)
         unit = first_points(len(self.domain), count, settings.seed)
         self._top_up(unit, count)
         # Where the system is mostly unstable, more points are needed to find the stable part.
@@ -157,8 +170,11 @@ class Run:
         """The model, and what kept it from converging, if anything did."""
         known, rounds = self._start(), self.journal.rounds
         while True:
-            attempt = self._attempt(known, before := rounds[-1] if rounds else None)
-            rounds.append(entry := self._record(attempt, known, before))
+            attempt, ruled_out = self._attempt(known, rounds)
+            if attempt is None:
+                return self._exact(ruled_out)
+            rounds.append(entry := self._record(attempt, known, rounds[-1] if rounds else None))
+            entry.ruled_out = ruled_out
             left = self._left(known, entry)
             obstacle = stopping.obstacle(self._tried(known), rounds, left, self.goal.tol)
             if obstacle is None:
@@ -192,7 +208,7 @@ class Run:
             batch=[],
             pole=None if pole is None else self.domain.from_unit(pole).tolist(),
             aim=before and before.aim,
-            duals=list(before.duals if before else ()),
+            duals=list(before.duals if before and isinstance(model, ModalModel) else ()),
         )
         if self.goal.outputs and not attempt.passed:
             self._serve_outputs(attempt, entry)
@@ -246,11 +262,16 @@ class Run:
         # An early model saw too little to know its error, so only a clear gain counts.
         if 2 * best.reached < rounds[-1].reached and 2 * best.snapshots >= rounds[-1].snapshots:
             self._replay(earlier := rounds[: rounds.index(best)])
-            last = self._attempt(best.known, earlier[-1] if earlier else None)
+            last = self._attempt(best.known, earlier)[0] or last
         else:
             best = rounds[-1]
         obstacle += stopping.culprit(last)
         return self._model(last, best, obstacle), obstacle
+
+    def _exact(self, ruled_out: list[str]) -> tuple[Model, str | None]:
+        solves = len(self.store.table) + self.duals.solves
+        reason = "; ".join(ruled_out)
+        return exact_model(self.problem, self.goal, reason, self.journal, solves, self.region)
 
     def _model(self, attempt: Attempt, entry: Round, obstacle: str | None) -> Model:
         history = self.journal.history(
@@ -263,9 +284,13 @@ class Run:
         )
         if not attempt.passed:
             reason = "the least estimated error"
-        elif entry.method == "opinf":
+        elif entry.method == "opinf" or entry.ruled_out:
             reason = "it meets the tolerance"
         else:
             reason = "it meets the tolerance, and is the first method tried that does"
+        if self.ladder.automatic or entry.rung == MODAL:
+            reason = "; ".join([*entry.ruled_out, reason])
+        else:
+            reason = "as requested"
         model = attempt.complete()
         return replace(model, history=history, reason=reason, outputs=self.goal.outputs)

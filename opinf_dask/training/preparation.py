@@ -174,7 +174,9 @@ def prepare(
                 sketch = expansion.residual_sketch(cores, encoding.frame)
     signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
     norms = nonzero(np.hypot(np.linalg.norm(R[:, leading:], axis=0), encoded.lost))
-    bias = solver_error(snapshots) + getattr(snapshots.problem, "approximation_error", 0.0)
+    bias = solver_error(snapshots) + (
+        snapshots.problem.approximation_error if snapshots.problem else 0.0
+    )
     own = given is None or given.source == snapshots.fingerprint
     data = TrainingData(
         domain=domain,

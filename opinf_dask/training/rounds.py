@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from opinf_dask.bases.compression import compress_at
 from opinf_dask.bases.directions import weighted
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
@@ -30,8 +29,7 @@ def _least_rank(R: Array, tol: float, most: int) -> int:
 
 def modal_attempt(scene: Scene, method: str, duals: Mapping[str, Snapshots]) -> Attempt:
     """The lowest rank that meets the goal, or else the best model there is."""
-    snapshots = scene.snapshots
-    compressed = compress_at(snapshots, scene.cut)
+    snapshots, compressed = scene.snapshots, scene.compressed
     most = min(usable_rank(weighted(compressed.R, True)), largest_rank(snapshots))
     least = _least_rank(compressed.R, scene.goal.tol, most)
     usual = max(least + 2 + least // 3, _least_rank(compressed.R, scene.aim / 10, most))

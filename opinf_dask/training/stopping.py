@@ -10,7 +10,7 @@ from opinf_dask.snapshots.failures import describe_failures
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.attempts import Attempt
 from opinf_dask.training.goal import Judge
-from opinf_dask.training.journal import Round
+from opinf_dask.training.journal import MODAL, Round
 from opinf_dask.training.preparation import largest_rank, solver_error
 
 _MOST_FAILURES = 4
@@ -40,7 +40,7 @@ def _singularity(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
     inertia = (
         len({record.definiteness for record in records if record.norm}) > 1
         and all(name[0] != "Q" for name in problem.matrices)
-        and not snapshots.origin.structure.quadratic
+        and not problem.quadratic
         and isinstance(problem.solver, str)
     )
     towering = norms.max() > 1e3 * np.median(norms)
@@ -77,7 +77,8 @@ def culprit(attempt: Attempt) -> str:
     )
 
 
-def _stalled(rounds: Sequence[Round]) -> bool:
+def stalled(rounds: Sequence[Round]) -> bool:
+    """Whether more snapshots have stopped helping."""
     count, least = rounds[-1].snapshots, min(entry.reached for entry in rounds)
     early = [entry for entry in rounds if _GROWTH * entry.snapshots <= count]
     if not early or least < min(entry.reached for entry in early) / 2:
@@ -103,22 +104,24 @@ def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: floa
             f"More solves cannot help: the solver's own residuals reach {inexact:.1e}. Tighten "
             "its tolerance and use a new store, or ask for a looser tolerance."
         )
-    stalled, full = _stalled(rounds), last.rank >= largest_rank(snapshots) < last.snapshots / 2
-    if left > 0 and (last.confirming or not (stalled or full)):
+    own = [entry for entry in rounds if entry.rung == last.rung]
+    full = last.rung == MODAL and last.rank >= largest_rank(snapshots) < last.snapshots / 2
+    stuck = full or stalled(own)
+    if left > 0 and (last.confirming or not stuck):
         return None
     if found is not None:
         return found
     if last.confirming:
         return "No solves were left to confirm that. Raise max_snapshots and call again."
-    if stalled and min(entry.reached for entry in rounds) < _SOLVER_LEVEL:
+    if stuck and min(entry.reached for entry in own) < _SOLVER_LEVEL:
         residual = np.nanmax([0, *(record.residual for _, record in snapshots.samples)])
         return (
             "More solves no longer help: the error is near the solver's own accuracy (its "
             f"residuals reach {residual:.1e}). Ask for a looser tolerance."
         )
-    if stalled or full:
+    if stuck:
         return (
             f"The solutions do not reduce: {last.snapshots} snapshots and rank {last.rank} gain "
-            "too little. Narrow the ranges, or ask for a looser tolerance."
+            "too little. Narrow the ranges, ask for a looser tolerance, or use method='exact'."
         )
     return "The budget of solves is spent. Raise max_snapshots and call again to go on."

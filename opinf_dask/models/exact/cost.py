@@ -31,7 +31,7 @@ def stack_work(problem: Problem, n: int) -> float:
     if len(problem.shape) == 3:
         unknowns = problem.shape[0] * n * (n + 1) / 2
         return min(unknowns**3 + 100 * unknowns**2, problem.shape[0] * (3e7 + 2000.0 * n**3))
-    return (30.0 * n**3 + 400.0 * n**2) * (2.5 if _quadratic(problem) else 1.0)
+    return (30.0 * n**3 + 400.0 * n**2) * (2.5 if problem.quadratic else 1.0)
 
 
 def stack_cost(problem: Problem, n: int) -> int:
@@ -48,10 +48,6 @@ def solve_work(problem: Problem) -> float:
     n, work = problem.n, stack_work(problem, problem.n)
     if problem.layout == "low-rank":
         # Sparse factorizations on a planar mesh, a few dozen of them.
-        work = (5e7 + 5e3 * n**1.5) * (4.0 if _quadratic(problem) else 1.0)
+        work = (5e7 + 5e3 * n**1.5) * (4.0 if problem.quadratic else 1.0)
     functions = sum(any(f.is_function for f, _ in c.powers) for c in problem.coefficients)
     return work + _CALL * has_own_solver(problem) + _FUNCTION * bool(functions)
-
-
-def _quadratic(problem: Problem) -> bool:
-    return "B" in problem.matrices or "G" in problem.matrices

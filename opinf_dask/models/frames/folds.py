@@ -62,7 +62,7 @@ class Ground:
     def orientation(self) -> int:
         """1 if the poles must be stable, -1 if none may be, and 0 if the snapshots cannot tell."""
         problem, samples = self.problem.balanced, self.samples
-        if problem.gramian or "B" in problem.matrices or "G" in problem.matrices:
+        if problem.gramian or problem.quadratic:
             return 1
         small = problem.matrices_at(samples.table[:16], problem.project(samples.frame[:, :32]))
         values = np.linalg.eigvalsh(constant_term(small))
@@ -74,8 +74,8 @@ class Ground:
         """See `Equation.kind`."""
         problem = self.problem.balanced
         matrices = problem.project(self.samples.frame[:, :1])
-        linear = "B" not in matrices and "G" not in matrices
-        return problem.holding(matrices, self.domain, gramian=linear and self.orientation != 0)
+        gramian = not problem.quadratic and self.orientation != 0
+        return problem.holding(matrices, self.domain, gramian=gramian)
 
     def answerer(self, projection: Projection, U: Array) -> FrameAnswerer:
         """Not calibrated yet, and with no guard."""
