@@ -240,10 +240,10 @@ class Parameters(Mapping[str, Parameter]):
                     f"Unknown parameter {name!r}.{suggestion(str(name), self)} "
                     f"The parameters are: {', '.join(self) or 'none'}."
                 )
-        for name, symbol in zip(self, self.symbols, strict=True):
+        for own, symbol in zip(self, self.symbols, strict=True):
             if symbol not in found:
                 raise InputError(
-                    f"No value for the parameter {name!r}. Give each of: {', '.join(self)}."
+                    f"No value for the parameter {own!r}. Give each of: {', '.join(self)}."
                 )
         return [found[symbol] for symbol in self.symbols]
 

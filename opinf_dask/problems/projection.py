@@ -10,9 +10,8 @@ _SIDES = {"A": "UT", "E": "UT", "M": "-T", "Q": "TT", "B": "U-", "G": "UU", "S":
 
 def sides(name: str, U: Array, test: Array) -> tuple[Array | None, Array | None]:
     """What stands left and right of the matrix `name`. None where that side is not of size n."""
-    left, right = _SIDES.get(name.partition("[")[0], "--")
-    spaces = {"U": U, "T": test}
-    return spaces.get(left), spaces.get(right)
+    letters, spaces = _SIDES.get(name.partition("[")[0], "--"), {"U": U, "T": test}
+    return spaces.get(letters[0]), spaces.get(letters[1])
 
 
 def project(name: str, U: Array, test: Array, matrix: Matrix) -> Matrix:

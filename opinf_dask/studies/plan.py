@@ -118,7 +118,7 @@ class Training:
             return []
         matrices = [*self.problem.matrices.values(), *self.problem.system.values()]
         factors = factors_of(coefficient for matrix in matrices for coefficient in matrix.given)
-        callers = [factor.evaluate for factor in factors if factor.is_function]
+        callers: list[object] = [factor.evaluate for factor in factors if factor.is_function]
         callers = [c.source.call if isinstance(c, Digest) else c for c in callers]
         return [caller.function for caller in callers if hasattr(caller, "function")]
 

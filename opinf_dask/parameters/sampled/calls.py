@@ -144,8 +144,9 @@ class MatrixFunction:
     def each(self, table: Array, memo: Memo | None = None) -> Iterator[Matrix | None]:
         """The matrix at each point, perhaps not finite, or None where its arithmetic fails."""
         for i, result in enumerate(self._results(table, memo, True)):
-            plain = type(result) is np.ndarray and result.dtype == np.float64
-            if result is None or (plain and np.shape(result) == self.shape):
+            if result is None or (
+                type(result) is np.ndarray and (result.dtype, result.shape) == (float, self.shape)
+            ):
                 yield result
             else:
                 yield self._checked(result, table[i], False)

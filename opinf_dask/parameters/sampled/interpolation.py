@@ -14,7 +14,7 @@ from opinf_dask.parameters.sampled.samples import Samples
 #: An error below this is rounding.
 EXACT = 1e-11
 #: Terms are added until the error is below the first, and below the second while they are few.
-_TARGET, _FINE_TARGET, _FEW_TERMS = 1e-6, 1e-9, 24
+_TARGET, _FINE_TARGET, _FEW_TERMS = 1e-7, 1e-9, 24
 _MOST_TERMS = 96
 _WORST_ERROR = 1e-3
 _HELD_OUT = 48

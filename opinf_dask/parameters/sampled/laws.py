@@ -15,8 +15,8 @@ from opinf_dask.parameters.sampled.samples import Samples, entries_at
 from opinf_dask.parameters.splitting import split
 
 #: How an entry may depend on one parameter, the likeliest first.
-_LAWS = ("{}", "1/{}", "{}**2", "1/{}**2", "{}**3", "sqrt({})", "1/sqrt({})", "{}**4", "1/{}**3")
-_LAWS += ("sin({})", "cos({})", "exp({})", "exp(-{})", "log({})")
+_POWERS = ("{}", "1/{}", "{}**2", "1/{}**2", "{}**3", "sqrt({})", "1/sqrt({})", "{}**4", "1/{}**3")
+_LAWS = (*_POWERS, "sin({})", "cos({})", "exp({})", "exp(-{})", "log({})")
 _ALONG_A_LINE = 12
 _MOST_CANDIDATES = 256
 

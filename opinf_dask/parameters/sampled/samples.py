@@ -40,7 +40,8 @@ class Samples:
         unit = np.sin(np.pi / 2 * unit) ** 2
         unit[::7] = unit[::7].round()
         table = self.source.domain.from_unit(unit)
-        rows, places = [], self.places
+        rows: list[tuple[Indices, Array]] = []
+        places = self.places
         for row in table:
             entries = sparse.coo_array(self.source.at(row))
             own = entries.row.astype(np.intp) * entries.shape[1] + entries.col

@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Weights:
         weights = np.empty((self.mixing.shape[1], len(table)))
         called = np.ones(len(table), bool)
         if self.series is not None:
-            called = ((table < self.box.bounds[0]) | (table > self.box.bounds[1])).any(axis=1)
+            called[:] = ((table < self.box.bounds[0]) | (table > self.box.bounds[1])).any(axis=1)
             for start in range(0, len(table), _BLOCK):
                 block = slice(start, start + _BLOCK)
                 weights[:, block] = self.series @ self._polynomials(table[block])
@@ -63,7 +63,8 @@ class Weights:
     def _polynomials(self, table: Array) -> Array:
         x = np.clip(2 * self.box.to_unit(table) - 1, -1, 1).T
         single = np.polynomial.chebyshev.chebvander(x, self.degree).transpose(0, 2, 1)
-        return math.prod(own[powers] for own, powers in zip(single, self._powers, strict=True))
+        factors = (own[powers] for own, powers in zip(single, self._powers, strict=True))
+        return reduce(np.multiply, factors)
 
     def to_json(self) -> Json:
         """Everything but the function."""

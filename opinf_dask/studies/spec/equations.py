@@ -184,7 +184,8 @@ class Imported:
     def store(self, location: str | None) -> Snapshots:
         """Import the solutions, or those that the store lacks."""
         arguments = self.solutions, self.points, self.structure, location
-        return import_snapshots(*arguments, **self.matrices, parameters=self.parameters)
+        M, Q = map(self.matrices.get, "MQ")
+        return import_snapshots(*arguments, M=M, Q=Q, parameters=self.parameters)
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,11 @@ class ParameterTable(Table):
 
 def _atol(given: object) -> object:
     for value in given.values() if isinstance(given, dict) else [given]:
-        if type(value) not in (int, float) or not 0 <= value < math.inf:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not 0 <= value < math.inf
+        ):
             raise InputError("must be a number from 0 up, or a table of them by output.")
     return given
 

@@ -94,7 +94,8 @@ def _entry(given: object) -> object:
     if isinstance(given, str):
         with np.errstate(all="ignore"):
             given = str(given) if (found := parse(given)).names else float(found({}))
-    if not isinstance(given, str) and (type(given) not in (int, float) or not np.isfinite(given)):
+    number = isinstance(given, int | float) and not isinstance(given, bool) and abs(given) < np.inf
+    if not (number or isinstance(given, str)):
         raise InputError(f"must be a finite number, or an expression in quotes, not {given!r}.")
     return given
 
