@@ -106,7 +106,7 @@ class H2Norm(Output):
         given = {name: getattr(self, name) for name in "CBD" if getattr(self, name) is not None}
         if subject.problem is None or given.keys() & {"C", "B"}:
             return given
-        return {**getattr(subject.problem, "system", {}), **given}
+        return {**(subject.problem.system if subject.problem else {}), **given}
 
     def _sensors(self, subject: Subject) -> Affine:
         """The M of trace(M X Mᵀ)."""

@@ -89,7 +89,7 @@ class Attempt:
     def shortfalls(self) -> dict[str, float]:
         """The largest score of X, under the name "", and of each output, where it is worst."""
         worst = self.survey.unit[np.argsort(-self.survey.estimate, kind="stable")[:64]]
-        parts = self.judge.parts(self.judge.answer(worst))
+        parts = self.judge.scorer.parts(self.judge.answer(worst))
         return {name: float(s.max(initial=0, where=s < np.inf)) for name, s in parts.items()}
 
     def scrutinized(self, unit: Array) -> Attempt:

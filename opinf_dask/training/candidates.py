@@ -17,7 +17,7 @@ from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters, unit_sample
 from opinf_dask.training.goal import Judge
 
-_CANDIDATES = 4096
+_CANDIDATES, _MANY = 4096, 1024
 # The operations that a first look at a model may take, and a thorough one.
 _SURVEY, _SCRUTINY = 4e8, 4e9
 # A dip in ‖X‖ is followed to this share of the usual norm. Further down rounding takes over.
@@ -102,37 +102,64 @@ class Survey:
         return float(self.estimate.max())
 
 
-def _some(unit: Array, count: int = 1024) -> Array:
-    """About `count` candidates: the corners, which come first, the last, and some between."""
+def _some(unit: Array, count: int = _MANY, turn: int = 0) -> Array:
+    """About `count` candidates: the corners, which come first, the last, and some between.
+
+    Another `turn` gives others between.
+    """
     if len(unit) <= count:
         return unit
     first = count // 4
-    return np.vstack([unit[:first], unit[first : -1 : 1 + len(unit) // (3 * first)], unit[-1:]])
+    step = 1 + len(unit) // (3 * first)
+    return np.vstack([unit[:first], unit[first + turn % step : -1 : step], unit[-1:]])
 
 
 def _affordable(judge: Judge, operations: float, least: int, most: int) -> int:
     return int(np.clip(operations / judge.work, least, most))
 
 
+def _bred(judge: Judge, candidates: Array, count: int, generations: int) -> Survey:
+    """Score few points: half are candidates, and half share coordinates with the worst so far.
+
+    Errors gather where a few parameters are extreme, whatever the others are.
+    """
+    rng = np.random.default_rng(turn := len(judge.model.table))
+    unit = _some(candidates, count // 2, turn)
+    scores, (_, dimension), brood = judge.scores(unit), unit.shape, count // 2 // generations
+    for _ in range(generations):
+        parents = unit[rng.choice(np.argsort(-scores, kind="stable")[:6], brood)]
+        changed = rng.random(parents.shape) < 0.25 * (dimension > 2)
+        changed[np.arange(brood), rng.integers(dimension, size=brood)] = True
+        children = np.where(changed, rng.choice(candidates, brood), parents)
+        children = np.unique(children[judge.holds(children)], axis=0)
+        if len(children):
+            unit, scores = np.vstack([unit, children]), np.append(scores, judge.scores(children))
+    return Survey(unit, scores, None)
+
+
 def survey(judge: Judge, unit: Array) -> Survey:
     """Score some of the candidates, which is enough to see that a model fails."""
-    unit = _some(unit, _affordable(judge, _SURVEY, 48, 1024))
-    return Survey(unit, judge(judge.answer(unit)), None)
+    if (count := _affordable(judge, _SURVEY, 64, _MANY)) < _MANY // 4:
+        return _bred(judge, unit, count, 1)
+    unit = _some(unit, count)
+    return Survey(unit, judge.scores(unit), None)
 
 
 def scrutinize(judge: Judge, unit: Array) -> Survey:
     """Score all candidates that are affordable, and search between them for peaks and poles."""
-    count = _affordable(judge, _SCRUTINY, 128, len(unit) + 1024)
-    answers = judge.answer(unit := _some(unit, count))
-    estimate, nobody, pole = judge(answers), np.empty((0, unit.shape[1])), None
+    count = _affordable(judge, _SCRUTINY, 128, len(unit) + _MANY)
 
     def scores(unit: Array) -> Array:
-        return np.where(judge.holds(unit), judge(judge.answer(unit)), 0.0)
+        return np.where(judge.holds(unit), judge.scores(unit), 0.0)
 
-    thorough = count >= 1024
-    starts = worst_apart(unit, estimate, nobody, 3 if thorough else 1)
-    found = _climb(scores, starts, 10 if thorough else 3)
-    if thorough:
+    nobody, pole = np.empty((0, unit.shape[1])), None
+    if count < _MANY:
+        unit, estimate = (bred := _bred(judge, unit, count, 3)).unit, bred.estimate
+        found = _climb(scores, worst_apart(unit, estimate, nobody, 1), 2)
+    else:
+        answers = judge.answer(unit := _some(unit, count))
+        estimate = judge.scorer(answers)
+        found = _climb(scores, worst_apart(unit, estimate, nobody, 3), 10)
         # A model that is exact up to a pole shows it only by its norm. The last point is a suspect.
         norms = np.nan_to_num(lengths(answers.x))
         tops = _climb(partial(_norms, judge), unit[[int(norms.argmax()), -1]], 24)

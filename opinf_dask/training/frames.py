@@ -116,8 +116,9 @@ def frame_attempt(scene: Scene, previous: Attempt | None) -> Attempt:
         with serial_blas():
             tried.append(scene.attempt(model, partial(_finished, model, scene.region)))
         worst = [attempt.survey.worst for attempt in tried]
-        # Where more directions gain little, it is snapshots that are lacking.
-        if tried[-1].passed or (len(tried) > 1 and worst[-1] > worst[-2] / 1.5):
+        # Where more directions gain little, or cannot hold unseen solutions, snapshots are lacking.
+        lacking = model.projection_error > scene.aim and worst[-1] > 3 * scene.goal.tol
+        if tried[-1].passed or lacking or (len(tried) > 1 and worst[-1] > worst[-2] / 1.5):
             break
         level /= float(np.clip(1.5 * worst[-1] / (SHARE * scene.goal.tol), 2, 10))
         if model.rank < size - 1 or size >= samples.frame.shape[1] * projection.step:

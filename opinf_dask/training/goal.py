@@ -17,7 +17,7 @@ from opinf_dask.common.checks import fraction, suggestion
 from opinf_dask.common.status import MISSING
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
-from opinf_dask.models.interface import Answers, Reading
+from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output, named_outputs, shape_of
 from opinf_dask.outputs.evaluators import along, lengths
@@ -32,6 +32,8 @@ from opinf_dask.snapshots.snapshots import Snapshots
 SHARE = 0.9
 #: Near a zero of an output that has no atol, the tolerance is relative to this share of its size.
 NEAR_ZERO = 1e-2
+# The operations, and the fewest points, that are worth a task of their own.
+_TASK_WORK, _FEWEST_A_TASK = 5e8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +82,40 @@ def everywhere(unit: Array) -> Mask:
 
 
 @dataclass(frozen=True, eq=False)
+class Scorer:
+    """Estimated errors as scores, which are at most `tol` where the goal is met."""
+
+    tol: float
+    atol: Mapping[str, float]
+    answerer: Answerer
+    readings: Mapping[str, Reading]
+
+    def of(self, name: str, values: Array, errors: Array) -> Array:
+        """The score of an output with these errors."""
+        sizes = lengths(errors)
+        return np.where(sizes == 0, 0.0, sizes / (self.atol[name] / self.tol + lengths(values)))
+
+    @np.errstate(all="ignore")
+    def parts(self, answers: Answers) -> dict[str, Array]:
+        """The score of X, under the name "", and that of each output."""
+        found = {"": np.maximum(answers.estimate(), answers.balanced_estimate())}
+        found |= {name: self.of(name, *r.assess(answers)) for name, r in self.readings.items()}
+        missing = (answers.status & MISSING) > 0
+        return {name: np.where(missing | np.isnan(s), np.inf, s) for name, s in found.items()}
+
+    def __call__(self, answers: Answers) -> Array:
+        """The largest of the `parts`. It is infinite where the model is blind."""
+        return np.where(answers.status, np.inf, np.max(list(self.parts(answers).values()), axis=0))
+
+    def at(self, unit: Array) -> Array:
+        """At points of the unit cube."""
+        with serial_blas():
+            return self(self.answerer.answer(self.answerer.parameters.from_unit(unit)))
+
+
+@dataclass(frozen=True, eq=False)
 class Judge:
-    """Scores a model at any points. A score is at most `tol` where the goal is met.
+    """Scores a model at any points.
 
     Attributes
     ----------
@@ -123,25 +157,24 @@ class Judge:
                 found[name] = float(np.nanmax([near, *lengths(noise)]))
         return found
 
-    def _score(self, name: str, values: Array, errors: Array) -> Array:
-        atol, sizes = self.goal.atol[name] or self.implied.get(name, 0.0), lengths(errors)
-        return np.where(sizes == 0, 0.0, sizes / (atol / self.goal.tol + lengths(values)))
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The part that goes to the workers."""
+        atol = {name: self.goal.atol[name] or self.implied.get(name, 0.0) for name in self.readings}
+        return Scorer(self.goal.tol, atol, self.model.answerer, self.readings)
 
-    @np.errstate(all="ignore")
-    def parts(self, answers: Answers) -> dict[str, Array]:
-        """The estimated score of X, under the name "", and that of each output."""
-        found = {"": np.maximum(answers.estimate(), answers.balanced_estimate())}
-        found |= {name: self._score(name, *r.assess(answers)) for name, r in self.readings.items()}
-        missing = (answers.status & MISSING) > 0
-        return {name: np.where(missing | np.isnan(s), np.inf, s) for name, s in found.items()}
+    def scores(self, unit: Array) -> Array:
+        """At points of the unit cube. Dear ones are spread over the workers."""
+        step = max(_FEWEST_A_TASK, int(_TASK_WORK / self.work))
+        if len(unit) < 2 * step:
+            return self.scorer.at(unit)
+        scorer = share(self.scorer)
+        parts = (unit[start : start + step] for start in range(0, len(unit), step))
+        return np.concatenate(compute(*(dask.delayed(Scorer.at)(scorer, part) for part in parts)))
 
     def answer(self, unit: Array) -> Answers:
         """Solve at points of the unit cube."""
         return self.model.answerer.answer(self.model.parameters.from_unit(unit))
-
-    def __call__(self, answers: Answers) -> Array:
-        """The largest of the `parts`. It is infinite where the model is blind."""
-        return np.where(answers.status, np.inf, np.max(list(self.parts(answers).values()), axis=0))
 
     @np.errstate(all="ignore")
     def measure(self, snapshots: Snapshots, truths: Mapping[str, Array] | None = None) -> float:
@@ -151,7 +184,7 @@ class Judge:
         others = {n: self.goal.outputs[n] for n in self.readings if n not in (truths or {})}
         exact = {**exact_values(others, self.model.subject, snapshots), **(truths or {})}
         for name, reading in self.readings.items():
-            scores.append(self._score(name, exact[name], reading.values(answers) - exact[name]))
+            scores.append(self.scorer.of(name, exact[name], reading.values(answers) - exact[name]))
         return float(np.nan_to_num(scores, nan=np.inf, posinf=np.inf).max())
 
 

@@ -114,7 +114,8 @@ def _against_modes(problem: Problem, errors: Array, aim: float, rounds: Sequence
     most = MOST_SNAPSHOTS * (1 if len(problem.shape) == 2 else 4)
     if rounds and rounds[-1].confirming and count < 2 * most:
         return ""
-    if count >= _FEWEST and (needed := snapshots_needed(errors, max(aim, 1e-10))) > most:
+    needed = snapshots_needed(errors, max(aim, 1e-10)) if count >= _FEWEST - 2 else 0
+    if needed > most * (1 if count >= _FEWEST else 8):
         about = f"about {float(f'{needed:.1g}'):.0f}" if needed < 1e4 else "thousands of"
         return f"the solutions fill so many dimensions that modes would need {about} snapshots"
     spanned = [e for e in rounds if errors[min(e.snapshots, count - 1) - 2] < 1e-2 * aim]

@@ -11,6 +11,7 @@ from opinf_dask.clusters.progress import remarking
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError, UnstableError
+from opinf_dask.models.exact import solve_work
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
 from opinf_dask.snapshots.failures import describe_failures
@@ -25,7 +26,7 @@ from opinf_dask.training.candidates import candidates, first_points, with_landma
 from opinf_dask.training.duals import DualStores
 from opinf_dask.training.exact import exact_model
 from opinf_dask.training.goal import Goal
-from opinf_dask.training.journal import MODAL, Journal, Round
+from opinf_dask.training.journal import FRAME, MODAL, Journal, Round
 from opinf_dask.training.ladder import Ladder
 from opinf_dask.training.rounds import modal_attempt
 from opinf_dask.training.stability import Region, find_region
@@ -238,7 +239,7 @@ class Run:
             count = min(max(confirmation, settings.batch_size or 0), room)
         else:
             room -= confirmation * (room > confirmation + 1)
-            count = min(settings.batch_size or max(2, len(attempt.model.table) // 4), room)
+            count = min(settings.batch_size or self._growth(attempt), room)
         # Half of a confirmation goes where the estimate has no say, in case it is blind somewhere.
         random = count // 2 if attempt.passed else 0
         solved = self.domain.to_unit(self.store.table[:known])
@@ -246,6 +247,17 @@ class Run:
         anywhere = np.random.default_rng([settings.seed, known]).random((8 * random, dimension))
         anywhere = anywhere[attempt.judge.holds(anywhere)][:random]
         return self.domain.from_unit(np.vstack([unit, anywhere]))
+
+    def _growth(self, attempt: Attempt) -> int:
+        """A quarter more snapshots, and up to twice as many where rounds cost more than solves."""
+        count = len(attempt.model.table)
+        if attempt.model.method != FRAME:
+            return max(2, count // 4)
+        worth = (
+            2 * (count + len(attempt.survey.unit)) * attempt.judge.work / solve_work(self.problem)
+        )
+        needed = count / 2 * math.log10(np.clip(attempt.survey.worst / self.goal.tol, 1, 100))
+        return max(2, count // 4, int(min(worth, needed)))
 
     def _true_error(self, attempt: Attempt, known: int) -> float:
         fresh = Snapshots(self.store, self._inside(start=known))

@@ -62,7 +62,7 @@ class Samples:
     definiteness
         1 or -1 if all are semidefinite of that sign, else 0.
     noise
-        The relative error that a user's solver may have left in them.
+        The relative error that a user's solver may have left in them, or interpolated matrices add.
     read
         For dense snapshots: their eigenpairs by sample number, which the next round need not redo.
     """
@@ -146,6 +146,7 @@ def gather(snapshots: Snapshots, cut: float, known: Samples | None = None) -> Sa
     signs = {int(record.definiteness) for record in records if record.norm}
     foreign = snapshots.problem is not None and not isinstance(snapshots.problem.solver, str)
     noise = float(np.nanmax([0.0, *(record.residual for record in records)])) if foreign else 0.0
+    noise += snapshots.problem.approximation_error if snapshots.problem else 0.0
     sign = signs.pop() if len(signs) == 1 else 0
     kept = read if shelf.dense else {}
     return Samples(snapshots.table, frame, weights, thin, shelf.scales, cut, sign, noise, kept)
