@@ -27,6 +27,7 @@ from opinf_dask.studies.reporter import duration
 from opinf_dask.studies.spec.equations import Imported
 from opinf_dask.studies.spec.point_tables import point_count
 from opinf_dask.sweeps.blocks import Layout, block_count, block_points
+from opinf_dask.sweeps.results import new_chunks
 from opinf_dask.training.adaptive import DEFAULT_BUDGET
 
 # Unknown before training: the number of modes, and the size of their shared eigenproblem.
@@ -187,6 +188,7 @@ def _results_size(
     size = point_count(questions.points) * (8 * sum(sizes) + 1)
     spectral = any(isinstance(o, Eigenvalues) for o in questions.setting.outputs.values())
     cost = max(2 * rank, *sizes, spectral * min(training.source.shape[-1], _ASSUMED_WIDTH) ** 2)
-    blocks = block_count(layout.sizes, layout.chunks(block_points(cost)))
+    chunks = new_chunks(layout, layout.chunks(block_points(cost)), 8 * sum(sizes) + 1)
+    blocks = block_count(layout.sizes, chunks)
     text = f"about {readable_bytes(size)} in {(blocks + 1) * (len(sizes) + 1):,} files"
     return text if known is not None else f"{text}, if the rank is {rank}"

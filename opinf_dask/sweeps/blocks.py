@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -19,12 +20,12 @@ from opinf_dask.models.interface import Answerer, Answers, Reading
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import as_points, parameter_variables
 
-# A block takes tens of milliseconds, which hides Dask's cost per task, and tens of megabytes.
+# What is solved at once takes tens of milliseconds, and tens of megabytes.
 _BLOCK_NUMBERS, _LEAST_COST = 2**22, 16
 
 
 def block_points(cost: int) -> int:
-    """The number of points in a block, if each takes `cost` numbers."""
+    """The number of points that are solved at once, if each takes `cost` numbers."""
     return max(1, _BLOCK_NUMBERS // max(cost, _LEAST_COST))
 
 
@@ -64,26 +65,43 @@ class Layout:
 
         A selection along any one axis then needs only a small share of them.
         """
-        chunks, room = {}, float(points)
-        for left, (dim, size) in enumerate(sorted(self.sizes.items(), key=lambda item: item[1])):
-            side = max(1, int(room ** (1 / (len(self.sizes) - left)) + 1e-9))
-            chunks[dim] = -(-size // -(-size // side))
-            room /= chunks[dim]
-        return {dim: chunks[dim] for dim in self.sizes}
+        return _cubes(self.sizes, points)
 
-    def arrays(self, chunks: Mapping[Hashable, int]) -> list[da.Array]:
-        """Each parameter as a Dask array in these chunks, of length 1 along axes that it lacks."""
-        arrays = []
+    def joined(self, chunks: Mapping[Hashable, int], count: int) -> dict[Hashable, int]:
+        """Larger blocks, each made of at most `count` whole ones of these."""
+        counts = _cubes({dim: -(-size // chunks[dim]) for dim, size in self.sizes.items()}, count)
+        return {dim: min(size, chunks[dim] * counts[dim]) for dim, size in self.sizes.items()}
+
+    def columns(self) -> list[Array | da.Array]:
+        """Each parameter along all the axes, with length 1 along those that it lacks."""
+        columns = []
         for variable in self.variables.values():
-            ordered = variable.to_base_variable().transpose(*self.sizes, missing_dims="ignore")
-            data, own = ordered.data, tuple(chunks[dim] for dim in ordered.dims)
+            data = variable.to_base_variable().transpose(*self.sizes, missing_dims="ignore").data
             index = tuple(slice(None) if dim in variable.dims else None for dim in self.sizes)
-            if isinstance(data, da.Array):
-                arrays.append(data.rechunk(own)[index])
-            else:
-                whole = tuple(chunks[dim] if dim in variable.dims else 1 for dim in self.sizes)
-                arrays.append(da.from_array(np.asarray(data)[(*index, ...)], whole, name=False))
-        return arrays
+            lazy = isinstance(data, da.Array)
+            columns.append(data[index] if lazy else np.asarray(data)[(*index, ...)])
+        return columns
+
+    def arrays(
+        self, chunks: Mapping[Hashable, int], chosen: Iterable[bool] = itertools.repeat(True)
+    ) -> list[da.Array]:
+        """The `columns`, or those chosen, as Dask arrays in these chunks."""
+        sizes = tuple(chunks[dim] for dim in self.sizes)
+        return [
+            data.rechunk(sizes)
+            if isinstance(data, da.Array)
+            else da.from_array(data, sizes, name=False)
+            for data in itertools.compress(self.columns(), chosen)
+        ]
+
+
+def _cubes(sizes: Mapping[Hashable, int], items: int) -> dict[Hashable, int]:
+    chunks, room = {}, float(items)
+    for left, (dim, size) in enumerate(sorted(sizes.items(), key=lambda item: item[1])):
+        side = max(1, int(room ** (1 / (len(sizes) - left)) + 1e-9))
+        chunks[dim] = -(-size // -(-size // side))
+        room /= chunks[dim]
+    return {dim: chunks[dim] for dim in sizes}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +110,6 @@ class Block:
 
     answers: Answers
     shape: tuple[int, ...]
-
-    def __sizeof__(self) -> int:  # how Dask's scheduler learns that it is costly to move
-        return 2 * (self.answers.table.nbytes + self.answers.x.nbytes)
 
 
 def solve_block(answerer: Answerer, *columns: Array) -> Block:
@@ -119,6 +134,11 @@ class Field:
     dtype: str = "float64"
     #: Whether it says how good the others are, and so is no part of a sweep's identity.
     is_error: bool = False
+
+    @property
+    def width(self) -> int:
+        """The bytes of one point."""
+        return np.dtype(self.dtype).itemsize * math.prod(self.dims.values())
 
     def __call__(self, block: Block) -> Array:
         with serial_blas(), np.errstate(all="ignore"):

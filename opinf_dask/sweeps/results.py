@@ -1,10 +1,11 @@
-"""Sweeps in Zarr stores: written a block per task, resumed, repaired and reopened."""
+"""Sweeps in Zarr stores: written chunk by chunk, resumed, repaired and reopened."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
 import json
+import math
 import warnings
 import zlib
 from collections.abc import Hashable
@@ -16,10 +17,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from dask.task_spec import TaskRef
 
 from opinf_dask.clusters.execution import compute, run_tasks, token
 from opinf_dask.clusters.progress import track
+from opinf_dask.clusters.sizing import Sizing
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.status import NOT_COMPUTED
 from opinf_dask.errors import InputError, OpInfWarning, StoreError
@@ -27,13 +28,8 @@ from opinf_dask.models.interface import Answerer
 from opinf_dask.models.model import Model
 from opinf_dask.storage import stores
 from opinf_dask.storage.filesystems import await_workers, remove_drafts, require_distinct
-from opinf_dask.sweeps.blocks import (
-    Field,
-    Layout,
-    block_points,
-    own_axes,
-    solve_block,
-)
+from opinf_dask.sweeps.blocks import Field, Layout, block_count, block_points, own_axes, solve_block
+from opinf_dask.sweeps.cutting import TILE_SECONDS, Axes, Blocks, Region, evaluate, regions, within
 
 FORMAT = stores.Format("results", 1)
 
@@ -42,6 +38,8 @@ _REMEDY = "Run the sweep or the study again to finish or repair it."
 _BOOKKEEPING = ("format", "format_version", "package_version", "content_hash", "complete", "layout")
 
 KEPT, WRITTEN, REPAIRED = range(3)
+# Beyond so many chunks they grow, as far as a worker can easily hold one of every variable.
+_FEWEST_CHUNKS, _HELD_BYTES = 4096, 2**27
 
 
 @dataclass(frozen=True)
@@ -52,11 +50,13 @@ class _Job:
     answerer: Answerer
     fields: dict[str, Field]
     parameters: list[str]
+    axes: Axes
+    tile: tuple[int, ...]
     arrays: dict[str, Any]
     resuming: bool
 
 
-def _condition(job: _Job, region: tuple[slice, ...]) -> int:
+def _condition(job: _Job, region: Region) -> int:
     """KEPT if a block is done and intact, WRITTEN if it was never finished, else REPAIRED."""
     try:
         status = np.asarray(job.arrays["status"][region])
@@ -65,23 +65,38 @@ def _condition(job: _Job, region: tuple[slice, ...]) -> int:
         for array in job.arrays.values():
             stores.read_written(job.location, array, region)
     except ValueError:
-        return REPAIRED
+        return REPAIRED if job.resuming else WRITTEN
     return KEPT
 
 
-def _write_block(job: _Job, region: tuple[slice, ...], *columns: Array) -> int:
-    outcome = _condition(job, region) if job.resuming else WRITTEN
-    if outcome == KEPT:
+def _write_chunk(job: _Job, region: Region, columns: list[Array]) -> int:
+    # Dask repeats a task whose worker was lost, so even a new store may have this chunk.
+    if (outcome := _condition(job, region)) == KEPT:
         return outcome
-    block = solve_block(job.answerer, *columns)
-    values = {name: field(block) for name, field in job.fields.items()}
+    values = evaluate(job.answerer, list(job.fields.values()), job.tile, columns)
     with stores.writing(job.location):
         for name, column in zip(job.parameters, columns, strict=True):
             if name in job.arrays:
                 job.arrays[name][region] = column
-        for name in values:  # the status comes last, and marks the block done
-            job.arrays[name][region] = values[name]
+        for name, value in zip(job.fields, values, strict=True):
+            job.arrays[name][region] = value  # the status comes last, and marks the chunk done
     return outcome
+
+
+def _write_block(job: _Job, block: Region, *streamed: Array) -> list[int]:
+    columns, outcomes = job.axes.columns(block, streamed), []
+    for part in regions([s.stop - s.start for s in block], job.arrays["status"].chunks):
+        region = tuple(
+            slice(b.start + p.start, b.start + p.stop) for b, p in zip(block, part, strict=True)
+        )
+        outcomes.append(_write_chunk(job, region, [within(column, part) for column in columns]))
+    return outcomes
+
+
+def new_chunks(layout: Layout, tile: dict[Hashable, int], width: int) -> dict[Hashable, int]:
+    """The chunks of a new store of `width` bytes a point. They never depend on the workers."""
+    room = _HELD_BYTES // (width * math.prod(tile.values()))
+    return layout.joined(tile, max(1, min(block_count(layout.sizes, tile) // _FEWEST_CHUNKS, room)))
 
 
 def _crc(block: Array) -> int:
@@ -137,7 +152,9 @@ def write_results(
     """Write a sweep, or what is missing of it, and reopen it. See `sweep`."""
     location = stores.locate(store)
     cost = max(model.answerer.cost, *(field.cost for field in found.values()))
-    chunks = layout.chunks(block_points(cost))
+    tile = layout.chunks(block_points(cost))
+    width = sum(field.width for field in found.values()) + 8 * len(layout.variables)
+    chunks = new_chunks(layout, tile, width)
     with stores.exclusive(location):
         root = FORMAT.find(location, write=True)
         coords = _coordinates(layout, found)
@@ -153,7 +170,7 @@ def write_results(
                     "It is left untouched; choose another path, or pass overwrite=True."
                 )
             stores.clear(location)
-            root, chunks = None, layout.chunks(block_points(cost))
+            root, chunks = None, new_chunks(layout, tile, width)
             columns = layout.arrays(chunks)
             identity = _identity(model, layout, found, columns)
         # A sweep that was stored without the outputs' errors is computed again, to add them.
@@ -170,8 +187,9 @@ def write_results(
                 root.attrs.put(FORMAT.stamp(identity) | attrs)
                 remove_drafts(location)
             arrays = _lay_out(root, layout, coords, found, chunks)
-        job = _Job(location, model.answerer, found, list(layout.variables), arrays, resuming)
-        _fill(job, root, layout, chunks, columns, progress)
+        points = list(layout.variables), Axes.of(layout), tuple(tile.values())
+        job = _Job(location, model.answerer, found, *points, arrays, resuming)
+        _fill(job, root, layout, chunks, progress)
     return open_results(location)
 
 
@@ -235,35 +253,24 @@ def _plain(attrs: dict[Hashable, object]) -> dict[str, Json]:
 
 
 def _fill(
-    job: _Job,
-    root: zarr.Group,
-    layout: Layout,
-    chunks: dict[Hashable, int],
-    columns: list[da.Array],
-    progress: bool | None,
+    job: _Job, root: zarr.Group, layout: Layout, chunks: dict[Hashable, int], progress: bool | None
 ) -> None:
-    edges = [
-        [slice(start, min(start + chunks[dim], size)) for start in range(0, size, chunks[dim])]
-        for dim, size in layout.sizes.items()
-    ]
-    tasks = []
-    for index in np.ndindex(*map(len, edges)):
-        keys = (
-            (c.name, *(min(i, n - 1) for i, n in zip(index, c.numblocks, strict=True)))
-            for c in columns
-        )
-        region = tuple(axis[i] for axis, i in zip(edges, index, strict=True))
-        tasks.append((region, *map(TaskRef, keys)))
-    inputs = {key: task for column in columns for key, task in column.dask.items()}
-    outcomes = []
+    total, points = block_count(layout.sizes, chunks), math.prod(chunks.values())
+    count = Sizing.now().count(total, TILE_SECONDS * points / math.prod(job.tile))
+    if streamed := job.axes.streamed_bytes:
+        count = max(1, min(count, _HELD_BYTES // (streamed * points)))
+    blocks = Blocks(layout, job.axes, layout.joined(chunks, count))
+    tasks = [blocks.arguments(index) for index in np.ndindex(*blocks.counts)]
+    inputs = {key: task for column in blocks.streamed for key, task in column.dask.items()}
+    outcomes: list[int] = []
 
-    def finished(_: int, outcome: int) -> None:
-        outcomes.append(outcome)
-        advance(False)
+    def finished(_: int, found: list[int]) -> None:
+        outcomes.extend(found)
+        advance(False, len(found))
 
-    with track("sweeping", len(tasks), show=progress) as advance:
+    with track("sweeping", total, show=progress) as advance:
         run_tasks(_write_block, job, tasks, finished, inputs=inputs)
-    status, last = job.arrays["status"], tasks[-1][0]
+    status, last = job.arrays["status"], (-1,) * len(chunks)
     await_workers(job.location, job.arrays, lambda: not np.any(status[last] & NOT_COMPUTED))
     with stores.writing(job.location):
         stores.publish(root, complete=1)

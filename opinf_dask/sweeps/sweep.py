@@ -4,28 +4,16 @@ from __future__ import annotations
 
 import warnings
 
-import dask.array as da
-import numpy as np
 import xarray as xr
 
-from opinf_dask.clusters.execution import share, token
-from opinf_dask.common.arrays import Array
 from opinf_dask.errors import OpInfWarning
-from opinf_dask.models.interface import Answerer
 from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
 from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 from opinf_dask.sweeps.binding import bind_outputs
-from opinf_dask.sweeps.blocks import (
-    Block,
-    Field,
-    Layout,
-    block_points,
-    fields,
-    own_axes,
-    solve_block,
-)
+from opinf_dask.sweeps.blocks import Layout, fields, own_axes
+from opinf_dask.sweeps.lazy import lazy_variables
 from opinf_dask.sweeps.results import write_results
 
 
@@ -83,46 +71,7 @@ def sweep(
     found = fields(model.answerer, bind_outputs(model, outputs, taken), coefficients, taken)
     if store is not None:
         return write_results(model, layout, found, store, overwrite, progress)
-    variables = _lazy_variables(model.answerer, layout, found)
+    variables = lazy_variables(model.answerer, layout, found)
     labels = {name: label for name, label in layout.labels.items() if name not in found}
     coords = layout.variables | labels | own_axes(found.values())
     return xr.Dataset(variables, coords, model.provenance)
-
-
-def _apply(field: Field, block: Block) -> Array:
-    return field(block)
-
-
-def _lazy_variables(
-    answerer: Answerer, layout: Layout, found: dict[str, Field]
-) -> dict[str, xr.Variable]:
-    """One task per block solves, and one per variable follows, so only what is asked for runs."""
-    shared, axes = share(answerer), tuple(range(len(layout.sizes)))
-    solved: dict[int, da.Array] = {}
-    variables = {}
-    for name, field in found.items():
-        # A bulky output has small blocks of its own, and leaves the others' large.
-        size = block_points(max(answerer.cost, field.cost))
-        if size not in solved:
-            chunks = layout.chunks(size)
-            solved[size] = da.map_blocks(
-                solve_block,
-                shared,
-                *layout.arrays(chunks),
-                name=token("solve"),
-                chunks=da.core.normalize_chunks(
-                    tuple(chunks.values()), tuple(layout.sizes.values())
-                ),
-                meta=np.empty((0,) * len(axes), dtype=object),
-            )
-        own = dict(enumerate(field.dims.values(), start=len(axes)))
-        array = da.blockwise(
-            _apply,
-            (*axes, *own),
-            *(share(field), None, solved[size], axes),
-            new_axes=own,
-            name=token(name),
-            meta=np.empty((0,) * (len(axes) + len(own)), dtype=field.dtype),
-        )
-        variables[name] = xr.Variable((*layout.sizes, *field.dims), array, dict(field.attrs))
-    return variables

@@ -1,0 +1,189 @@
+"""A sweep as Dask arrays. Only the variables that are asked for run, and they share solves."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.typing import Key
+from dask.utils import parse_bytes
+
+from opinf_dask.clusters.execution import token, worker_memory
+from opinf_dask.clusters.sizing import Sizing
+from opinf_dask.common.arrays import Array
+from opinf_dask.models.interface import Answerer
+from opinf_dask.sweeps.blocks import Field, Layout, block_count, block_points
+from opinf_dask.sweeps.cutting import TILE_SECONDS, Axes, Blocks, Region, evaluate
+
+# A selection computes whole blocks, and the cluster may be started after the sweep is made.
+_FEWEST_BLOCKS = 512
+_Source = tuple[Answerer, Axes, tuple[int, ...]]
+
+
+def lazy_variables(
+    answerer: Answerer, layout: Layout, found: Mapping[str, Field]
+) -> dict[str, xr.Variable]:
+    """A variable for each field. Nothing is computed."""
+    groups: dict[tuple[int, bool], dict[str, Field]] = defaultdict(dict)
+    for name, field in found.items():
+        # What is bulky has small tiles or blocks of its own, and leaves the others' large.
+        points = block_points(max(answerer.cost, field.cost))
+        grows = block_count(layout.sizes, layout.chunks(points)) >= 2 * _FEWEST_BLOCKS
+        groups[points, grows and name == "coefficients"][name] = field
+    axes, arrays = Axes.of(layout), {}
+    for (points, _), group in groups.items():
+        tile = layout.chunks(points)
+        sizes = layout.joined(tile, _tiles_per_block(layout, axes, tile, group.values()))
+        arrays |= _arrays(
+            (answerer, axes, tuple(tile.values())), Blocks(layout, axes, sizes), group
+        )
+    return {
+        name: xr.Variable((*layout.sizes, *field.dims), arrays[name], dict(field.attrs))
+        for name, field in found.items()
+    }
+
+
+def _tiles_per_block(
+    layout: Layout, axes: Axes, tile: Mapping[Hashable, int], group: Collection[Field]
+) -> int:
+    tiles, points = block_count(layout.sizes, tile), math.prod(tile.values())
+    if tiles < 2 * _FEWEST_BLOCKS:
+        return 1
+    widths = [field.width for field in group]
+    chunk = parse_bytes(dask.config.get("array.chunk-size"))
+    room = min(
+        chunk // max(*widths, 1), worker_memory() // 4 // (sum(widths) + axes.streamed_bytes)
+    )
+    return max(
+        1, min(tiles // _FEWEST_BLOCKS, Sizing.now().count(tiles, TILE_SECONDS), room // points)
+    )
+
+
+def _arrays(source: _Source, blocks: Blocks, group: Mapping[str, Field]) -> dict[str, da.Array]:
+    solves = _Solves(source, blocks, {token(f"solve-{name}"): f for name, f in group.items()})
+    below = HighLevelGraph.from_collections(solves.name, solves, blocks.streamed)
+    arrays = {}
+    for name, (solved, field) in zip(group, solves.fields.items(), strict=True):
+        own = _Variable(token(name), solved, blocks.counts, len(field.dims))
+        graph = HighLevelGraph(
+            {**below.layers, own.name: own}, {**below.dependencies, own.name: {solves.name}}
+        )
+        chunks = (*blocks.chunks, *((size,) for size in field.dims.values()))
+        meta = np.empty((0,) * len(chunks), field.dtype)
+        arrays[name] = da.Array(graph, own.name, chunks, meta=meta)
+    return arrays
+
+
+def _solve(source: _Source, wanted: list[Field], region: Region, *streamed: Array) -> list[Array]:
+    answerer, axes, tile = source
+    return evaluate(answerer, wanted, tile, axes.columns(region, streamed))
+
+
+def _solve_one(source: _Source, wanted: list[Field], region: Region, *streamed: Array) -> Array:
+    return _solve(source, wanted, region, *streamed)[0]
+
+
+class _OnDemand(Layer):
+    """A layer whose tasks are made only once they are needed."""
+
+    has_legacy_tasks = False
+
+    def is_materialized(self) -> bool:
+        return False
+
+    def get_output_keys(self) -> set[Key]:
+        return set(self)
+
+    def _needed(self, keys: list[Any]) -> dict[Key, Any]:
+        return {key: self[key] for key in keys}
+
+    def cull(
+        self, keys: set[Key], all_hlg_keys: Collection[Key]
+    ) -> tuple[Layer, Mapping[Key, set[Key]]]:
+        tasks = self._needed([key for key in keys if key in self])
+        needs = {key: set(task.dependencies).difference(tasks) for key, task in tasks.items()}
+        return MaterializedLayer(tasks, annotations=self.annotations), needs
+
+
+class _Variable(_OnDemand):
+    """A variable's chunks, which are other names for some of the keys of `_Solves`."""
+
+    def __init__(self, name: str, solved: str, counts: Sequence[int], own_axes: int) -> None:
+        super().__init__()
+        self.name, self._solved, self._counts, self._own = name, solved, counts, (1,) * own_axes
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, tuple) and key[0] == self.name
+
+    def __getitem__(self, key: Any) -> Alias:
+        if key not in self:
+            raise KeyError(key)
+        return Alias(key, (self._solved, *key[1 : 1 + len(self._counts)]))
+
+    def __iter__(self) -> Iterator[Key]:
+        return ((self.name, *index) for index in np.ndindex(*self._counts, *self._own))
+
+    def __len__(self) -> int:
+        return math.prod(self._counts)
+
+
+class _Solves(_OnDemand):
+    """A task for each field in each block. Culling joins those of a block that are wanted together.
+
+    A block is too large to keep its solutions for later tasks, and only culling tells what is used.
+    """
+
+    def __init__(self, source: _Source, blocks: Blocks, fields: Mapping[str, Field]) -> None:
+        super().__init__()
+        self.name, self.fields, self._blocks = token("sweep"), fields, blocks
+        self._shared = {self.name: source, **fields}
+
+    def __contains__(self, key: object) -> bool:
+        return key[0] in self.fields if isinstance(key, tuple) else key in self._shared
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        if isinstance(key, str):
+            return DataNode(key, self._shared[key])
+        return self._task(key, [key[0]])
+
+    def __iter__(self) -> Iterator[Key]:
+        yield from self._shared
+        for name in self.fields:
+            yield from ((name, *index) for index in np.ndindex(*self._blocks.counts))
+
+    def __len__(self) -> int:
+        return len(self._shared) + len(self.fields) * math.prod(self._blocks.counts)
+
+    def _task(self, key: Any, names: list[str]) -> Task:
+        function = _solve if len(names) > 1 else _solve_one
+        arguments = TaskRef(self.name), List(*map(TaskRef, names)), *self._blocks.arguments(key[1:])
+        # Or the tasks would crowd on the worker that has the model.
+        return Task(key, function, *arguments, _data_producer=not self._blocks.streamed)
+
+    def _needed(self, keys: list[Any]) -> dict[Key, Any]:
+        tasks: dict[Key, Any] = {}
+        wanted = defaultdict(list)
+        for name, *index in sorted(key for key in keys if isinstance(key, tuple)):
+            wanted[*index,].append(name)
+        for index, names in wanted.items():
+            shared = (self.name, *names)
+            tasks |= {key: self[key] for key in shared if key not in tasks}
+            if len(names) == 1:
+                tasks[names[0], *index] = self[names[0], *index]
+                continue
+            joint = (f"solve-{dask.base.tokenize(names)}", *index)
+            tasks[joint] = self._task(joint, names)
+            for i, key in enumerate((name, *index) for name in names):
+                tasks[key] = Task(key, operator.getitem, TaskRef(joint), i)
+        return tasks
