@@ -1,8 +1,9 @@
 """Plots of models and results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from opinf_dask.plots.accuracy import error_by_point, error_by_rank
+from opinf_dask.plots.entries import panels
 from opinf_dask.plots.images import matrix, mode
-from opinf_dask.plots.responses import response_curve, response_map
+from opinf_dask.plots.responses import poles, response_curve, response_map
 from opinf_dask.plots.statistics import histogram, sobol_indices
 from opinf_dask.plots.training import (
     history,
@@ -18,6 +19,8 @@ __all__ = [
     "history",
     "matrix",
     "mode",
+    "panels",
+    "poles",
     "regularization",
     "response_curve",
     "response_map",

@@ -9,19 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from opinf_dask.clusters.execution import compute
-from opinf_dask.common.checks import instance, one_of, positive_integer
-from opinf_dask.common.threads import serial_blas
+from opinf_dask.common.checks import one_of, positive_integer
 from opinf_dask.errors import InputError
-from opinf_dask.models.fitting.cross_validation import METHODS, WORST, CrossValidation
-from opinf_dask.models.modal.surrogate import Surrogate
-from opinf_dask.models.model import Model
-from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.models.model import PROJECTION, Model
 from opinf_dask.plots.axes import (
     GREY,
     axes,
     axis_label,
     error_axis,
+    keep_in_view,
     legend,
     literal,
     mark_on_edge,
@@ -29,69 +25,19 @@ from opinf_dask.plots.axes import (
     positive,
     whole_ticks,
 )
-from opinf_dask.plots.training import MODEL_SOURCES
+from opinf_dask.plots.training import require_trained
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.validation import validate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PROJECTION = "projection error"
-_REGRESSIONS = ("opinf", "opinf-plain")
-
-#: Mean errors by method, or `PROJECTION`, and then by rank.
-Curves = dict[str, dict[int, float]]
+_USUAL_METHODS = ("opinf", "opinf-plain", "galerkin")
 
 
-class HeldOut:
-    """The errors of a model's lower ranks and other methods, on snapshots left out in turn."""
-
-    label = "mean held-out error"
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.validation = model, CrossValidation(model.data)
-
-    def projection(self, rank: int) -> float:
-        """The mean error of projecting on the leading modes."""
-        return float(self.validation.projection_errors(rank).mean())
-
-    def error(self, method: str, rank: int) -> float:
-        """The mean error of the equation of this method and rank."""
-        if (method, rank) == (self.model.method, self.model.rank):
-            return self.model.held_out_error
-        return self.validation.fit(method, rank).error
-
-
-class _OnSnapshots(HeldOut):
-    """The same on test snapshots, which are reduced to the model's modes once for all ranks."""
-
-    label = "mean error on the test snapshots"
-
-    def __init__(self, model: Model, snapshots: Snapshots) -> None:
-        super().__init__(model)
-        self.floors = validate(model, snapshots)["projection_error"].values
-        order = [snapshots.parameters.symbols.index(s) for s in model.parameters.symbols]
-        self.table = snapshots.table[:, order]
-        (self.best,) = compute(snapshots.encoded_as(model.encoding).matrix.T @ model.basis.modes)
-        self.norms = nonzero(np.array([record.norm for _, record in snapshots.samples]))
-
-    def _mean(self, x: Any) -> float:
-        gaps = self.best - np.pad(x, [(0, 0), (0, self.model.rank - x.shape[1])])
-        errors = np.hypot(self.floors, np.linalg.norm(gaps, axis=1) / self.norms)
-        return float(np.fmin(errors, WORST).mean())
-
-    def projection(self, rank: int) -> float:
-        return self._mean(self.best[:, :rank])
-
-    def error(self, method: str, rank: int) -> float:
-        operators, model = self.validation.fit(method, rank).operators, self.model
-        surrogate = Surrogate.of(model.data, method, operators, model.surrogate.estimator)
-        return self._mean(surrogate.answer(self.table).x)
-
-
-def usual_ranks(rank: int) -> list[int]:
-    """At most twelve ranks from 1 to `rank`."""
-    return np.unique(np.linspace(1, rank, 12).round().astype(int)).tolist()
+def usual_ranks(rank: int, most: int = 12) -> list[int]:
+    """Some ranks from 1 to `rank`."""
+    return np.unique(np.linspace(1, rank, most).round().astype(int)).tolist()
 
 
 def error_by_rank(
@@ -114,8 +60,8 @@ def error_by_rank(
     snapshots
         Test snapshots to measure on. By default the training snapshots are left out in turn.
     methods
-        Any methods of `fit`. By default both forms of Operator Inference, Galerkin projection and
-        the model's own. Of several models, only each one's own.
+        Any methods of `fit` on the same basis. By default both forms of Operator Inference,
+        Galerkin projection and the model's own. Of several models, only each one's own.
     ranks
         By default up to twelve, from 1 to the model's rank.
     """
@@ -124,14 +70,14 @@ def error_by_rank(
     plans = [_plan(model, methods, ranks, len(labelled)) for model in labelled.values()]
     found = {}
     for label, (model, names, chosen) in zip(labelled, plans, strict=True):
-        judge = HeldOut(model) if snapshots is None else _OnSnapshots(model, snapshots)
-        with serial_blas():
-            curves = {name: {rank: judge.error(name, rank) for rank in chosen} for name in names}
-            found[label] = curves | {PROJECTION: {rank: judge.projection(rank) for rank in chosen}}
-    return draw_curves(axes(ax), found, judge.label)
+        if snapshots is not None:
+            validate(model, snapshots)  # refuses those of another problem
+        found[label] = chosen, model.errors_by_rank(chosen, names, snapshots)
+    quantity = "held-out error" if snapshots is None else "error on the test snapshots"
+    return _draw_curves(axes(ax), found, f"mean {quantity}")
 
 
-def _listed(ranks: Any) -> list[int] | None:
+def _listed(ranks: object) -> list[int] | None:
     if ranks is None:
         return None
     if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
@@ -140,20 +86,19 @@ def _listed(ranks: Any) -> list[int] | None:
 
 
 def _plan(
-    model: Any, methods: Any, ranks: list[int] | None, count: int
+    model: Model, methods: object, ranks: list[int] | None, count: int
 ) -> tuple[Model, list[str], list[int]]:
-    instance(model, Model, "Each model", MODEL_SOURCES)
-    known = model.data.galerkin is not None
+    require_trained(model, "Each model")
     if methods is None:
-        usual = [*_REGRESSIONS, *["galerkin"] * known] if count == 1 else []
+        usual = [name for name in _USUAL_METHODS if name in model.rivals and count == 1]
         methods = list(dict.fromkeys([*usual, model.method]))
     listed = methods if isinstance(methods, list | tuple) else [methods]
-    names = [one_of(name, METHODS, "method") for name in listed]
-    if not known and not set(names) <= set(_REGRESSIONS):
+    if model.problem is None and {"galerkin", "least-squares"} & set(listed) - set(model.rivals):
         raise InputError(
             "A projection needs the matrices, and this model's snapshots were imported without "
-            f"them. Choose methods from: {', '.join(_REGRESSIONS)}."
+            f"them. Choose methods from: {', '.join(model.rivals)}."
         )
+    names = [one_of(name, model.rivals, "method") for name in listed]
     if ranks and ranks[-1] > model.rank:
         raise InputError(
             f"Rank {ranks[-1]} is above the model's {model.rank}. Fit a model of that rank first."
@@ -161,18 +106,18 @@ def _plan(
     return model, names, ranks or usual_ranks(model.rank)
 
 
-def draw_curves(ax: Axes, found: Mapping[str, Curves], quantity: str) -> Axes:
+def _draw_curves(
+    ax: Axes, found: Mapping[str, tuple[list[int], dict[str, list[float]]]], quantity: str
+) -> Axes:
     """A line per model and method, and a dashed one for each model's projection error."""
-    for label, curves in found.items():
+    for label, (ranks, curves) in found.items():
         color, prefix = GREY, f"{label}: " if label != "" else ""
         # Open markers of different shapes, since the methods often agree.
         for marker, (name, curve) in zip(itertools.cycle("os^v"), curves.items()):
             style: dict[str, Any] = {"marker": marker, "markersize": 5, "markerfacecolor": "none"}
             if name == PROJECTION:
                 style = {"marker": ".", "markersize": 3, "linestyle": "--", "color": color}
-            ranks = sorted(curve)
-            errors = positive([curve[rank] for rank in ranks])
-            (line,) = ax.plot(ranks, errors, label=literal(prefix + name), **style)
+            (line,) = ax.plot(ranks, positive(curve), label=literal(prefix + name), **style)
             color = line.get_color() if len(found) > 1 else GREY  # type: ignore[assignment]
     ax.set_xlabel("rank")
     error_axis(ax, quantity)
@@ -193,6 +138,8 @@ def error_by_point(
     x
         The parameter to plot against. By default the only one, or else the order of the errors.
     """
+    if isinstance(errors, Model):
+        require_trained(errors)
     model = errors if isinstance(errors, Model) else None
     errors = errors.cross_validation if isinstance(errors, Model) else errors
     if not isinstance(errors, xr.Dataset) or not {"error", "projection_error"} <= set(errors):
@@ -203,13 +150,13 @@ def error_by_point(
     ax, error = axes(ax), errors["error"].values
     order = np.argsort(error if x is None else errors[x].values, kind="stable")
     places = np.arange(1, len(order) + 1) if x is None else errors[x].values[order]
-    # Cross-validation records a failure as WORST, and validate as infinity.
-    failed = ~(error[order] < (np.inf if model is None else WORST))
+    failed = ~(error[order] < errors["error"].attrs.get("failure", np.inf))
     ax.plot(places, np.where(failed, np.nan, positive(error[order])), "o", ms=4, label="error")
     if "error_estimate" in errors.data_vars:
         ax.plot(places, positive(errors["error_estimate"])[order], "v", ms=4, label="estimate")
     floors = positive(errors["projection_error"])[order]
     ax.plot(places, floors, "_", color=GREY, ms=10, zorder=1, label=PROJECTION)
+    drawn = ax.lines[-2 - ("error_estimate" in errors.data_vars) :]
     mark_on_edge(ax, places[failed], f"{failed.sum()} failed")
     if x is None:
         ax.set_xlabel("snapshot, by rising error")
@@ -221,5 +168,6 @@ def error_by_point(
         elif places[-1] >= 100 * places[0] > 0 and np.median(places) < places[-1] / 5:
             parameter_axis(ax, "x", "log", places)
     error_axis(ax, axis_label("error", errors["error"].attrs))
+    keep_in_view(ax, places, np.column_stack([line.get_ydata() for line in drawn]))
     legend(ax)
     return ax

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from opinf_dask.bases.basis import Basis
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
-from opinf_dask.plots.axes import GREY, axes, subtitle, whole_ticks
+from opinf_dask.plots.axes import GREY, axes, axis_label, literal, subtitle, whole_ticks
 from opinf_dask.plots.training import basis_of
 from opinf_dask.problems.solution import Solution
 
@@ -19,10 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXELS = 256
-_DECADES = 12
+_DECADES, _MOST_NAMES = 12, 30
 
 
-def matrix(X: Any, *, log: bool = False, ax: Axes | None = None) -> Axes:
+def matrix(X: object, *, log: bool = False, ax: Axes | None = None) -> Axes:
     """A snapshot, a prediction or any square array as an image.
 
     Above 256 rows a pixel is the mean of a block of entries. A low-rank solution is never formed in
@@ -31,10 +33,13 @@ def matrix(X: Any, *, log: bool = False, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     X
-        Such as ``snapshots[0]``, ``model.predict(mu=1)``, or the difference of two solutions.
+        Such as ``snapshots[0]``, ``model.predict(mu=1)``, or the difference of two solutions. Or a
+        DataArray of two dimensions, such as a gain at one point. Up to 30 names label each axis.
     log
         Colour by magnitude on a logarithmic scale, down to 1e-12 of the largest.
     """
+    if isinstance(X, xr.DataArray) and X.ndim == 2 and X.size and X.dtype.kind in "fiu":
+        return _table(X, log, axes(ax))
     X = X if isinstance(X, Solution) else Solution(_square(X))
     return _image(X, ", ".join(f"{name} = {v:.4g}" for name, v in X.point.items()), log, ax)
 
@@ -49,7 +54,7 @@ def mode(
     return _image(basis.mode(index), f"mode {index}", log, ax)
 
 
-def _square(given: Any) -> Array:
+def _square(given: object) -> Array:
     X = np.asarray(given) if hasattr(given, "shape") else np.empty(0)
     if (
         X.dtype.kind not in "fiu"
@@ -98,6 +103,8 @@ def _image(X: Solution, title: str, log: bool, ax: Axes | None) -> Axes:
         ax.set_xlabel("column")
         whole_ticks(ax.xaxis)
         ax.locator_params("x", nbins=4)
+        if X.problem is not None and (states := X.problem.labels.get("state")):
+            _name_ticks(ax, states, states)
     else:
         ax.set_xticks(side * (np.arange(count) + 0.5) - 0.5, [f"X[{i}]" for i in range(count)])
         ax.tick_params("x", length=0)
@@ -105,6 +112,26 @@ def _image(X: Solution, title: str, log: bool, ax: Axes | None) -> Axes:
             ax.axvline(i * side - 0.5, color=GREY, linewidth=1)
     subtitle(ax, title)
     return ax
+
+
+def _table(values: xr.DataArray, log: bool, ax: Axes) -> Axes:
+    pixels = np.abs(values.values) if log else values.values
+    image = ax.imshow(pixels, aspect="auto", **_colors(pixels, log))
+    ax.figure.colorbar(image, ax=ax, label=axis_label(values.name or "entry", values.attrs))
+    ax.set(ylabel=literal(values.dims[0]), xlabel=literal(values.dims[1]))
+    whole_ticks(ax.xaxis)
+    whole_ticks(ax.yaxis)
+    _name_ticks(ax, *(values[dim].values.tolist() * (dim in values.coords) for dim in values.dims))
+    point = {n: v.item() for n, v in values.coords.items() if not v.ndim and v.dtype.kind == "f"}
+    subtitle(ax, ", ".join(f"{name} = {value:.4g}" for name, value in point.items()))
+    return ax
+
+
+def _name_ticks(ax: Axes, rows: Sequence[object], columns: Sequence[object]) -> None:
+    for axis, names, turn in ((ax.yaxis, rows, 0), (ax.xaxis, columns, 45)):
+        if 0 < len(names) <= _MOST_NAMES:
+            labels = list(map(literal, names))
+            axis.set_ticks(range(len(names)), labels, fontsize="small", rotation=turn, ha="right")
 
 
 def _colors(pixels: Array, log: bool) -> dict[str, Any]:

@@ -2,48 +2,43 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from opinf_dask.common.checks import one_of
-from opinf_dask.common.status import FAILED, OUTSIDE
+from opinf_dask.common.arrays import Array, Flags, Mask
+from opinf_dask.common.status import FAILED, OUTSIDE, UNSTABLE
 from opinf_dask.errors import InputError
 from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import (
     AMBER,
+    GREY,
+    PINK,
     RED,
     axes,
     axis_label,
+    bulk,
+    keep_in_view,
     legend,
     literal,
     mark_on_edge,
-    nearest,
     parameter_axis,
     positive,
     subtitle,
 )
+from opinf_dask.plots.cuts import Cut, chosen_parameters, is_discrete
+from opinf_dask.plots.entries import At
+from opinf_dask.statistics.digits import Digits, lacks_digits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVE_POINTS, _MAP_POINTS, _SCATTERED_POINTS = 10_000, 400**2, 4000
-_MOST_LINES = 10
-_OUTSIDE_LABEL = "outside the trained domain"
-
-
-@dataclass(frozen=True, eq=False)
-class _Slice:
-    """What a plot shows of a sweep. `others` are the parameters that vary unseen."""
-
-    values: xr.DataArray
-    status: xr.DataArray
-    remarks: tuple[str, ...]
-    others: list[str]
+_OUTSIDE_LABEL, _NO_DIGIT = "outside the trained domain", "no correct digit"
+_HATCHED: dict[str, Any] = {"hatch": "///", "edgecolor": "0.45", "linewidth": 0}
+# An error below this share of a curve's height would hide behind its line.
+_VISIBLE = 0.005
+_POLE_POINTS, _POLE_DOTS = 1000, 20_000
 
 
 def response_curve(
@@ -51,61 +46,111 @@ def response_curve(
     name: str,
     x: str | None = None,
     *,
-    at: Mapping[str, float] | None = None,
+    at: At | None = None,
     log: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One variable of a sweep against one parameter, with failed and outside points marked.
+    """One variable of a sweep against one parameter, with its error and its doubtful points.
 
-    A grid gives a line, and scattered points give dots. An output of up to ten components gives one
-    line for each. A large sweep is thinned first, and the title says so.
+    A grid gives a line, and scattered points give dots. An output of up to ten entries gives one
+    line for each. Its estimated error is drawn where it is large enough to see. Of complex poles
+    the real part is drawn, or in discrete time the modulus.
+
+    A sweep is first thinned to 10,000 points, or 4,000 if they are scattered, and the title says
+    so. Of a stored grid, at most about 1 GB is read for each variable. Of a lazy sweep of over a
+    million points, only those drawn are solved. After ``.sel`` or arithmetic it solves every block
+    that the plot touches, so cut it with `at`.
 
     Parameters
     ----------
     results
         From `sweep` or `open_results`, lazy or not.
     name
-        An output, ``"error_estimate"`` or ``"residual"``.
+        An output, its ``NAME_error``, ``"error_estimate"`` or ``"residual"``.
     x
         The parameter. By default the first that varies.
     at
-        Values for the other axes, of which the nearest is taken. By default a grid is cut through
-        its middle, and an output with many components is shown by its first.
+        Values for the other axes, of which the nearest is taken, or labels. By default a grid is
+        cut through its middle, and an output with many entries is shown by its first.
     log
         Whether the values go on a logarithmic scale. By default errors do, and positive values that
         span over three decades.
     """
-    (x,) = _parameters(results, name, [x])
-    part, ax = _slice(results, name, [x], at), axes(ax)
-    dims = part.values[x].dims
-    places = part.values[x].values.ravel()
-    order = np.argsort(places, kind="stable")
-    places, status = places[order], part.status.transpose(*dims).values.ravel()[order]
-    values = part.values.transpose(*dims, ...).values.reshape(len(order), -1)[order]
-    if _wants_log(name, values, log):
+    (x,) = chosen_parameters(results, name, [x])
+    cut, ax = Cut.of(results, name, [x], at), axes(ax)
+    dims = cut.values[x].dims
+    order = np.argsort(places := cut.values[x].values.ravel(), kind="stable")
+    places, status = places[order], cut.status.transpose(*dims).values.ravel()[order]
+    values, errors = (
+        v.transpose(*dims, ...).values.reshape(len(order), -1)[order]
+        for v in (cut.values, cut.errors)
+    )
+    shown = values
+    if _wants_log(results, name, values, log):
         ax.set_yscale("log")
         shown = positive(values)
-    else:
-        shown = values
-    style = "." if part.others else ".-" if len(places) <= 50 else "-"
+    style = "." if cut.others else ".-" if len(places) <= 50 else "-"
     size = 2.5 if len(places) > 300 else 6
-    for column, label in zip(shown.T, _components(part.values, dims), strict=True):
-        ax.plot(places, column, style, markersize=size, label=label)
-    outside, failed = (status & OUTSIDE) > 0, (status & FAILED) > 0
-    if outside.any() and part.others:
-        dots = np.repeat(places[outside], shown.shape[1]), shown[outside].ravel()
-        ax.plot(*dots, ".", color=AMBER, markersize=size + 1, label=_OUTSIDE_LABEL)
-    elif outside.any():
-        _shade(ax, places, outside)
-    mark_on_edge(ax, places[failed], "failed", top=False)
+    for column, entry in zip(shown.T, cut.entries, strict=True):
+        ax.plot(places, column, style, markersize=size, label=literal(entry) or None)
+    lines = ax.lines[-len(cut.entries) :]
+    if flat := _around_constant(shown, errors):
+        ax.set_ylim(flat)
+    else:
+        keep_in_view(ax, places, shown)
+    _draw_errors(ax, places, shown, errors, [line.get_color() for line in lines], bool(cut.others))
+    doubts = (status & OUTSIDE > 0, AMBER, _OUTSIDE_LABEL), _no_digit(values, errors, status)
+    for where, color, label in doubts:
+        if where.any() and cut.others:
+            dots = np.repeat(places[where], shown.shape[1]), shown[where].ravel()
+            ax.plot(*dots, ".", color=color, markersize=size + 1, label=label)
+        else:
+            _shade(ax, places, where, label, color=color, alpha=0.2, linewidth=0)
+    if cut.others:
+        mark_on_edge(ax, places[status & UNSTABLE > 0], "unstable", color=GREY, marker="|")
+    else:
+        _shade(ax, places, status & UNSTABLE > 0, "unstable", facecolor="0.9", zorder=0, **_HATCHED)
+    mark_on_edge(ax, places[status & FAILED > 0], "failed", top=False)
     mark_on_edge(ax, places[np.isinf(values).any(axis=1)], "infinite")
     parameter_axis(ax, "x", _scale(results, x, places), places)
     ax.set_xlabel(axis_label(x, results[x].attrs))
-    ax.set_ylabel(axis_label(name, results[name].attrs))
+    ax.set_ylabel(axis_label(name, cut.values.attrs))
     ax.grid(alpha=0.25)
-    subtitle(ax, *part.remarks)
+    subtitle(ax, *cut.remarks)
     legend(ax)
     return ax
+
+
+def _draw_errors(
+    ax: Axes, places: Array, values: Array, errors: Array, colors: list[Any], dots: bool
+) -> None:
+    """Bands, or bars, that leave the limits of the axes to the values."""
+    low, high = ax.get_ylim()
+    height = values * np.log(high / low) if ax.get_yscale() == "log" else high - low
+    if not (errors > _VISIBLE * height).any():
+        return
+    below, above = (np.clip(values + sign * errors, low, high) for sign in (-1, 1))
+    for i, color in enumerate(colors):
+        draw = ax.vlines if dots else ax.fill_between
+        style = {"color": color, "alpha": 0.25, "label": None if i else "estimated error"}
+        draw(places, below[:, i], above[:, i], linewidth=0.6 * dots, **style)
+    ax.set_ylim(low, high)
+
+
+def _around_constant(values: Array, errors: Array) -> tuple[float, float] | None:
+    """Limits that do not magnify noise, if the values differ by no more than a small error."""
+    if not (good := np.isfinite(values)).any():
+        return None
+    middle, spread = float(np.median(values[good])), np.ptp(values[good])
+    if spread >= min(1e-4 * abs(middle), 2 * errors[good].max() + 1e-14 * abs(middle)):
+        return None
+    return middle - abs(middle) / 10, middle + abs(middle) / 10
+
+
+def _no_digit(values: Array, errors: Array, status: Flags) -> tuple[Mask, str, str]:
+    rows = values.reshape(status.size, -1), errors.reshape(status.size, -1), status.ravel()
+    where = lacks_digits(*rows).reshape(status.shape) & (Digits.of(*rows).count > 0)
+    return where, PINK, _NO_DIGIT
 
 
 def response_map(
@@ -114,168 +159,175 @@ def response_map(
     x: str | None = None,
     y: str | None = None,
     *,
-    at: Mapping[str, float] | None = None,
+    at: At | None = None,
     log: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One variable of a sweep over two parameters, with failed and outside points marked.
+    """One variable of a sweep over two parameters, with its doubtful points marked.
 
-    A grid gives an image, and scattered points give coloured dots. `x` and `y` are by default the
-    first two parameters that vary. The other arguments are those of `response_curve`.
+    A grid gives an image of at most 160,000 cells, in which unstable regions are hatched. Scattered
+    points give coloured dots. `x` and `y` are by default the first two parameters that vary. The
+    other arguments are those of `response_curve`. For every entry of a gain, see `panels`.
     """
-    x, y = _parameters(results, name, [x, y])
-    part, ax = _slice(results, name, [x, y], at), axes(ax)
-    gridded = part.values.ndim == 2 and part.values[x].ndim == part.values[y].ndim == 1
-    values, status = part.values, part.status
+    x, y = chosen_parameters(results, name, [x, y])
+    cut, ax = Cut.of(results, name, [x, y], at), axes(ax)
+    gridded = cut.values.ndim == 2 and cut.values[x].ndim == cut.values[y].ndim == 1
+    arrays = [cut.values, cut.errors, cut.status]
     if gridded:
-        dims = (*values[y].dims, *values[x].dims)
-        values, status = (v.sortby([x, y]).transpose(*dims) for v in (values, status))
-    across, up = (values[n].broadcast_like(values).transpose(*values.dims).values for n in (x, y))
-    colors, flags = values.values, status.transpose(*values.dims).values
-    logarithmic = _wants_log(name, colors, log)
+        dims = (*cut.values[y].dims, *cut.values[x].dims)
+        arrays = [v.sortby([x, y]).transpose(*dims) for v in arrays]
+    arrays += [arrays[0][n].broadcast_like(arrays[0]) for n in (x, y)]
+    colors, errors, flags, across, up = (v.transpose(*arrays[0].dims).values for v in arrays)
+    logarithmic = _wants_log(results, name, colors, log)
     shown = positive(colors) if logarithmic else np.where(np.isinf(colors), np.nan, colors)
-    style: Any = {"norm": "log", "cmap": "magma"} if logarithmic else {}
+    outside, unstable = flags & OUTSIDE > 0, flags & UNSTABLE > 0
+    style, extend = _colors(shown, errors, logarithmic, unstable)
+    if logarithmic and name not in thinning.output_names(results):
+        style["cmap"] = "magma"
     scales = _scale(results, x, across), _scale(results, y, up)
     parameter_axis(ax, "x", scales[0], across)
     parameter_axis(ax, "y", scales[1], up)
-    outside = (flags & OUTSIDE) > 0
     if gridded:
         edges = _edges(across[0], scales[0]), _edges(up[:, 0], scales[1])
         image: Any = ax.pcolormesh(*edges, shown, rasterized=True, **style)
         _veil(ax, edges, outside, "white", 0.55, _OUTSIDE_LABEL)
+        _veil(ax, edges, unstable & np.isnan(shown), "0.9", 1.0, None)
+        _hatch(ax, across, up, unstable)
     else:
         size = 6 if shown.size > 500 else 24
         image = ax.scatter(across, up, size, shown, linewidths=0, **style)
         if outside.any():
             ring: Any = {"facecolor": "none", "edgecolor": "black", "linewidth": 0.5}
             ax.scatter(across[outside], up[outside], 2 * size, label=_OUTSIDE_LABEL, **ring)
-    failed = (flags & FAILED) > 0
-    for where, color, label in ((failed, RED, "failed"), (np.isinf(colors), "0.5", "infinite")):
-        if gridded and where.sum() > 100:
+        if unstable.any():
+            ax.scatter(across[unstable], up[unstable], size, GREY, "+", lw=0.6, label="unstable")
+    for where, color, label in (
+        _no_digit(colors, errors, flags),
+        (flags & FAILED > 0, RED, "failed"),
+        (np.isinf(colors), "0.5", "infinite"),
+    ):
+        if gridded and where.sum() > min(100, where.size // 4 + 4):
             _veil(ax, edges, where, color, 1.0, label)
         elif where.any():  # a few cells would be too small to see
-            ax.plot(across[where], up[where], "x", color=color, label=label, zorder=4)
+            ax.plot(across[where], up[where], "x", color=color, ms=4, label=label, zorder=4)
     if np.isfinite(shown).any():
-        ax.figure.colorbar(image, ax=ax, label=axis_label(name, results[name].attrs))
+        ax.figure.colorbar(image, ax=ax, label=axis_label(name, cut.values.attrs), extend=extend)
     ax.set_xlabel(axis_label(x, results[x].attrs))
     ax.set_ylabel(axis_label(y, results[y].attrs))
-    subtitle(ax, *part.remarks)
-    legend(ax, loc="upper left", facecolor="0.85")
+    subtitle(ax, *cut.remarks)
+    legend(ax)
     return ax
 
 
-def varying(results: xr.Dataset) -> list[str]:
-    """The parameters that take more than one value. Those too large to look at count too."""
-    coords = {name: results.variables[name] for name in thinning.parameter_names(results)}
-    return [n for n, v in coords.items() if v.size > thinning.FEW_POINTS or np.ptp(v.values) > 0]
+def _colors(
+    values: Array, errors: Array, logarithmic: bool, unstable: Mask
+) -> tuple[dict[str, Any], str]:
+    """A scale that outliers do not stretch, and the ends at which values lie beyond it."""
+    from matplotlib.colors import TwoSlopeNorm
+
+    style: dict[str, Any] = {"norm": "log"} if logarithmic else {}
+    if not np.isfinite(values).any():
+        return style, "neither"
+    if flat := _around_constant(values, errors):
+        return style | {"vmin": flat[0], "vmax": flat[1]}, "neither"
+    low, high = bulk(values, logarithmic, far=1)  # a colour that is cut off hides little
+    beyond = (values < low).any() + 2 * (values > high).any()
+    if unstable.any() and low < 0 < high and (values[unstable] <= 0).all():
+        style = {"norm": TwoSlopeNorm(0, low, high), "cmap": "RdBu"}  # a margin of stability
+    elif beyond:
+        style |= {"vmin": low, "vmax": high}
+    return style, ("neither", "min", "max", "both")[beyond]
 
 
-def points_shown(results: xr.Dataset, shown: list[str]) -> int:
-    """How many points a plot over these parameters has room for."""
-    if len({results[n].dims for n in shown}) < len(shown) or _others(results, shown):
-        return _SCATTERED_POINTS
-    return _CURVE_POINTS if len(shown) == 1 else _MAP_POINTS
+def poles(
+    results: xr.Dataset,
+    name: str,
+    color: str | None = None,
+    *,
+    at: At | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The paths of `outputs.Poles` in the complex plane, beside the border of stability.
+
+    `color` is the parameter that moves them, by default the first that varies. The other arguments
+    are those of `response_curve`. It draws at most 1,000 points, and their least stable poles.
+    """
+    (color,) = chosen_parameters(results, name, [color])
+    if results[name].dtype.kind != "c":
+        raise InputError(f"{name!r} is not complex. Sweep outputs.Poles(), or use response_curve.")
+    cut, ax = Cut.whole(results, name, [color], at, _POLE_POINTS), axes(ax)
+    by = cut.values[color]
+    values = cut.values.transpose(*by.dims, ...).values.reshape(by.size, -1)
+    kept = values[:, : max(1, _POLE_DOTS // by.size)]
+    shades, scale = np.repeat(by.values.ravel(), kept.shape[1]), _scale(results, color, by.values)
+    size = 6 if kept.size > 200 else 20
+    dots = ax.scatter(kept.real, kept.imag, size, shades, norm=scale, linewidths=0, zorder=3)
+    ax.figure.colorbar(dots, ax=ax, label=axis_label(color, results[color].attrs))
+    border: dict[str, Any] = {"color": RED, "linewidth": 1, "label": "border of stability"}
+    if is_discrete(results):
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
+        ax.plot(circle.real, circle.imag, **border)
+        ax.set_aspect("equal", "datalim")
+    else:
+        ax.axvline(0, **border)
+        # Fast poles would press the slow ones, which matter most, against the border.
+        sizes = np.abs(kept[np.isfinite(kept) & (kept != 0)])
+        if sizes.size and sizes.max() > 100 * (slow := np.quantile(sizes, 0.1)):
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(slow)))
+            ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+    units = {"units": results[name].attrs.get("units")}
+    ax.set(xlabel=axis_label("real part", units), ylabel=axis_label("imaginary part", units))
+    ax.grid(alpha=0.25)
+    fewer = f"the {kept.shape[1]} least stable poles" * (kept.size < values.size)
+    subtitle(ax, *cut.remarks, fewer)
+    legend(ax)
+    return ax
 
 
-def _others(results: xr.Dataset, shown: list[str]) -> list[str]:
-    kept = {dim for n in shown for dim in results[n].dims}
-    return [n for n in varying(results) if n not in shown and set(results[n].dims) & kept]
-
-
-def subsample(drawn: int, total: int) -> str:
-    """What a title says of thinning."""
-    return f"subsample: {drawn:,} of {total:,} points" if drawn < total else ""
-
-
-def _parameters(results: Any, name: str, given: list[str | None]) -> list[str]:
-    if not isinstance(results, xr.Dataset):
-        raise InputError(
-            f"results must be the Dataset from sweep or open_results, not a "
-            f"{type(results).__name__}. Pass all of it and a name, as in (results, 'trace')."
-        )
-    one_of(name, [str(variable) for variable in results.data_vars], "variable")
-    known = [n for n in varying(results) if set(results[n].dims) <= set(results[name].dims)]
-    if len(known) < len(given):
-        raise InputError(
-            f"This plot needs {len(given)} of the parameters to vary, and {name!r} varies along "
-            f"{', '.join(known) or 'none'}. " + ("Use response_curve." if known else "Sweep more.")
-        )
-    chosen = [one_of(n, known, "varying parameter") for n in given if n is not None]
-    if len(set(chosen)) < len(chosen):
-        raise InputError(f"x and y are both {chosen[0]!r}. Choose two different parameters.")
-    spare = (n for n in known if n not in chosen)
-    return [next(spare) if n is None else n for n in given]
-
-
-def _slice(results: xr.Dataset, name: str, shown: list[str], at: Any) -> _Slice:
-    variable, points = results[name], thinning.point_dims(results)
-    kept = {dim for n in shown for dim in results[n].dims}
-    free = [dim for dim in variable.dims if dim not in kept]
-    fixed = nearest(results, free, at)
-    own = [dim for dim in free if dim not in points and dim not in fixed]
-    as_lines = len(shown) == 1 and math.prod(results.sizes[dim] for dim in own) <= _MOST_LINES
-    for dim in free:
-        if dim not in fixed and not (as_lines and dim in own):
-            fixed[dim] = results.sizes[dim] // 2 if dim in points else 0
-    names = list(dict.fromkeys([name, *["status"] * ("status" in results)]))
-    part = thinning.thin(results, names, fixed, points_shown(results, shown))
-    if "status" not in part:
-        first = part[name].isel({dim: 0 for dim in part[name].dims if dim not in kept}, drop=True)
-        part["status"] = xr.zeros_like(first, "uint8")
-    others = _others(results, shown)
-    constant = [n for n in thinning.parameter_names(results) if n not in (*shown, *others)]
-    cut = [f"{n} = {part[n].values.flat[0]:.4g}" for n in constant if n in part.coords]
-    cut += [f"{dim} {results[dim].values[i]}" for dim, i in fixed.items() if dim not in points]
-    cut += [f"also varying: {', '.join(others)}"] * bool(others)
-    drawn, total = (math.prod(ds.sizes[dim] for dim in kept) for ds in (part, results))
-    remarks = ", ".join(cut), subsample(drawn, total)
-    return _Slice(part[name], part["status"].astype("uint8"), remarks, others)
-
-
-def _components(values: xr.DataArray, dims: tuple[Hashable, ...]) -> list[str | None]:
-    own = [dim for dim in values.dims if dim not in dims]
-    return [
-        literal(", ".join(f"{d} {values[d].values[i]}" for d, i in zip(own, index, strict=True)))
-        or None
-        for index in np.ndindex(*(values.sizes[dim] for dim in own))
-    ]
-
-
-def _wants_log(name: str, values: Any, log: bool | None) -> bool:
+def _wants_log(results: xr.Dataset, name: str, values: Array, log: bool | None) -> bool:
     finite = values[np.isfinite(values)]
     if log and finite.size and not (finite > 0).any():
         raise InputError(f"{name!r} has no positive value for a logarithmic scale. Use log=False.")
     if not (finite > 0).any():
         return False
-    if log is None:
-        return name in thinning.RELATIVE or bool(finite.max() > 1e3 * finite.min() > 0)
-    return log
+    if log is not None:
+        return log
+    if name not in (*thinning.output_names(results), "status", "coefficients"):  # an error
+        return True
+    low, high = bulk(finite, True) if finite.min() > 0 else (0, 0)
+    return high > 1e3 * low
 
 
-def _scale(results: xr.Dataset, name: str, places: Any) -> str:
+def _scale(results: xr.Dataset, name: str, places: Array) -> str:
     return "log" if thinning.is_logarithmic(results, name) and places.min() > 0 else "linear"
 
 
-def _edges(centres: Any, scale: str) -> Any:
+def _edges(centres: Array, scale: str) -> Array:
     """The borders of the cells around rising values. The outer cells end at their value."""
     low, high = centres[:-1].astype(float), centres[1:].astype(float)
     middles = np.sqrt(low) * np.sqrt(high) if scale == "log" else (low + high) / 2
     return np.concatenate([centres[:1], middles, centres[-1:]])
 
 
-def _shade(ax: Axes, places: Any, where: Any) -> None:
+def _shade(ax: Axes, places: Array, where: Mask, label: str, **style: Any) -> None:
     edges, steps = _edges(places, "linear"), np.diff(where.astype(int), prepend=0, append=0)
     for i, span in enumerate(zip(edges[steps > 0], edges[steps < 0], strict=True)):
-        label = None if i else _OUTSIDE_LABEL
-        ax.axvspan(*span, color=AMBER, alpha=0.2, linewidth=0, label=label)
+        ax.axvspan(*span, label=None if i else label, **style)
 
 
 def _veil(
-    ax: Axes, edges: tuple[Any, Any], where: Any, color: str, alpha: float, label: str
+    ax: Axes, edges: tuple[Array, Array], where: Mask, color: str, alpha: float, label: str | None
 ) -> None:
     from matplotlib.colors import ListedColormap
 
     if where.any():
         cells = np.ma.masked_array(np.ones(where.shape), ~where)
         ax.pcolormesh(*edges, cells, cmap=ListedColormap([color]), alpha=alpha, rasterized=True)
-        ax.fill([], [], color=color, alpha=max(alpha, 0.9), label=label)  # for the legend
+        ax.fill([], [], facecolor=color, edgecolor=GREY, linewidth=0.5, label=label)  # a legend
+
+
+def _hatch(ax: Axes, across: Array, up: Array, unstable: Mask) -> None:
+    if unstable.any():
+        region = ax.contourf(across, up, 1.0 * unstable, [0.5, 1.5], colors="none", hatches=["///"])
+        region.set(edgecolor=_HATCHED["edgecolor"], linewidth=0.8)
+        ax.fill([], [], facecolor="0.9", label="unstable", **_HATCHED)

@@ -10,7 +10,6 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import instance, one_of
 from opinf_dask.errors import InputError
-from opinf_dask.models.fitting.inference import WEIGHTS
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import as_table
@@ -38,6 +37,16 @@ if TYPE_CHECKING:
 MODEL_SOURCES = "fit, train or load_model"
 
 
+def require_trained(model: Model, what: str = "model") -> None:
+    """Refuse anything but a model that has snapshots."""
+    instance(model, Model, what, MODEL_SOURCES)
+    if not model.trained:
+        raise InputError(
+            "An exact model solves each point in full, so it has no training to plot. "
+            "Its errors are in a sweep: see response_curve and response_map."
+        )
+
+
 def basis_of(source: Basis | Model) -> Basis:
     """A basis, or that of a model."""
     basis = source.basis if isinstance(source, Model) else source
@@ -59,36 +68,37 @@ def singular_values(
     label
         Names the curve, where several share the axes.
     """
-    basis, ax = basis_of(basis), axes(ax)
+    source, basis, ax = basis, basis_of(basis), axes(ax)
     values = basis.singular_values / (basis.singular_values[0] or 1.0)
     if energy:  # summed from the small end, which resolves it far below 1e-16
         tails = np.cumsum(values[::-1] ** 2)[::-1]
         values = np.append(tails[1:], 0.0) / (tails[0] or 1.0)
-    index, values, rank = np.arange(1, len(values) + 1), positive(values), basis.rank
+    index, values = np.arange(1, len(values) + 1), positive(values)
+    rank = source.rank
     (line,) = ax.plot(index, values, "o-", markersize=3.5, linewidth=1, markerfacecolor="white")
     kept = f"{rank} kept" if label is None else f"{label}, {rank} kept"
     ax.plot(index[:rank], values[:rank], "o", color=line.get_color(), ms=5, label=literal(kept))
     ax.set_xlabel("rank" if energy else "index")
     error_axis(ax, "energy left out" if energy else "singular value, relative to the first")
     whole_ticks(ax.xaxis)
-    legend(ax, loc="upper right")
+    legend(ax)
     return ax
 
 
 def regularization(model: Model, *, ax: Axes | None = None) -> Axes:
     """The mean held-out error at each weight that was tried, and the weight that was chosen."""
-    instance(model, Model, "model", MODEL_SOURCES)
-    chosen = model.selection
-    if not chosen.search:
+    require_trained(model)
+    chosen = model.cross_validation
+    if "search" not in chosen or not chosen["search"].size:
         raise InputError(
             "This model comes from a projection, which has no regularization. "
             "Fit with method='opinf' to see a search."
         )
     ax = axes(ax)
-    for variant, errors in chosen.search.items():
-        ax.plot(WEIGHTS, positive(errors), ".-", label=literal(variant))
+    for variant, errors in zip(chosen["variant"].values, chosen["search"].values, strict=True):
+        ax.plot(chosen["weight"].values, positive(errors), ".-", label=literal(variant))
     ring = {"markersize": 11, "markerfacecolor": "none", "color": "black", "linestyle": "none"}
-    ax.plot(chosen.weight, model.held_out_error, marker="o", label="chosen", **ring)  # type: ignore[arg-type]
+    ax.plot(chosen.attrs["weight"], model.held_out_error, marker="o", label="chosen", **ring)  # type: ignore[arg-type]
     ax.set_xscale("log")
     ax.set_xlabel("weight, relative to the data's largest singular value")
     error_axis(ax, "mean held-out error")
@@ -98,7 +108,7 @@ def regularization(model: Model, *, ax: Axes | None = None) -> Axes:
 
 def history(model: Model, *, ax: Axes | None = None) -> Axes:
     """The errors in each round of `train` against the number of snapshots, and the tolerance."""
-    instance(model, Model, "model", MODEL_SOURCES)
+    require_trained(model)
     if (rounds := model.history) is None:
         raise InputError(
             "Only a model from train has a history, and this one was fitted or truncated. "
@@ -142,13 +152,17 @@ def training_points(
     x, y
         The parameters to project the points on.
     """
-    if not isinstance(source, Model):
+    if isinstance(source, Model):
+        require_trained(source)
+    else:
         instance(source, Snapshots, "The model or snapshots", f"solve_snapshots, {MODEL_SOURCES}")
     parameters = source.parameters
-    solved = source.data.table if isinstance(source, Model) else source.table
+    solved = source.table
     failed = solved[:0]
     if isinstance(source, Snapshots) and (failures := source.failures).sizes["sample"]:
+        unstable = set(map(tuple, source.unstable))  # which is no failure
         failed = as_table(failures, parameters)
+        failed = failed[[tuple(row) not in unstable for row in failed]]
     names = [one_of(name, parameters, "parameter") for name in (x, y) if name is not None]
     if len(set(names)) < len(names) or (x is None and y is not None):
         raise InputError(f"Give x alone, or x and y as two different parameters, not {x=}, {y=}.")
@@ -157,6 +171,8 @@ def training_points(
         _parallel(ax, parameters, solved, failed)
     else:
         _projected(ax, parameters, names, solved, failed)
+        if isinstance(source, Snapshots) and len(source.unstable):
+            _unstable(ax, source.unstable[:, [list(parameters).index(name) for name in names]])
     return ax
 
 
@@ -180,6 +196,15 @@ def _projected(
             ax.set(**{f"{which}label": axis_label(name, parameters[name].attrs)})
             parameter_axis(ax, which, parameters[name].scale, solved[:, column])
         _count(ax, solved, failed)
+
+
+def _unstable(ax: Axes, points: Array) -> None:
+    label = f"{len(points)} unstable"
+    if points.shape[1] == 1:
+        mark_on_edge(ax, points[:, 0], label, color=GREY, marker="+")
+    else:
+        ax.plot(*points.T, "+", color=GREY, label=label)
+    legend(ax)
 
 
 def _parallel(ax: Axes, parameters: Parameters, solved: Array, failed: Array) -> None:

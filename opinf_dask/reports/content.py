@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import base64
+import cmath
 import io
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import xarray as xr
 
 from opinf_dask.models.model import Model
+from opinf_dask.plots.entries import panels
 
-_INCHES, _DOTS_PER_INCH = (5.0, 3.6), 150
+_INCHES, _DOTS_PER_INCH = (5.0, 3.9), 150
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,11 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG image in base64."""
+    """A PNG image in base64. A `wide` one takes a row of its own."""
 
     caption: str
     png: str
+    wide: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,27 +80,67 @@ def check_origin(section: Section, model: Model, dataset: xr.Dataset, what: str)
         section.alerts.append(Alert(f"{what} comes from another model", text))
 
 
-def picture(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Picture:
+def picture(
+    caption: str,
+    plot: Callable[..., object],
+    *arguments: object,
+    height: float = _INCHES[1],
+    **options: object,
+) -> Picture:
     """Draw a plot on a figure that pyplot knows nothing of, so that no display is needed."""
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure(_INCHES, _DOTS_PER_INCH, layout="constrained"), io.BytesIO()
+    figure, buffer = Figure((_INCHES[0], height), layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
         # The caption names what the font cannot draw.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        plot(*arguments, **options, ax=figure.subplots())
-        figure.savefig(buffer, format="png", dpi="figure", metadata={"Software": None})
-    return Picture(caption, base64.b64encode(buffer.getvalue()).decode())
+        wide = plot is panels
+        plot(*arguments, **options, **{"figure": figure} if wide else {"ax": figure.subplots()})
+        dots = _DOTS_PER_INCH * (0.7 if wide else 1)
+        figure.savefig(buffer, format="png", dpi=dots, metadata={"Software": None})
+    return Picture(caption, base64.b64encode(buffer.getvalue()).decode(), wide)
 
 
 def error(value: float) -> str:
-    """A relative error."""
+    """An error, to two digits."""
     return "unknown" if math.isnan(value) else "unbounded" if math.isinf(value) else f"{value:.1e}"
 
 
-def number(value: float) -> str:
+def number(value: complex) -> str:
     """A result, or a dash where there is none."""
-    return "–" if math.isnan(value) else f"{value:.6g}"
+    if cmath.isnan(value):
+        return "–"
+    return f"{value.real:.6g}" + f" {'+−'[int(value.imag < 0)]} {abs(value.imag):.6g}i" * bool(
+        value.imag
+    )
+
+
+def with_error(value: float, reach: float) -> str:
+    """The value to the second digit of its uncertainty, or to ten digits if that is finer."""
+    if not (math.isfinite(value) and 0 < reach < math.inf):
+        return number(value) + " ± ∞" * math.isinf(reach)
+    first = math.floor(math.log10(max(abs(value), reach)))
+    last = math.floor(math.log10(reach)) - 1
+    if first < 6 and -10 <= last <= 0:
+        return f"{value:.{-last}f} ± {reach:.{-last}f}"
+    return f"{value:.{min(first - last + 1, 10)}g} ± {reach:.1e}"
+
+
+def probability(value: float) -> str:
+    """Four digits of the distance to 0 or to 1, so that a small risk never rounds to none."""
+    nines = int(-math.log10(1 - value)) if 0.5 < value < 1 else 0
+    return f"{value:.{4 + nines}g}"
+
+
+def units(array: xr.DataArray) -> str:
+    """What follows a value of this variable."""
+    own = array.attrs.get("units") or "1"
+    return f" {own}" * (own != "1")
+
+
+def quantity(value: xr.DataArray) -> str:
+    """One number with its units."""
+    return number(float(value)) + units(value)
 
 
 def share(count: int, total: int, noun: str) -> str:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def write_report(
     statistics: Mapping[str, xr.Dataset] | None = None,
     timings: Mapping[str, float] | None = None,
     notes: Iterable[str] = (),
+    reword: Callable[[str], str] = str,
 ) -> Path:
     """Write the page, which needs no network to view, and return its path.
 
@@ -51,6 +53,8 @@ def write_report(
         Seconds by stage.
     notes
         Warnings to show at the top.
+    reword
+        Puts the library's advice in the reader's terms.
     """
     jinja2 = require("jinja2", "plot", "The report")
     require("matplotlib", "plot", "The report")
@@ -64,10 +68,12 @@ def write_report(
     if results is not None:
         sections.append(sweeps.section(model, results))
     sections += [studies.section(model, str(n), study) for n, study in (statistics or {}).items()]
-    sections.append(training.basis(model))
+    if model.trained:
+        sections.append(training.basis(model))
     if timings:
         sections.append(_timings(timings))
-    alerts = [alert for section in sections for alert in section.alerts]
+    found = dict.fromkeys(alert for section in sections for alert in section.alerts)
+    alerts = [replace(alert, text=reword(alert.text)) for alert in found]
     notes = [notes] if isinstance(notes, str) else notes
     alerts += [Alert("Warning", note, severe=False) for note in dict.fromkeys(map(str, notes))]
 
@@ -78,7 +84,9 @@ def write_report(
     page = environment.from_string(template.read_text(encoding="utf-8")).render(
         title=title,
         sections=sections,
-        alerts=sorted(alerts, key=lambda alert: not alert.severe),
+        alerts=sorted(
+            alerts, key=lambda alert: (not alert.severe, "of no use" not in alert.headline)
+        ),
         tiles=[tile for section in sections for tile in section.tiles],
         version=__version__,
         date=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections import defaultdict
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,15 @@ import xarray as xr
 from opinf_dask.errors import InputError
 from opinf_dask.models.model import Model
 from opinf_dask.plots.axes import describe
-from opinf_dask.plots.statistics import histogram, outputs_with, sobol_indices
+from opinf_dask.plots.entries import (
+    MOST_PANELS,
+    entry_count,
+    entry_name,
+    own_dims,
+    panels,
+    positions,
+)
+from opinf_dask.plots.statistics import histogram, outputs_with, sobol_indices, total_indices
 from opinf_dask.reports.content import (
     Alert,
     Section,
@@ -23,19 +30,19 @@ from opinf_dask.reports.content import (
     number,
     percent,
     picture,
+    probability,
+    quantity,
     share,
+    with_error,
 )
+from opinf_dask.reports.nominal import convention
+from opinf_dask.reports.verdicts import remedy
+from opinf_dask.statistics.accounts import UNBOUNDED
+from opinf_dask.statistics.sensitivity import DOUBTFUL
 
-_MOST_COMPONENTS, _MOST_PICTURES = 4, 4
-# As in `sobol`: an error above this share of the standard deviation puts the indices in doubt.
-_DOUBTFUL = 0.1
-_STATISTICS = {
-    "std": "standard deviation",
-    "min": "smallest sample",
-    "max": "largest sample",
-    "surrogate_error": "estimated model error, mean",
-    "surrogate_error_max": "estimated model error, largest",
-}
+_MOST_PICTURES = 6
+_STATISTICS = {"std": "standard deviation", "surrogate_error": "model error, mean"}
+_STATISTICS |= {"surrogate_error_max": "model error, largest"}
 
 
 def section(model: Model, name: str, study: xr.Dataset) -> Section:
@@ -52,6 +59,7 @@ def section(model: Model, name: str, study: xr.Dataset) -> Section:
             check_origin(part, model, study, f"“{name}”")
             _account(part, name, study)
             fill(part, name, study)
+            _doubts(part, model, name, study)
             return part
     raise InputError(
         f"statistics[{name!r}] must be a Dataset from propagate, sobol, exceedance or extremum."
@@ -71,8 +79,9 @@ def _account(part: Section, name: str, study: xr.Dataset) -> None:
         return
     samples = int(attrs["samples"])
     drawn = f"{samples:,} samples (method {attrs['sampling']}, seed {attrs['seed']})"
+    ranges = attrs.get("distribution_ranges", attrs["distributions"])
     correlated = f" Correlated: {attrs['correlation']}." if "correlation" in attrs else ""
-    part.paragraphs.append(f"{drawn} of {attrs['distributions']}.{correlated}")
+    part.paragraphs.append(f"{drawn} of {ranges}.{correlated}")
     if failed:
         headline = f"In “{name}”, {share(failed, samples, 'samples')} failed"
         part.alerts.append(Alert(headline, "Its figures describe the other samples only."))
@@ -86,62 +95,66 @@ def _account(part: Section, name: str, study: xr.Dataset) -> None:
         part.alerts.append(Alert(headline, text, severe=bool(outside)))
 
 
-def _components(
-    part: Section, study: xr.Dataset, name: str, own: tuple[str, ...]
-) -> Iterator[tuple[str, xr.Dataset]]:
-    """The first few components of an output, each with its name."""
-    dims = [dim for dim in study[name].dims if dim not in own]
-    shape = [study.sizes[dim] for dim in dims]
-    if study[name].chunks is not None:  # a large matrix, which takes long to form
-        part.paragraphs.append(f"“{name}” has {math.prod(shape):,} entries, and is not shown.")
-        return
-    if (count := math.prod(shape)) > _MOST_COMPONENTS:
-        part.paragraphs.append(f"Of the {count:,} entries of “{name}”, the first is shown.")
-    for flat in range(count if count <= _MOST_COMPONENTS else 1):
-        index = [int(i) for i in np.unravel_index(flat, shape)] if dims else []
-        yield f"{name}{index or ''}", study.isel(dict(zip(dims, index, strict=True)))
+def _doubts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
+    """Raise an alert for each reason why an output's figures leave out samples, or are wrong."""
+    samples, unstable = int(study.attrs.get("points", study.attrs["samples"])), defaultdict(list)
+    for name, variable in study.data_vars.items():
+        attrs, single = variable.attrs, not variable.dims
+        what = "the output" if single else f"“{name}”"
+        if count := attrs.get("no_correct_digit"):
+            headline = (
+                f"In “{title}”, {what} has no correct digit at {share(count, samples, 'samples')}"
+            )
+            text = "Its estimated error there is over half its value. "
+            part.alerts.append(Alert(headline, text + remedy(model, "" if single else str(name))))
+        if count := attrs.get("unstable"):
+            unstable[count].append((what, attrs.get("unbounded")))
+        # An output can lack a value where the model has one, as the root of a negative number does.
+        lost = samples - int(attrs.get("samples", samples)) - int(attrs.get("unstable", 0))
+        if lost > int(study["failed"]):
+            headline = f"In “{title}”, {what} has no value at {share(lost, samples, 'samples')}"
+            part.alerts.append(Alert(headline, "Its figures describe the other samples only."))
+    for count, found in unstable.items():
+        names, unbounded = zip(*found, strict=True)
+        headline = f"In “{title}”, the system is unstable at {share(count, samples, 'samples')}"
+        text = f"The figures for {', '.join(names)} describe the stable samples only."
+        part.alerts.append(Alert(headline, text + f" {UNBOUNDED}" * any(unbounded)))
 
 
-def _with_error(value: float, reach: float) -> str:
-    """The value to the second digit of its uncertainty, or to ten digits if that is finer."""
-    if not (math.isfinite(value) and 0 < reach < math.inf):
-        return number(value) + " ± ∞" * math.isinf(reach)
-    first = math.floor(math.log10(max(abs(value), reach)))
-    last = math.floor(math.log10(reach)) - 1
-    if first < 6 and -10 <= last <= 0:
-        return f"{value:.{-last}f} ± {reach:.{-last}f}"
-    return f"{value:.{min(first - last, 9)}e} ± {reach:.1e}"
+def _entries(part: Section, study: xr.Dataset, name: str) -> list[tuple[str, xr.Dataset]]:
+    """Each entry of an output with its name, unless there are too many to show."""
+    if (count := entry_count(study, name)) > MOST_PANELS or study[name].chunks is not None:
+        part.paragraphs.append(f"“{name}” has {count:,} entries, which are too many to show.")
+        return []
+    if rule := convention(study, name):
+        part.paragraphs.append(f"“{name}” is a gain: {rule}.")
+    found = positions(study, own_dims(study, name))
+    return [(entry_name(study, name, entry), study.isel(entry)) for entry in found]
 
 
-def _cell(values: Any, key: str) -> str:
-    if key.startswith("surrogate_error"):
-        return error(values[key])
-    return _with_error(values[key], values.get(f"{key}_se", math.nan))
-
-
-def _propagation(part: Section, title: str, study: xr.Dataset) -> None:
+def _propagation(part: Section, _: str, study: xr.Dataset) -> None:
     keys = [key for key in study["statistic"].values if not key.endswith("_se")]
-    names = [str(name) for name, v in study.data_vars.items() if "statistic" in v.dims]
-    header, columns = [""], [[_STATISTICS.get(k, k.replace("%", "% quantile")) for k in keys]]
-    part.paragraphs.append("Each ± is one standard error of sampling.")
-    for name in names:
-        _lost(part, title, study, name)
-        for label, found in _components(part, study, name, ("statistic",)):
+    errors = [key for key in keys if key.startswith("surrogate_error")]
+    spread = [key for key in keys if key not in ("mean", "std", *errors)]
+    part.paragraphs.append(
+        "Each ± is one standard error of sampling. The model's estimated error comes on top: its "
+        "mean may move the mean, and its largest value any other figure."
+    )
+    rows, drawn = {}, outputs_with(study, "histogram")[:_MOST_PICTURES]
+    for name in (str(name) for name, v in study.data_vars.items() if "statistic" in v.dims):
+        for label, found in (entries := _entries(part, study, name)):
             values = found[name].to_series()
-            header.append(describe(label, {"units": found[name].attrs.get("units")}))
-            columns.append([_cell(values, key) for key in keys])
-    if header[1:]:
-        part.tables.append(Table("", header, [list(row) for row in zip(*columns, strict=True)]))
-    for name in outputs_with(study, "histogram")[:_MOST_PICTURES]:
-        part.pictures.append(picture(f"The distribution of “{name}”.", histogram, study, name))
-
-
-def _lost(part: Section, title: str, study: xr.Dataset, name: str) -> None:
-    """An output can lack a value where the model has one, as the root of a negative number does."""
-    samples = int(study.attrs["samples"])
-    if (lost := samples - int(study[name].attrs.get("samples", samples))) > int(study["failed"]):
-        headline = f"In “{title}”, “{name}” has no value at {share(lost, samples, 'samples')}"
-        part.alerts.append(Alert(headline, "Its figures describe the other samples only."))
+            cells = {
+                key: with_error(values[key], values.get(f"{key}_se", math.nan)) for key in keys
+            }
+            cells |= {key: error(values[key]) for key in errors}
+            rows[describe(label, {"units": found[name].attrs.get("units")})] = cells
+        if entries and name in drawn:
+            plot = (panels, histogram) if entries[1:] else (histogram,)
+            part.pictures.append(picture(f"The distribution of “{name}”.", *plot, study, name))
+    for caption, own in (("", ["mean", "std", *errors]), ("Quantiles", spread)) if rows else ():
+        body = [[label, *(cells[key] for key in own)] for label, cells in rows.items()]
+        part.tables.append(Table(caption, ["", *(_STATISTICS.get(k, k) for k in own)], body))
 
 
 def _sensitivity(part: Section, title: str, study: xr.Dataset) -> None:
@@ -153,37 +166,46 @@ def _sensitivity(part: Section, title: str, study: xr.Dataset) -> None:
     )
     rows = []
     for name in names:
-        _lost(part, title, study, name)
         doubt = study[f"{name}_surrogate_error"].values
-        if (doubt[~np.isnan(study[name].values[0, 0])] > _DOUBTFUL).any():
+        if (doubt[~np.isnan(study[name].values[0, 0])] > DOUBTFUL).any():
             headline = f"In “{title}”, the indices of “{name}” may describe the model's error"
-            text = f"Its estimate is over {_DOUBTFUL:.0%} of the output's standard deviation."
+            text = f"Its estimate is over {DOUBTFUL:.0%} of the output's standard deviation."
             part.alerts.append(Alert(headline, text, severe=False))
-        for label, found in _components(part, study, name, ("order", "parameter")):
+        for label, found in (entries := _entries(part, study, name)):
             values = found[name].transpose("parameter", "order").values
             high = found[f"{name}_interval"].sel(bound="high").transpose("parameter", "order")
             for parameter, own, reach in zip(
                 study["parameter"].values, values, high.values - values, strict=True
             ):
-                rows.append([label, str(parameter), *map(_with_error, own, reach)])
-    part.tables.append(Table("", ["output", "parameter", "first order", "total"], rows, (0, 1)))
-    for name in names[:_MOST_PICTURES]:
-        part.pictures.append(picture(f"What makes “{name}” vary.", sobol_indices, study, name))
+                rows.append([label, str(parameter), *map(with_error, own, reach)])
+        if entries and name in names[:_MOST_PICTURES]:
+            plot, bars = (
+                (total_indices, len(entries))
+                if entries[1:]
+                else (sobol_indices, study.sizes["parameter"])
+            )
+            caption, height = f"What makes “{name}” vary.", max(3.9, 1 + 0.2 * bars)
+            part.pictures.append(picture(caption, plot, study, name, height=height))
+    if rows:
+        part.tables.append(Table("", ["output", "parameter", "first order", "total"], rows, (0, 1)))
 
 
 def _exceedance(part: Section, _: str, study: xr.Dataset) -> None:
     def span(name: str) -> str:
-        return " to ".join(f"{bound:.4g}" for bound in study[name].values)
+        return " to ".join(map(probability, study[name].values))
 
     threshold, level = study["threshold"], percent(study["interval"].attrs["confidence"])
     entries = {
-        "event": f"{threshold.attrs['long_name']} > {_quantity(threshold)}",
-        "probability": f"{float(study['probability']):.4g}",
+        "event": f"{threshold.attrs['long_name']} > {quantity(threshold)}",
+        "probability": probability(float(study["probability"])),
         f"{level} interval": f"{span('interval')}, allowing for the model's error",
         "of sampling alone": span("sampling_interval"),
         "samples above": f"{int(study['hits']):,}",
-        "too close to call": f"{int(study['undecided']):,}",
+        "undecided": f"{int(study['undecided']):,}",
     }
+    if unstable := int(study.get("unstable", 0)):
+        exceed = ", which count as above" * bool(study["probability"].attrs.get("unbounded"))
+        entries["unstable samples"] = f"{unstable:,}{exceed}"
     if solved := int(study["solved"]):
         entries["solved at full order"] = (
             f"{solved:,}, of which {int(study['overturned']):,} changed sides"
@@ -191,24 +213,23 @@ def _exceedance(part: Section, _: str, study: xr.Dataset) -> None:
     part.tables.append(facts("", entries))
 
 
-def _quantity(value: xr.DataArray) -> str:
-    units = value.attrs.get("units") or "1"
-    return number(float(value)) + f" {units}" * (units != "1")
-
-
 def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
     place = zip(study["parameter"].values, study["point"].values, strict=True)
     entries = {
-        study["value"].attrs["long_name"]: _quantity(study["value"]),
-        "estimated model error": f"{float(study['surrogate_error']):.2g}",
+        study["value"].attrs["long_name"]: quantity(study["value"]),
+        "estimated model error": error(float(study["surrogate_error"])),
         "at": ", ".join(f"{name} = {number(value)}" for name, value in place),
         "full solve there": "not done",
     }
-    if "exact" in study:
-        exact = "failed" if np.isnan(study["exact"]) else _quantity(study["exact"])
+    if np.isinf(study["value"]):
+        text = f"The output grows without limit toward instability, as at {entries['at']}."
+        part.alerts.append(Alert(f"“{title}” is unbounded", f"{text} Narrow the ranges."))
+        entries = {study["value"].attrs["long_name"]: "unbounded", "unstable at": entries["at"]}
+    if "exact" in study and (np.isfinite(study["value"]) or not study["confirmed"]):
+        exact = "failed" if np.isnan(study["exact"]) else quantity(study["exact"])
         verdict = "confirms" if study["confirmed"] else "does not confirm"
         entries["full solve there"] = f"{exact}, which {verdict} it"
         if not study["confirmed"]:
-            text = f"The model gives {_quantity(study['value'])}. The full solve: {exact}."
+            text = f"The model gives {quantity(study['value'])}. The full solve: {exact}."
             part.alerts.append(Alert(f"A full solve does not confirm “{title}”", text))
     part.tables.append(facts("", entries))

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import xarray as xr
 
-from opinf_dask.common.status import FAILED, NOT_COMPUTED, NOT_CONVERGED, OUTSIDE, SINGULAR
+from opinf_dask.clusters.execution import compute
+from opinf_dask.common.status import (
+    FAILED,
+    NOT_COMPUTED,
+    NOT_CONVERGED,
+    OUTSIDE,
+    SINGULAR,
+    UNSTABLE,
+)
 from opinf_dask.models.model import Model
 from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import describe
-from opinf_dask.plots.responses import (
-    points_shown,
-    response_curve,
-    response_map,
-    subsample,
-    varying,
-)
+from opinf_dask.plots.cuts import points_shown, subsample, varying
+from opinf_dask.plots.entries import MOST_PANELS, entry_count, own_dims, panels
+from opinf_dask.plots.images import matrix
+from opinf_dask.plots.responses import poles, response_curve, response_map
+from opinf_dask.reports import nominal
 from opinf_dask.reports.census import Census, census_beside
 from opinf_dask.reports.content import (
     Alert,
@@ -32,12 +38,12 @@ from opinf_dask.reports.content import (
     percent,
     picture,
     share,
+    units,
 )
+from opinf_dask.reports.verdicts import remedy
 
 _CAUSES = {SINGULAR: "singular", NOT_CONVERGED: "not converged", NOT_COMPUTED: "not computed"}
-_MOST_OUTPUTS, _MOST_ROWS = 5, 12
-# Each chunk of a wider output is slow to read, and one of its entries says little.
-_MOST_COMPONENTS = 64
+_MOST_OUTPUTS, _MOST_ROWS, _PANEL_POINTS = 6, 12, 120**2
 # The estimate that counts as too large where no tolerance was set.
 _LOOSE = 0.1
 
@@ -46,33 +52,40 @@ def section(model: Model, results: xr.Dataset) -> Section:
     """The section on `results`."""
     part, status = Section("Sweep"), results["status"]
     check_origin(part, model, results, "The sweep")
-    reserved = ("status", "coefficients", *thinning.RELATIVE)
-    outputs = [str(name) for name in results.data_vars if name not in reserved]
-    drawn = [name for name in outputs if _width(results, name) <= _MOST_COMPONENTS][:_MOST_OUTPUTS]
-    shown = _axes(results)
+    counts = {name: entry_count(results, name) for name in thinning.output_names(results)}
+    drawn = [name for name, count in counts.items() if count <= MOST_PANELS][:_MOST_OUTPUTS]
+    shown, single = _axes(results), [name for name in drawn if not own_dims(results, name)]
     limit = _LOOSE if model.history is None else model.history.attrs["tol"]
-    found, overview = census_beside(results, limit, _overview(results, drawn, shown))
+    overview = _overview(results, ["error_estimate", *single], shown, points_shown(results, shown))
+    found, overview = census_beside(results, limit, overview)
 
     grid = f", a grid of {' × '.join(f'{n:,}' for n in status.shape)}" * (status.ndim > 1)
-    entries = {
-        "points": f"{status.size:,}{grid}",
-        "outputs": "; ".join(_output(results, name) for name in outputs) or "none",
-    }
-    entries |= _statuses(part, model, found, status.size)
+    entries = {"points": f"{status.size:,}{grid}"} | _statuses(part, model, found, status.size)
     entries |= _estimates(part, found, f"{limit:g}" if model.history is None else "the tolerance")
     part.tables.append(facts("", entries))
+    if counts:
+        rows = [_output(part, model, results, name, found) for name in counts]
+        header = ["name", "meaning", "largest estimated error", "no correct digit at"]
+        part.tables.append(Table("Outputs", header, rows, (0, 1)))
     if status.size <= _MOST_ROWS:
-        part.tables.append(_listing(results, outputs))
+        part.tables.append(_listing(results, [name for name, n in counts.items() if n == 1]))
+    _nominal(part, results, {name: count for name, count in counts.items() if count > 1})
     if shown:
-        for name in (*drawn, "error_estimate"):
-            source = overview if name in overview else results
-            part.pictures.append(_picture(source, name, shown, status.size))
+        for name in drawn:
+            source = overview
+            if name not in single:
+                room = min(_PANEL_POINTS, points_shown(results, shown))
+                (source,) = compute(_overview(results, [name], shown, room))
+            # Where each point is solved in full, a picture of errors shows only rounding.
+            doubtful = model.trained or name in found.no_digit
+            part.pictures.extend(_pictures(source, name, shown, results, doubtful))
+        part.pictures.extend(_pictures(overview, "error_estimate", shown, results, False))
         part.paragraphs.append(
-            "Where a figure shows a cut or a subsample of the sweep, its title says so. "
+            "Where a figure shows a cut or a subsample of the sweep, it says so. "
             "It can then miss narrow peaks and single failed points."
         )
-        if skipped := [name for name in outputs if name not in drawn]:
-            part.paragraphs.append(f"Not drawn, for their size or number: {', '.join(skipped)}.")
+        if skipped := [name for name in counts if name not in drawn]:
+            part.paragraphs.append(f"Not mapped, for their size or number: {', '.join(skipped)}.")
     return part
 
 
@@ -83,38 +96,65 @@ def _axes(results: xr.Dataset) -> list[str]:
     return [n for n in names if n in longest[:1] or (n in longest and results[n].size > 3)]
 
 
-def _overview(results: xr.Dataset, drawn: list[str], shown: list[str]) -> xr.Dataset:
-    """What the figures need of the scalar variables, where they span the whole sweep."""
-    if {dim for name in shown for dim in results[name].dims} != set(results["status"].dims):
+def _overview(results: xr.Dataset, names: list[str], shown: list[str], points: int) -> xr.Dataset:
+    """What the figures need of some variables of one shape: a cut through the sweep's middle."""
+    if not shown:
         return xr.Dataset()
-    names = [
-        "error_estimate",
-        "status",
-        *(n for n in drawn if results[n].dims == results["status"].dims),
-    ]
-    return thinning.select(results, names, {}, points_shown(results, shown))
+    kept = {dim for name in shown for dim in results[name].dims}
+    fixed = {dim: size // 2 for dim, size in results["status"].sizes.items() if dim not in kept}
+    errors = filter(None, (thinning.error_name(results, name) for name in names))
+    return thinning.select(results, list(dict.fromkeys([*names, *errors, "status"])), fixed, points)
 
 
-def _picture(source: xr.Dataset, name: str, shown: list[str], total: int) -> Picture:
-    def plot(ax: Any) -> None:
-        draw: Any = response_curve if len(shown) == 1 else response_map
-        draw(source, name, *shown, ax=ax)
-        lines = ax.get_title(), subsample(source["status"].size, total)
-        ax.title.set_text("\n".join(filter(None, lines)))
+def _pictures(
+    source: xr.Dataset, name: str, shown: list[str], results: xr.Dataset, with_errors: bool
+) -> Iterator[Picture]:
+    total = math.prod(results.sizes[dim] for dim in source["status"].dims)
+    thinned = f" ({told})" if (told := subsample(source["status"].size, total)) else ""
+    over = f"{'against' if len(shown) == 1 else 'over'} {' and '.join(shown)}{thinned}"
+    plot = response_curve if len(shown) == 1 else response_map
+    axes, own = dict(zip("xy", shown, strict=False)), own_dims(source, name)
+    what = "The estimated error of X" if name == "error_estimate" else f"The output “{name}”"
+    if source[name].dtype.kind == "c":
+        yield picture(f"The poles “{name}” as {shown[0]} varies.", poles, source, name, shown[0])
+    if entry_count(source, name) == 1 or source[name].dtype.kind == "c":
+        yield picture(f"{what} {over}.", plot, source, name, **axes)
+    else:
+        rule = f", where {rule}" if (rule := nominal.convention(source, name)) else ""
+        yield picture(f"{what} {over}{rule}.", panels, plot, source, name, **axes)
+    if with_errors and (errors := thinning.error_name(source, name)):
+        worst = source.assign({errors: source[errors].max(own, keep_attrs=True)} if own else {})
+        caption = f"The estimated error of “{name}”{', in its worst entry,' * bool(own)} {over}."
+        yield picture(caption, plot, worst, errors, log=bool((worst[errors] > 0).any()), **axes)
 
-    what = "The estimated error" if name == "error_estimate" else f"The output “{name}”"
-    return picture(
-        f"{what} {'against' if len(shown) == 1 else 'over'} {' and '.join(shown)}.", plot
-    )
+
+def _nominal(part: Section, results: xr.Dataset, counts: dict[str, int]) -> None:
+    """A table of each output of several entries, or an image of a gain that is too large."""
+    small = [name for name, count in counts.items() if count <= nominal.MOST_ENTRIES]
+    gains = [n for n in counts if counts[n] > MOST_PANELS and nominal.convention(results, n)]
+    if small or gains:
+        point = nominal.nominal(results, list(dict.fromkeys(small + gains)))
+        part.tables.extend(nominal.table(point, name) for name in small)
+        for name in gains:
+            caption = f"“{name}” at the sweep's middle, where {nominal.convention(point, name)}."
+            part.pictures.append(picture(caption, matrix, point[name]))
 
 
-def _width(results: xr.Dataset, name: Any) -> int:
-    return math.prod(n for d, n in results[name].sizes.items() if d not in results["status"].dims)
-
-
-def _output(results: xr.Dataset, name: str) -> str:
-    label, width = describe(name, results[name].attrs), _width(results, name)
-    return (name if label == name else f"{name}: {label}") + f", {width:,} components" * (width > 1)
+def _output(
+    part: Section, model: Model, results: xr.Dataset, name: str, found: Census
+) -> list[str]:
+    """An output's row in the table. Raises an alert if it has no correct digit somewhere."""
+    count, rule = entry_count(results, name), nominal.convention(results, name)
+    meaning = [describe(name, results[name].attrs), f"{count:,} entries" * (count > 1), rule]
+    row = [name, ", ".join(filter(None, meaning)), "–", "–"]
+    if name in found.digits and found.good:
+        sampled = "sampled " * (found.read[name] < results["status"].size)
+        row[2:] = error(found.digits[name].largest) + units(results[name]), f"no {sampled}point"
+        if lacking := found.no_digit.get(name):
+            row[3] = share(lacking, found.read[name], f"{sampled}points")
+            text = f"Its estimated error there is over half its value. {remedy(model, name)}"
+            part.alerts.append(Alert(f"“{name}” has no correct digit at {row[3]}", text))
+    return row
 
 
 def _statuses(part: Section, model: Model, found: Census, total: int) -> dict[str, str]:
@@ -136,13 +176,17 @@ def _statuses(part: Section, model: Model, found: Census, total: int) -> dict[st
         text = f"Values there may be far off. The model was trained on {model.parameters!r}."
         headline = f"{share(outside, seen, noun)} lie outside the trained domain"
         part.alerts.append(Alert(headline, text))
-    flagged = seen - found.flags[0]
+    if unstable := found.count(UNSTABLE):
+        text = "No solution exists there. Outputs are NaN, except for poles and their margin."
+        headline = f"The system is unstable at {share(unstable, seen, noun)}"
+        part.alerts.append(Alert(headline, text, severe=False))
+    flagged = found.count(FAILED | OUTSIDE)
     label = "sweep points" + f", {percent(flagged / seen)} failed or outside" * bool(flagged)
+    label += f", {percent(unstable / seen)} unstable" * bool(unstable)
     part.tiles.append(Tile(f"{total:,}", label, bool(flagged)))
-    return {
-        "failed": share(failed, seen, noun) if failed else none,
-        "outside the domain": share(outside, seen, noun) if outside else none,
-    }
+    counts = {"failed": failed} | ({"outside the domain": outside} if model.trained else {})
+    counts |= {"unstable": unstable} if unstable else {}
+    return {what: share(count, seen, noun) if count else none for what, count in counts.items()}
 
 
 def _estimates(part: Section, found: Census, limit: str) -> dict[str, str]:
@@ -151,21 +195,21 @@ def _estimates(part: Section, found: Census, limit: str) -> dict[str, str]:
     largest, noun = error(found.largest), "sampled " * found.sampled + "points"
     if found.above:
         points = share(found.above, found.good, noun)
-        text = f"That holds at {points} inside the trained domain. The largest is {largest}."
+        text = f"That holds at {points} that are not flagged. The largest is {largest}."
         headline = f"The sweep's estimated error is above {limit}"
         part.alerts.append(Alert(headline, text, severe=found.largest > _LOOSE))
-    return {"largest estimated error": f"{largest}, over the {found.good:,} good {noun}"}
+    return {"largest estimated error of X": f"{largest}, over the {found.good:,} good {noun}"}
 
 
 def _listing(results: xr.Dataset, outputs: list[str]) -> Table:
     """Every point of a tiny sweep."""
-    names = thinning.parameter_names(results) + [n for n in outputs if _width(results, n) == 1]
+    names = thinning.parameter_names(results) + outputs
     status = results["status"]
     columns = [
         results[name].broadcast_like(status).transpose(*status.dims, ...).values.ravel()
         for name in (*names, "error_estimate", "status")
     ]
-    words = {OUTSIDE: "outside", **_CAUSES}
+    words = {OUTSIDE: "outside", UNSTABLE: "unstable", **_CAUSES}
     rows = [
         [
             *map(number, values),

@@ -2,19 +2,64 @@
 
 from __future__ import annotations
 
+import json
+import re
+
 import numpy as np
 import xarray as xr
 
+from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.common.status import OUTSIDE
 from opinf_dask.models.model import Model
 
 #: A mean relative error above this is no approximation.
 USELESS = 0.1
+#: The warnings whose causes the report finds by itself, and so need not be told of.
+REPORTED = re.compile(
+    r"Training has not converged|Of the sweep's|The system is unstable at|Of [\d,]+ points, "
+    r"|\d+ of \d+ points failed|[\d,]+ of [\d,]+ samples lie outside|The model gives"
+    r"|The output .* (has no correct digit|failed or is not finite) at|The .* is unbounded:"
+    r"|The model's estimated error is over"
+)
+
+
+def measured(errors: xr.DataArray) -> tuple[Array, int]:
+    """The errors at the points where the model has a value, and the number of the others."""
+    found = errors.values[errors.values < errors.attrs.get("failure", np.inf)]
+    return found, errors.size - len(found)
+
+
+def promised(model: Model, validation: xr.Dataset) -> Mask:
+    """The points of a validation at which the model claims to be right."""
+    counted = validation["status"].values & OUTSIDE == 0
+    if model.history is not None and model.history.attrs.get("unstable_share"):
+        # Near the border of stability no tolerance holds, and points carry their large errors.
+        counted &= validation["error_estimate"].values <= model.history.attrs["tol"]
+    return counted
+
+
+def remedy(model: Model, output: str | None = None) -> str:
+    """How the author of a study can make a model, or one of its outputs, more accurate."""
+    if not model.trained:
+        return "It is zero to rounding, or the equation is nearly singular there."
+    if model.lineage.equation == "imported":
+        return "Import more solutions, or describe the equation in [problem]."
+    if model.history is None:
+        advice = "replace the points by a tol"
+    elif output is None or not model.converged:
+        advice = "raise max_snapshots"
+    elif output in model.outputs:
+        advice = f"set a smaller atol for {output}"
+    elif output:
+        advice = f"set outputs = {json.dumps([*model.outputs, output], ensure_ascii=False)}"
+    else:
+        advice = "list it in outputs, with a smaller atol"
+    return f'In [training], {advice}, or use method = "exact".'
 
 
 def held_out_gap(model: Model) -> str:
     """Why a converged model has held-out errors above its tolerance. Empty if it has none."""
-    worst = model.cross_validation["error"].values.max(initial=0)
+    worst = measured(model.cross_validation["error"])[0].max(initial=0)
     if model.history is None or not model.converged or worst <= model.history.attrs["tol"]:
         return ""
     return (
@@ -30,7 +75,7 @@ def useless(model: Model, validation: xr.Dataset | None = None) -> str:
     Fresh points in its domain decide. Without any, its training does.
     """
     if validation is not None:
-        errors = validation["error"].values[validation["status"].values & OUTSIDE == 0]
+        errors = validation["error"].values[promised(model, validation)]
         if len(errors):
             if np.fmin(errors, 1).mean() <= USELESS:
                 return ""
@@ -40,10 +85,11 @@ def useless(model: Model, validation: xr.Dataset | None = None) -> str:
                 f"fresh points{f', and has no value at {failed} of them' * bool(failed)}. "
                 "Do not use its results."
             )
-    mean = np.fmin(model.cross_validation["error"].values, 1).mean() if model.trained else 0.0
-    if model.converged or mean <= USELESS:
+    held = model.cross_validation["error"].values
+    if model.converged or not model.trained or np.fmin(held, 1).mean() <= USELESS:
         return ""
     return (
-        f"The model is of no use, as far as its snapshots tell: its mean held-out error is "
-        f"{model.held_out_error:.1e}. Do not use its results."
+        f"The model is of no use, as far as its snapshots tell: it is over {USELESS:.0%} off at "
+        f"{np.count_nonzero(held > USELESS)} of {len(held)} that were left out in turn. "
+        "Do not use its results."
     )

@@ -109,16 +109,14 @@ def failure(names: Iterable[str], failed: int, samples: int) -> str:
 def require_values(name: str, count: int, samples: int, unstable: int) -> None:
     """Refuse an output that has a value at hardly any sample."""
     if count < 2:
-        advice = (
-            f"The system is unstable at {unstable:,} of them."
-            if unstable
-            else "Check that the distributions lie in the trained domain, and one point with "
-            "model.predict or problem.solve."
-        )
-        raise InputError(
-            f"The output {name!r} has no value at {samples - count:,} of {samples:,} samples. "
-            + advice
-        )
+        told = f"The output {name!r} has no value at {samples - count:,} of {samples:,} samples."
+        told += f" The system is unstable at {unstable:,} of them." * bool(unstable)
+        if samples - count > unstable:
+            told += (
+                " Check that the distributions lie in the trained domain, and one point with "
+                "model.predict or problem.solve."
+            )
+        raise InputError(told)
 
 
 def digit_attrs(

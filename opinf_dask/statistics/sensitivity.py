@@ -28,6 +28,7 @@ from opinf_dask.sweeps.blocks import own_axes
 
 #: An estimated error above this share of an output's standard deviation is warned of.
 DOUBTFUL = 0.1
+_CONSTANT = 1e-6
 # In twice the dimensions, a few long Sobol designs are much more accurate than many short ones.
 _SOBOL_REPLICATES = 8
 
@@ -222,8 +223,9 @@ def _variables(
     indices, reach = np.zeros((2, 2, len(inputs.marginals), len(whole.centre)))
     indices[:, inputs.varying] = whole.indices
     reach[:, inputs.varying] = quantile * np.sqrt((count - 1) * jackknife.var(axis=0))
-    # What varies by rounding alone has no indices.
-    constant = ~(whole.variance > (4 * np.spacing(whole.centre)) ** 2)
+    # What varies only by rounding, or by an error far below its value, has no indices.
+    noise = np.minimum(np.sqrt(whole.plain[2] / whole.count) * 2, _CONSTANT * np.abs(whole.centre))
+    constant = ~(whole.variance > np.maximum(noise, 4 * np.spacing(np.abs(whole.centre))) ** 2)
     indices[..., constant] = np.nan
     doubt = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
     if constant.all():

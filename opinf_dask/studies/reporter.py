@@ -28,6 +28,13 @@ _REWORDED = {
     "Train with outputs= so that the tolerance holds for it, or sweep the problem itself.": (
         'In [training], set a tol and list it in outputs, or use method = "exact".'
     ),
+    "Find them with sweep.": "To find them, set from_distributions = true in [sweep].",
+    ", and one point with model.predict or problem.solve.": ", and the status of the sweep.",
+    "Check it with model.predict": "See the status of the sweep",
+    "Train it further.": "In [training], set a smaller tol.",
+    "Train it to a smaller tolerance.": "In [training], set a smaller tol.",
+    "outputs.Entry or outputs.Linear": "outputs of the kind Entry",
+    "For the least stable pole use outputs.StabilityMargin.": "Use the kind StabilityMargin.",
     "pass G ": "give G ",
     "Use the exact sweep, sweep(problem, ...),": 'In [training], set method = "exact",',
     ", or sweep the problem itself.": ', or method = "exact".',

@@ -7,18 +7,17 @@ from typing import TypeVar
 from opinf_dask.errors import StoreError, require
 from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
+from opinf_dask.reports.verdicts import REPORTED
 from opinf_dask.snapshots.snapshots import open_snapshots
 from opinf_dask.studies.datasets import load_dataset
 from opinf_dask.studies.folder import MODEL, REPORT, RESULTS, SNAPSHOTS, VALIDATION, Folder
 from opinf_dask.studies.own_files import OwnFiles
-from opinf_dask.studies.reporter import Reporter
+from opinf_dask.studies.reporter import Reporter, plain
 from opinf_dask.sweeps.results import open_results
 
 _Opened = TypeVar("_Opened")
 
 _STAGES = {MODEL: "training", RESULTS: "sweep"}
-# The report finds these by itself, as it does a tolerance that validation refutes.
-_REPORTED = ("Training has not converged", "Of the sweep's")
 
 
 def write_folder_report(
@@ -32,7 +31,7 @@ def write_folder_report(
     folder, record = files.folder, files.record
     current = {name: product for name, product in record.products.items() if product.current}
     said = dict.fromkeys(text for product in current.values() for text in product.warnings)
-    notes = [text for text in said if not text.startswith(_REPORTED)]
+    notes = [text for text in said if not REPORTED.match(text)]
 
     def opened(name: str, opener: Callable[[str], _Opened]) -> _Opened | None:
         try:
@@ -59,6 +58,7 @@ def write_folder_report(
             statistics={_stage(name): ds for name, ds in datasets.items() if ds is not None},
             timings={_stage(name): product.seconds for name, product in current.items()},
             notes=notes,
+            reword=plain,
         )
 
 

@@ -20,6 +20,7 @@ from opinf_dask.files.export import export
 from opinf_dask.models.kinds import as_model, load_model
 from opinf_dask.models.model import Model
 from opinf_dask.parameters.points import as_table
+from opinf_dask.reports.headlines import headlines
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.storage.filesystems import is_url
 from opinf_dask.studies import summary
@@ -245,13 +246,14 @@ def _answer(session: Session, file: StudyFile, questions: Questions, model: Mode
         summary.add_sweep(session, model, found[RESULTS])
     for store, table in questions.analyses.items():
         name = store.removesuffix(".zarr")
-        with session.making(store, name) as product:
+        with session.making(store, name) as product, summary.doubts_last(session.record):
             content = _digest(product.key, model.provenance)
             if (dataset := kept_dataset(session, store, content)) is None:
                 session.retire([store])
                 dataset = table.run(model, setting)
                 save_dataset(dataset, folder / store, content)
-        found[store], facts[name] = dataset, "\n".join(table.summarize(dataset, setting)) or store
+        lines = headlines(dataset, getattr(table, "output", ""))
+        found[store], facts[name] = dataset, "\n".join(lines)
     if questions.exports:
         with session.stage("export"):
             for name, store in questions.exports.items():

@@ -1,17 +1,20 @@
 """What a run says of its model and its sweep: figures, doubts, and remedies in the file's terms."""
 
-import json
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
 from opinf_dask.clusters.settings import ClusterSettings
-from opinf_dask.common.arrays import Array
 from opinf_dask.common.status import FAILED, OUTSIDE, UNSTABLE
+from opinf_dask.errors import InputError, SolverError
 from opinf_dask.models.model import Model
+from opinf_dask.plots import thinning
+from opinf_dask.plots.entries import MOST_PANELS, entry_count
+from opinf_dask.reports import nominal, verdicts
 from opinf_dask.reports.census import census
-from opinf_dask.reports.verdicts import held_out_gap, useless
-from opinf_dask.statistics.digits import remedy
+from opinf_dask.reports.content import Table, error, units
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
 from opinf_dask.studies.reporter import Reporter, duration, plain
@@ -26,39 +29,44 @@ def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: s
     size = " × ".join(map(str, model.shape))
     facts = {"equation": f"{model.equation}, size {size}", "matrices": shapes}
     facts["parameters"] = repr(model.parameters)
-    facts["model"] = f"{model.method} ({model.method_name}): {model.reason}"
+    facts["method"] = f"{model.method} ({model.method_name}): {model.reason}"
     if count := len(model.table):
-        facts["model"] = f"rank {model.rank} from {count} snapshots\n{facts['model']}"
-        errors = model.cross_validation["error"].values
-        facts["held-out error"] = f"{_spread(errors)}, at snapshots left out of the fit"
+        facts["model"] = f"rank {model.rank} from {count} snapshots"
+        errors = model.cross_validation["error"]
+        facts["held-out error"] = _spread(errors, "snapshots left out of the fit")
     if model.history is not None and count:
         facts |= _tolerance(model)
+    worst = 0.0
     if validation is not None:
-        errors = validation["error"].values
-        facts["validation error"] = f"{_spread(errors)}, at {len(errors)} fresh points"
+        facts["validation error"] = _spread(validation["error"], "fresh points")
+        worst = validation["error"].values[verdicts.promised(model, validation)].max(initial=0)
     record.summary = {label: text for label, text in facts.items() if text}
-    record.shortfall = plain(_shortfall(model, _promised(model, validation).max(initial=0)))
-    if verdict := useless(model, validation):
-        record.doubts.append(f"{verdict} {_remedy(model)}")
+    record.shortfall = plain(_shortfall(model, worst))
+    if verdict := verdicts.useless(model, validation):
+        record.doubts.append(f"{verdict} {verdicts.remedy(model)}")
 
 
-def _remedy(model: Model, output: str | None = None) -> str:
-    """How to make a model, or one of its outputs, more accurate."""
-    if model.lineage.equation == "imported":
-        return "Import more solutions, or describe the equation in [problem]."
-    if model.history is None:
-        advice = "replace the points by a tol"
-    elif output is None or not model.converged:
-        advice = "raise max_snapshots"
-    elif output in model.outputs:
-        advice = f"set a smaller atol for {output}"
-    else:
-        advice = f"set outputs = {json.dumps([*model.outputs, output], ensure_ascii=False)}"
-    return f'In [training], {advice}, or use method = "exact".'
+@contextlib.contextmanager
+def doubts_last(record: Record) -> Iterator[None]:
+    """End an error's message with what is wrong with the model, which may well be its cause."""
+    try:
+        yield
+    except (InputError, SolverError) as error:
+        if not record.doubts:
+            raise
+        raise type(error)("\n".join([str(error), *record.doubts])) from error
 
 
-def _spread(errors: Array) -> str:
-    return f"{errors.mean():.1e} mean, {errors.max():.1e} largest"
+def _spread(errors: xr.DataArray, where: str) -> str:
+    found, failed = verdicts.measured(errors)
+    told = (
+        [f"{found.mean():.1e} mean, {found.max():.1e} largest, at {len(found)} {where}"]
+        if len(found)
+        else []
+    )
+    if failed:
+        told.append(f"no value at {failed} {'more' if len(found) else where}")
+    return "; ".join(told)
 
 
 def _tolerance(model: Model) -> dict[str, str]:
@@ -67,24 +75,13 @@ def _tolerance(model: Model) -> dict[str, str]:
     verdict = "met" if model.converged else "NOT MET"
     facts = {
         "tolerance": f"{attrs['tol']:.1e} {verdict} for {held}: "
-        f"largest error {attrs['error']:.1e}, after {attrs['solves']} solves"
+        f"largest error {error(attrs['error'])}, after {attrs['solves']} solves"
     }
-    if gap := held_out_gap(model):
+    if gap := verdicts.held_out_gap(model):
         facts["tolerance"] += f"\n{gap}"
     if share := attrs.get("unstable_share"):
         facts["unstable"] = f"about {share:.1%} of the ranges, where there is no solution"
     return facts
-
-
-def _promised(model: Model, validation: xr.Dataset | None) -> Array:
-    """The errors of a validation, where the model claims to be right."""
-    if validation is None:
-        return np.empty(0)
-    errors, counted = validation["error"].values, (validation["status"].values & OUTSIDE) == 0
-    if model.history is not None and model.history.attrs.get("unstable_share"):
-        # Near the border of stability no tolerance holds, and points carry their large errors.
-        counted &= validation["error_estimate"].values <= model.history.attrs["tol"]
-    return errors[counted]
 
 
 def _shortfall(model: Model, worst: float) -> str:
@@ -95,9 +92,10 @@ def _shortfall(model: Model, worst: float) -> str:
     if not model.converged:
         return f"The error reached is {error:.1e}, for tol = {tol:.1e}. {cause}"
     if worst > tol:
+        found = f"an error of {worst:.1e}" if np.isfinite(worst) else "a point without a value"
         return (
-            f"Training confirmed tol = {tol:.1e}, but validation found an error of "
-            f"{worst:.1e}. Train to a smaller tol."
+            f"Training confirmed tol = {tol:.1e}, but validation found {found}. "
+            "In [training], set a smaller tol."
         )
     return ""
 
@@ -117,18 +115,31 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
         doubts.append(f"{unstable:,} are unstable and have no solution")
     if found.good:
         among = " in a sample of them" * found.sampled
-        doubts.append(f"largest estimated error {found.largest:.1e}{among}")
+        doubts.append(f"largest estimated error of X {error(found.largest)}{among}")
     lines = [", ".join([points, *doubts])]
+    largest = [f"{n} {error(own.largest)}{units(results[n])}" for n, own in found.digits.items()]
+    if largest and found.good:
+        lines.append(f"largest estimated absolute error: {', '.join(largest)}")
     for name, lacking in found.no_digit.items():
         sampled = " sampled" * (found.read[name] < count)
         told = f"{name} has no correct digit at {lacking:,} of {found.read[name]:,}{sampled} points"
         if model.trained:
             lines.append(told)
-            advice = f"{told}: see {name}_error. {_remedy(model, name)}"
+            advice = f"{told}: see {name}_error. {verdicts.remedy(model, name)}"
             session.record.doubts.insert(0, advice)
         else:
-            lines.append(f"{told}. {remedy(trained=False)}")
+            lines.append(f"{told}. {verdicts.remedy(model)}")
     session.record.summary["sweep"] = "\n".join(lines)
+    names = [name for name in thinning.output_names(results) if nominal.convention(results, name)]
+    if gains := [name for name in names if entry_count(results, name) <= MOST_PANELS]:
+        point = nominal.nominal(results, gains)
+        session.record.summary["gain"] = "\n".join(_text(nominal.table(point, n)) for n in gains)
+
+
+def _text(table: Table) -> str:
+    rows = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join([table.caption, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
 
 
 def core_seconds(model: Model, questions: Questions) -> float:

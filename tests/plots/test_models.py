@@ -110,7 +110,11 @@ def test_training_points_of_one_parameter_show_failures():
         solved = od.solve_snapshots(problem, od.points(a=[-1, 3, -2]))
     ax = drawn(plots.training_points, solved)
     assert ax.collections[0].get_offsets().tolist() == [[-1, 0], [-2, 1]]
-    assert line(ax, "1 failed")[0] == 3
+    assert line(ax, "1 unstable")[0] == 3
+    problem = od.Lyapunov(A={"a": np.eye(2)}, Q=np.eye(2))
+    with pytest.warns(od.OpInfWarning):
+        solved = od.solve_snapshots(problem, od.points(a=[-1, 0, -2]))
+    assert line(drawn(plots.training_points, solved), "1 failed")[0] == 0
 
 
 def test_training_points_of_three_parameters_are_parallel_lines():

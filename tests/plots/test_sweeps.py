@@ -35,7 +35,7 @@ def test_a_curve_has_a_line_per_component():
     results = sweep(od.grid(k=2, v=v), {"e": od.outputs.Eigenvalues(2)})
     ax = drawn(plots.response_curve, results, "e")
     second = [np.linalg.eigvalsh(exact(2, value))[-2] for value in v]
-    np.testing.assert_allclose(line(ax, "eigenvalue 1")[1], second, rtol=2e-3)
+    np.testing.assert_allclose(line(ax, "e[1]")[1], second, rtol=2e-3)
     assert (ax.get_title(), ax.get_xscale()) == ("k = 2", "linear")
 
 

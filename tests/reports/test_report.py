@@ -8,11 +8,15 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import scipy.linalg
 from matplotlib.image import imread
 from scipy import stats
 
 import opinf_dask as od
+from opinf_dask.models.kinds import as_model
 from opinf_dask.reports.report import write_report
+from opinf_dask.studies import summary
+from opinf_dask.studies.record import Record
 from tests.plots import plotted
 from tests.plots.plotted import exact, model, snapshots
 from workflows import convection_diffusion, paper_problems
@@ -27,6 +31,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.links, self.images, self.rows = set(), [], {}, {}
         self.alerts, self.text, self._cells, self._into = [], "", [], None
+        self.first = {}
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
@@ -48,6 +53,7 @@ class Page(HTMLParser):
         if tag in ("td", "th", "div"):
             self._into = None
         elif tag == "tr":
+            self.first.setdefault(self._cells[0], self._cells[1:])
             self.rows[self._cells[0]], self._cells = self._cells[1:], []
 
     def alert(self, start):
@@ -107,8 +113,7 @@ def test_trouble_comes_first_and_text_stays_text(report):
         notes=[text],
     )
     assert "for a tolerance of 1.0e-13" in page.alert("The model has not converged")
-    assert page.alert("1 of 4 snapshots (25%) failed")
-    assert page.rows["a=1.2"][0].startswith("A is not stable")
+    assert page.rows["snapshots"][0].startswith("3 solved, 1 unstable")
     assert page.alert("The error is above the tolerance at 2 of 2 test points")
     assert page.alert("1 of 3 sweep points (33.3%) lie outside")
     assert page.rows["2.5"][-1] == "outside"
@@ -124,7 +129,7 @@ def test_one_failed_point_among_millions_is_counted(report, tmp_path):
     assert "1 singular" in page.alert("1 of 1,200,000 sweep points")
     assert "lie outside" in page.alert("1,000 of 1,200,000 sweep points")
     largest = results.error_estimate[1:].max().values
-    assert page.rows["largest estimated error"] == [
+    assert page.rows["largest estimated error of X"] == [
         f"{largest:.1e}, over the 1,199,000 good points"
     ]
 
@@ -158,8 +163,10 @@ def test_statistics_are_tabulated(report):
 
     nodes = (np.arange(200) + 0.5) / 200
     mean = np.mean([exact(2, v) for v in nodes], axis=0)
-    assert list(map(first, page.rows["mean"])) == pytest.approx([mean.trace(), mean[0, 0]], 2e-3)
-    assert first(page.rows["25% quantile"][0]) == pytest.approx(exact(2, 0.75).trace(), 2e-3)
+    assert first(page.first["t [W]"][0]) == pytest.approx(mean.trace(), 2e-3)
+    assert first(page.rows["t [W]"][2]) == pytest.approx(exact(2, 0.75).trace(), 2e-3)
+    assert "“X” has 81 entries" in page.text
+    assert "v: uniform from 0 to 2" in page.text
     assert page.rows["u"][0] == "v"
     assert list(map(first, page.rows["u"][1:])) == pytest.approx([1, 1], abs=0.05)
     assert "probability0.25" in page.text
@@ -192,10 +199,11 @@ def test_every_kind_of_model(report, case):
     solved = od.solve_snapshots(problem, problem.parameters.sample(10))
     fitted = od.fit(solved, 3, method="galerkin")
     page = report(model=fitted, snapshots=solved, results=od.sweep(fitted, points, {"y": output}))
-    assert page.rows["equation"] == [problem.equation]
+    assert page.rows["equation"] == [problem.posed]
     assert page.rows["solution"][0].startswith(" × ".join(map(str, problem.shape)))
     assert problem.layout in page.rows["solution"][0]
-    assert f"The output “y” {axes}." in page.images
+    assert any(caption.startswith(f"The output “y” {axes}") for caption in page.images)
+    assert any(caption.startswith("The estimated error of “y”") for caption in page.images)
 
 
 def test_an_imported_model_at_a_single_point(report):
@@ -231,3 +239,78 @@ def test_pyplot_is_not_imported(tmp_path):
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert Page(tmp_path / "r.html").rows["model"] == ["rank 2, from 20 snapshots"]
+
+
+def test_an_exact_gain_is_shown_whole_and_labelled(report):
+    B, names = np.array([[0.0, 1], [1, 0]]), {"states": ["x", "<v>"], "inputs": ["f", "g"]}
+    problem = od.Riccati(A=[[0, 1], ["-k", -0.1]], B=B, Q=np.eye(2), **names)
+    named, inputs = {"K": od.outputs.Gain()}, {"k": stats.uniform(2, 3)}
+    points = od.points(k=[9, 1, 4, 2, 30])
+    page = report(
+        model=as_model(problem),
+        results=od.sweep(problem, points, named | {"p": od.outputs.Poles()}),
+        statistics={"sobol": od.sobol(problem, inputs, named, 64)},
+    )
+    A = np.array([[0, 1], [-4, -0.1]])
+    K = B.T @ scipy.linalg.solve_continuous_are(A, B, np.eye(2), np.eye(2))
+    assert "K at k = 4, where u = −Kx" in page.text
+    assert page.rows["input \\ state"] == ["x", "<v>"]
+    np.testing.assert_allclose(np.array([page.rows["f"], page.rows["g"]], float), K, rtol=1e-5)
+    pole = complex(page.rows["p[0]"][0].replace(" ", "").replace("i", "j"))
+    assert pole == pytest.approx(max(np.linalg.eigvals(A - B @ K), key=np.imag), rel=1e-5)
+    assert {"K[f, x]", "K[f, <v>]", "K[g, x]", "K[g, <v>]"} <= set(page.rows)
+    assert (page.rows["method"], page.alerts) == (["exact solves"], [])
+    assert "The poles “p” as k varies." in page.images
+
+
+def test_instability_is_counted_and_is_no_failure(report):
+    problem = od.DiscreteLyapunov.controllability(
+        A={"a": [[1]]}, B=[[1]], parameters={"a": (0, 1.1)}
+    )
+    inputs, trace = {"a": stats.uniform(0, 1.1)}, od.outputs.Trace()
+    page = report(
+        model=as_model(problem),
+        results=od.sweep(problem, od.grid(a=[0.2, 0.6, 1.03, 1.05]), trace),
+        statistics={
+            "spread": od.propagate(problem, inputs, [trace, od.outputs.Norm()], 256),
+            "risk": od.exceedance(problem, inputs, trace, 3, samples=2**17),
+            "worst": od.extremum(problem, trace, samples=64),
+        },
+    )
+    assert page.alert("The system is unstable at 2 of 4 sweep points")
+    assert "“trace”, “norm” describe the stable" in page.alert("In “spread”")
+    assert page.alert("“worst” is unbounded")
+    assert (page.rows["failed"], page.rows["1.03"][-1]) == (["none"], "unstable")
+    assert float(page.rows["probability"][0]) == pytest.approx(0.2577, abs=1.1e-4)
+    assert page.rows["unstable samples"][0].endswith("which count as above")
+
+
+def test_a_poor_model_is_said_to_be_so_in_the_figures_of_the_summary(report):
+    poor, far = model(1), {"far": od.outputs.Entry(0, 8)}
+    validation = od.validate(poor, snapshots(7, seed=3))
+    validation["error"][:2] = np.inf
+    page = report(
+        model=poor,
+        validation=validation,
+        results=od.sweep(poor, od.grid(k=[0.5, 1, 5], v=0), far | {"t": od.outputs.Trace()}),
+    )
+    assert page.alerts[0].startswith("The model is of no use")
+    assert 'method = "exact"' in page.alert("“far” has no correct digit")
+    summary.judge(record := Record(), poor, validation, "")
+    count, mean, _, largest = page.rows["test error"]
+    assert (count, largest) == (
+        "5, and 2 without a value",
+        f"{max(validation.error.values[2:]):.1e}",
+    )
+    assert record.summary["validation error"] == (
+        f"{mean} mean, {largest} largest, at 5 fresh points; no value at 2 more"
+    )
+
+
+def test_a_repeated_failure_is_said_once(report):
+    problem = od.Lyapunov(A={"a*(a - 1)*(a - 2)": -np.eye(2)}, Q=np.eye(2))
+    solved = od.solve_snapshots(problem, od.points(a=[0, 1, 2, 3, 4, 5, 6]))
+    page = report(model=od.fit(solved, 1), snapshots=solved)
+    assert page.alert("3 of 7 snapshots (42.9%) failed")
+    assert page.rows["a=0"][0].endswith("Likewise at a=1; a=2.")
+    assert "a=1" not in page.rows

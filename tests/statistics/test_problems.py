@@ -145,6 +145,13 @@ def test_gains_and_poles_of_a_problem_without_ranges():
         od.extremum(problem, TRACE)
 
 
+def test_an_entry_that_is_constant_but_for_rounding_has_no_indices():
+    problem = od.Riccati(A=[[0, 1], [0, "-c"]], B=[[0], ["b"]], Q=np.eye(2))
+    inputs = {"b": stats.uniform(1, 9), "c": stats.uniform(1, 9)}
+    totals = od.sobol(problem, inputs, {"K": outputs.Gain()}, 256).K.sel(order="total", input=0)
+    assert totals.isnull().all("parameter").values.tolist() == [True, False]
+
+
 def test_thirty_parameters():
     ranges = {f"p{i}": (1, 2) for i in range(30)}
     problem = od.Lyapunov(A={" + ".join(ranges): [[-0.5]]}, Q=[[1]], parameters=ranges)

@@ -5,9 +5,8 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -81,10 +80,6 @@ class Analysis(Table):
     def run(self, model: Model, setting: Setting) -> xr.Dataset:
         """The dataset."""
 
-    @abstractmethod
-    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
-        """The main figures, a line each."""
-
 
 class _Sampled(Analysis):
     sampling: Sampling = "sobol"
@@ -116,10 +111,6 @@ class _OfMany(_Sampled):
         ]
         return {name: setting.outputs[name] for name in names}
 
-    def _scalars(self, found: xr.Dataset, setting: Setting, dim: str) -> dict[str, xr.DataArray]:
-        arrays = {name: found[name].squeeze() for name in self._outputs(setting)}
-        return {name: a for name, a in arrays.items() if set(a.dims) <= {dim, "parameter"}}
-
 
 class PropagateTable(_OfMany):
     """The statistics of outputs."""
@@ -133,12 +124,6 @@ class PropagateTable(_OfMany):
         return propagate(
             model, setting.uncertainty.distributions, self._outputs(setting), **options
         )
-
-    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
-        for name, array in self._scalars(found, setting, "statistic").items():
-            mean, error, std = array.sel(statistic=["mean", "mean_se", "std"]).values
-            units = _units(array)
-            yield f"{name}: mean {mean:.6g} ± {error:.1g}{units}, std {std:.3g}{units}"
 
 
 class SobolTable(_OfMany):
@@ -162,12 +147,6 @@ class SobolTable(_OfMany):
     def run(self, model: Model, setting: Setting) -> xr.Dataset:
         options = self._options(setting, "confidence")
         return sobol(model, setting.uncertainty.distributions, self._outputs(setting), **options)
-
-    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
-        for name, array in self._scalars(found, setting, "order").items():
-            totals = array.sel(order="total").values.ravel()
-            pairs = zip(found["parameter"].values, totals, strict=True)
-            yield f"{name}: total indices " + ", ".join(f"{p} {index:.3f}" for p, index in pairs)
 
 
 class ExceedanceTable(_Sampled):
@@ -195,13 +174,6 @@ class ExceedanceTable(_Sampled):
             **self._options(setting, "confidence", "max_solves"),
         )
 
-    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
-        (low, high), level = found["interval"].values, found["interval"].attrs["confidence"]
-        yield (
-            f"P({self.output} > {self.threshold:g}) = {_probability(float(found['probability']))}, "
-            f"{100 * level:g}% interval [{_probability(low)}, {_probability(high)}]"
-        )
-
 
 class ExtremumTable(Analysis):
     """The largest or the smallest value of an output over the trained domain."""
@@ -222,28 +194,7 @@ class ExtremumTable(Analysis):
         problem = None if self.confirm is False else setting.problem
         return extremum(model, output, self.kind, problem=problem, **self.chosen("samples", "seed"))
 
-    def summarize(self, found: xr.Dataset, setting: Setting) -> Iterator[str]:
-        pairs = zip(found["parameter"].values, found["point"].values, strict=True)
-        verdict = ""
-        if "confirmed" in found:
-            verdict = f"; {'' if found['confirmed'] else 'NOT '}confirmed by a full solve"
-        yield (
-            f"{self.kind} {self.output} = {float(found['value']):.6g}{_units(found['value'])} at "
-            + ", ".join(f"{name}={value:.6g}" for name, value in pairs)
-            + verdict
-        )
-
 
 def _require_scalar(name: str, setting: Setting) -> None:
     if (size := setting.sizes[one_of(name, setting.outputs, "output")]) != 1:
         raise InputError(f"The output {name!r} has {size} entries, and this needs one number.")
-
-
-def _probability(value: float) -> str:
-    """Three digits of the distance to 0 or to 1, so that a small risk never rounds to none."""
-    nines = int(-math.log10(1 - value)) if 0.5 < value < 1 else 0
-    return f"{value:.{3 + nines}g}"
-
-
-def _units(array: xr.DataArray) -> str:
-    return "" if array.attrs.get("units", "1") == "1" else f" {array.attrs['units']}"

@@ -1,0 +1,86 @@
+"""The main figures of a statistic, a line each, in the digits that the report gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from opinf_dask.plots.entries import entry_count, entry_name, own_dims, positions
+from opinf_dask.plots.statistics import outputs_with
+from opinf_dask.reports.content import (
+    error,
+    number,
+    percent,
+    probability,
+    quantity,
+    units,
+    with_error,
+)
+
+_MOST_ENTRIES = 12
+
+
+def headlines(study: xr.Dataset, output: str) -> Iterator[str]:
+    """For a Dataset from any statistic. `output` names that of an exceedance or an extremum."""
+    if "statistic" in study.dims:
+        names = [str(name) for name, v in study.data_vars.items() if "statistic" in v.dims]
+        yield from (line for name in names for line in _entries(study, name))
+    elif "order" in study.dims:
+        yield from (line for n in outputs_with(study, "interval") for line in _entries(study, n))
+    elif "point" in study:
+        yield _extremum(study, output) + _doubts(study["value"])
+    else:
+        yield _exceedance(study, output) + _doubts(study["probability"])
+
+
+def _doubts(found: xr.DataArray) -> str:
+    told = {"unstable": "leaves out {:,} unstable", "no_correct_digit": "no correct digit at {:,}"}
+    return "".join(
+        f"; {text} samples".format(found.attrs[key])
+        for key, text in told.items()
+        if found.attrs.get(key)
+    )
+
+
+def _entries(study: xr.Dataset, name: str) -> Iterator[str]:
+    doubts = _doubts(study[name])
+    if (count := entry_count(study, name)) > _MOST_ENTRIES:
+        yield f"{name}: {count:,} entries{doubts}"
+        return
+    for position in positions(study, own_dims(study, name)):
+        label, found = entry_name(study, name, position), study[name].isel(position)
+        if "order" in found.dims:
+            totals = found.sel(order="total").to_series().items()
+            figures = "total indices " + ", ".join(f"{p} {index:.3f}" for p, index in totals)
+            figures = "does not vary" if found.isnull().all() else figures
+        else:
+            own, unit = found.to_series(), units(found)
+            figures = (
+                f"mean {with_error(own['mean'], own['mean_se'])}{unit}, "
+                f"std {with_error(own['std'], own['std_se'])}{unit}, "
+                f"model error {error(own['surrogate_error'])}{unit}"
+            )
+        yield f"{label}: {figures}{doubts}"
+
+
+def _exceedance(study: xr.Dataset, output: str) -> str:
+    low, high = map(probability, study["interval"].values)
+    line = (
+        f"P({output} > {float(study['threshold']):g}) = {probability(float(study['probability']))}"
+        f", {percent(study['interval'].attrs['confidence'])} interval [{low}, {high}]"
+    )
+    exceed = study["probability"].attrs.get("unbounded")
+    return line + f"; {int(study['unstable']):,} unstable samples exceed" * bool(exceed)
+
+
+def _extremum(study: xr.Dataset, output: str) -> str:
+    place = ", ".join(f"{name}={number(x)}" for name, x in study["point"].to_series().items())
+    start = f"{study.attrs['kind']} {output}"
+    if study["value"] == float("inf"):
+        return f"{start} is unbounded: the system is unstable at {place}"
+    line = f"{start} = {quantity(study['value'])} at {place}"
+    line += f", model error {error(float(study['surrogate_error']))}"
+    if "confirmed" in study:
+        line += f"; {'' if study['confirmed'] else 'NOT '}confirmed by a full solve"
+    return line

@@ -1,0 +1,58 @@
+"""Outputs of several entries, such as a gain, at the middle of a sweep."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from opinf_dask.clusters.execution import compute
+from opinf_dask.plots import thinning
+from opinf_dask.plots.axes import describe
+from opinf_dask.plots.entries import entry_name, own_dims, positions
+from opinf_dask.reports.content import Table, error, number, quantity
+
+MOST_ENTRIES, _MOST_COLUMNS, _SEARCHED = 600, 8, 2**16
+_CONVENTIONS = {
+    ("input", "state"): "u = −{}x",
+    ("state", "output"): "the observer adds {}(y − Cx̂)",
+}
+
+
+def convention(dataset: xr.Dataset, name: str) -> str:
+    """How a gain is applied. Empty for any other output."""
+    axes = tuple(str(dim).removeprefix(f"{name}_") for dim in own_dims(dataset, name))
+    return _CONVENTIONS.get(axes, "").format(name if len(name) == 1 else f"{name}·")
+
+
+def nominal(results: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Some outputs and their errors at the point nearest to the median of each parameter."""
+    position, parameters = {}, thinning.parameter_names(results)
+    for dim, size in results["status"].sizes.items():
+        columns = [results.variables[n] for n in parameters if results[n].dims == (dim,)]
+        position[dim] = size // 2
+        if columns and dim not in parameters:
+            table = np.array(compute(*(column[:_SEARCHED].data for column in columns)))
+            spread = np.subtract(*np.quantile(table, [0.9, 0.1], axis=1, keepdims=True))
+            offsets = (table - np.median(table, axis=1, keepdims=True)) / (spread + (spread == 0))
+            position[dim] = int(np.square(offsets).sum(axis=0).argmin())
+    errors = filter(None, (thinning.error_name(results, name) for name in names))
+    return compute(results[[*names, *errors, "status"]].isel(position))[0]
+
+
+def table(point: xr.Dataset, name: str) -> Table:
+    """Every entry of an output at the `nominal` point, under a caption that says where that is."""
+    values, dims = point[name], own_dims(point, name)
+    place = ", ".join(f"{n} = {quantity(point[n])}" for n in thinning.parameter_names(point))
+    caption = describe(name, {"units": values.attrs.get("units")}) + f" at {place}"
+    if rule := convention(point, name):
+        caption += f", where {rule}"
+    if (own := thinning.error_name(point, name)) and not point[own].isnull().all():
+        caption += f" (estimated error at most {error(float(point[own].max()))})"
+    if len(dims) != 2:
+        entries = positions(point, dims)
+        rows = [[entry_name(point, name, at), number(values.isel(at).item())] for at in entries]
+        return Table(caption, [], rows)
+    values = values.T if values.shape[1] > max(_MOST_COLUMNS, values.shape[0]) else values
+    down, across = (list(map(str, values[dim].values)) for dim in values.dims)
+    rows = [[label, *map(number, row)] for label, row in zip(down, values.values, strict=True)]
+    return Table(caption, [" \\ ".join(map(str, values.dims)), *across], rows)
