@@ -115,7 +115,7 @@ def propagate(
         As for `draw`. The samples form 32 independent designs, which give the standard errors.
     outputs
         As for `sweep`. A complex one gets an axis ``part``. ``Matrix()`` has only a mean and a
-        standard deviation, and is lazy if it is large. A trained model never forms it at a point,
+        standard deviation, and is lazy above 256 MiB. A trained model never forms it at a point,
         but keeps the covariance of its coordinates. Its errors are those of the whole matrix, in
         the Frobenius norm.
     quantiles
@@ -132,6 +132,17 @@ def propagate(
         ``NAME_histogram`` counts samples along ``bin``, with the centres in ``NAME_bin``.
         ``failed``, ``unstable`` and ``outside`` count samples, beside ``outside_probability``. An
         output's attribute ``samples`` counts those that have a value, and so enter its figures.
+
+    Notes
+    -----
+    The standard errors of ``mean`` and ``std`` assume a finite second and fourth moment. That of a
+    quantile with hardly any samples beyond it is infinite. Quantiles come from a few hundred order
+    statistics, so heavy tails and tiny spreads cost no accuracy. At a gap in the distribution, a
+    level can be missed by a twelfth of the standard error of one block of up to 32,768 samples.
+
+    Up to 4,096 samples place the bins, and the two end bins take in everything beyond them. An
+    output of more than 1,024 entries gets neither quantiles nor a histogram. With a correlation,
+    ``outside_probability`` is an upper bound. With ``"random"`` the points are those of `draw`.
 
     Warns
     -----

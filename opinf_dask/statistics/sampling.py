@@ -133,7 +133,8 @@ def draw(
         The same seed gives the same points.
     correlation
         Of a Gaussian copula: pairs such as ``{("a", "b"): 0.5}``, or a matrix in the order of
-        `distributions`.
+        `distributions`, or a labelled DataFrame. It must be positive definite. It mixes the axes,
+        so the parameters are then no longer stratified one by one.
 
     Returns
     -------

@@ -135,6 +135,10 @@ def sobol(
 ) -> xr.Dataset:
     """First-order and total Sobol indices of each output, in bounded memory.
 
+    The estimators are Saltelli's, taken about the mean, and Jansen's, and can fall slightly outside
+    0 to 1. The intervals are a jackknife over 32 independent designs, or 8 of Sobol points. A fixed
+    parameter has the indices 0, and an output that does not vary has NaN.
+
     Parameters
     ----------
     model

@@ -116,7 +116,7 @@ def test_trouble_comes_first_and_text_stays_text(report):
     assert page.rows["snapshots"][0].startswith("3 solved, 1 unstable")
     assert page.alert("The error is above the tolerance at 2 of 2 test points")
     assert page.alert("1 of 3 sweep points (33.3%) lie outside")
-    assert page.rows["2.5"][-1] == "outside"
+    assert page.rows["2.5"][-1] == "outside, unstable"
     assert page.text.index("has not converged") < page.text.index("mean held-out error")
     assert page.alerts[-1] == "Warning" + text
     assert not page.tags & {"script", "i"}
@@ -193,13 +193,17 @@ def _six_parameters():
     return problem, problem.parameters.sample(50), od.outputs.Gain(), "over p0 and p1"
 
 
-@pytest.mark.parametrize("case", [_coupled, _low_rank, _six_parameters])
-def test_every_kind_of_model(report, case):
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [(_coupled, "galerkin"), (_low_rank, "frame"), (_six_parameters, "galerkin")],
+)
+def test_every_kind_of_model(report, case, method):
     problem, points, output, axes = case()
     solved = od.solve_snapshots(problem, problem.parameters.sample(10))
-    fitted = od.fit(solved, 3, method="galerkin")
+    fitted = od.fit(solved, 3, method=method)
     page = report(model=fitted, snapshots=solved, results=od.sweep(fitted, points, {"y": output}))
     assert page.rows["equation"] == [problem.posed]
+    assert page.rows["method"] + page.rows["why this method"] == [fitted.method_name, fitted.reason]
     assert page.rows["solution"][0].startswith(" × ".join(map(str, problem.shape)))
     assert problem.layout in page.rows["solution"][0]
     assert any(caption.startswith(f"The output “y” {axes}") for caption in page.images)
@@ -286,7 +290,9 @@ def test_instability_is_counted_and_is_no_failure(report):
 
 
 def test_a_poor_model_is_said_to_be_so_in_the_figures_of_the_summary(report):
-    poor, far = model(1), {"far": od.outputs.Entry(0, 8)}
+    poor = model(1)
+    least = np.abs(poor.predict(k=1, v=0)).argmin()
+    far = {"far": od.outputs.Entry(*map(int, divmod(least, plotted.N)))}
     validation = od.validate(poor, snapshots(7, seed=3))
     validation["error"][:2] = np.inf
     page = report(

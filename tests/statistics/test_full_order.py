@@ -156,7 +156,7 @@ def test_a_wide_output_gets_moments_only():
 
 
 @pytest.mark.filterwarnings("ignore::opinf_dask.OpInfWarning")
-@pytest.mark.parametrize("method", ["galerkin", "exact"])
+@pytest.mark.parametrize("method", ["galerkin", "frame", "exact"])
 def test_moments_of_a_matrix_in_very_different_units(method):
     (A, M), d = matrices(6), 10.0 ** np.array([0, 6, -5, 3, -2, 1])
     A = {name: d[:, None] * matrix.toarray() / d for name, matrix in A.items()}
