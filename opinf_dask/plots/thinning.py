@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
 
 from opinf_dask.clusters.execution import compute
 from opinf_dask.common.arrays import Indices
@@ -17,6 +16,7 @@ from opinf_dask.errors import InputError
 from opinf_dask.models.interface import Answerer
 from opinf_dask.parameters.expressions import normalize_name
 from opinf_dask.sweeps.blocks import Field, solve_block
+from opinf_dask.sweeps.lazy import recipe
 
 # What is read of one variable: about a second from a local disk.
 _GRID_BYTES, _SCATTERED_BYTES, _CHUNKS = 2**30, 2**27, 1024
@@ -135,33 +135,6 @@ def _positions(
     return positions
 
 
-def _held(graph: HighLevelGraph, layer: str) -> object:
-    """The object that `share` put in a layer of a graph, if that is what it is."""
-    tasks = graph.layers[layer]
-    if graph.dependencies[layer] or not tasks.is_materialized():
-        return None
-    return getattr(tasks.get(layer), "value", None)
-
-
-def is_lazy(variable: xr.Variable) -> bool:
-    """Whether a variable's values come from solving, rather than from a store or from memory."""
-    graph = variable.__dask_graph__()
-    return isinstance(graph, HighLevelGraph) and any(
-        isinstance(_held(graph, layer), Answerer) for layer in graph.dependencies
-    )
-
-
-def _recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
-    """What computes a variable of a lazy sweep, if nothing has been done to it since."""
-    if not isinstance(graph := variable.__dask_graph__(), HighLevelGraph):
-        return None
-    inputs = graph.dependencies[variable.data.name]
-    fields = [f for layer in inputs if isinstance(f := _held(graph, layer), Field)]
-    below = [_held(graph, layer) for above in inputs for layer in graph.dependencies[above]]
-    answerers = [s for s in below if isinstance(s, Answerer)]
-    return (answerers[0], fields[0]) if fields and answerers else None
-
-
 def _solve_at(
     results: xr.Dataset, answerer: Answerer, fields: Mapping[str, Field], positions: Positions
 ) -> dict[str, xr.Variable]:
@@ -188,7 +161,7 @@ def _solved_anew(
 ) -> dict[str, xr.Variable] | None:
     """Lazy variables at some positions. Selecting them would solve every block that they touch."""
     count = math.prod(map(np.size, positions.values()))
-    recipes = {name: found for name in names if (found := _recipe(results.variables[name]))}
+    recipes = {name: found for name in names if (found := recipe(results.variables[name]))}
     fields = {name: field for name, (_, field) in recipes.items()}
     if len(fields) < len(names) or any(f.cost * count > _NUMBERS for f in fields.values()):
         return None
@@ -235,7 +208,7 @@ def select(
         counts[dim] = min(results.sizes[dim], max(2, round(room ** (1 / (len(dims) - done)))))
         room /= counts[dim]
     part = results[names]
-    if first.size > FEW_POINTS and _recipe(first):
+    if first.size > FEW_POINTS and recipe(first):
         positions: Positions = {**fixed, **_positions(results, first, counts, free=True)}
         if (solved := _solved_anew(results, names, positions)) is not None:
             return part.isel(positions).assign(solved)

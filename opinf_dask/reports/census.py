@@ -17,6 +17,7 @@ from opinf_dask.clusters.execution import large_graph
 from opinf_dask.common.arrays import Array, Flags
 from opinf_dask.plots import thinning
 from opinf_dask.statistics.digits import Digits
+from opinf_dask.sweeps.lazy import is_lazy
 
 # Of a variable of more numbers than this, a sample is read.
 _MOST_NUMBERS, _SAMPLE, _SAMPLE_NUMBERS = 2**27, 2**16, 2**24
@@ -108,7 +109,7 @@ def census_beside(
 ) -> tuple[Census, xr.Dataset]:
     """`census`, and `beside` computed from the same reading of the store."""
     status = results.variables["status"]
-    lazy = status.size > thinning.FEW_POINTS and thinning.is_lazy(status)
+    lazy = status.size > thinning.FEW_POINTS and is_lazy(status)
 
     def readable(*names: str) -> xr.Dataset:
         if (size := results[names[0]].size) <= _MOST_NUMBERS and not lazy:

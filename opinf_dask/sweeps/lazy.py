@@ -52,6 +52,22 @@ def lazy_variables(
     }
 
 
+def is_lazy(variable: xr.Variable) -> bool:
+    """Whether a variable's values come from solving, rather than from a store or from memory."""
+    layers = getattr(variable.__dask_graph__(), "layers", {})
+    return any(isinstance(layer, _Solves) for layer in layers.values())
+
+
+def recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
+    """What computes a variable of a lazy sweep, if nothing has been done to it since."""
+    if not isinstance(graph := variable.__dask_graph__(), HighLevelGraph):
+        return None
+    if not isinstance(own := graph.layers.get(variable.data.name), _Variable):
+        return None
+    solves = graph.layers[next(iter(graph.dependencies[own.name]))]
+    return solves[solves.name].value[0], solves[own.solved].value
+
+
 def _tiles_per_block(
     layout: Layout, axes: Axes, tile: Mapping[Hashable, int], group: Collection[Field]
 ) -> int:
@@ -119,7 +135,7 @@ class _Variable(_OnDemand):
 
     def __init__(self, name: str, solved: str, counts: Sequence[int], own_axes: int) -> None:
         super().__init__()
-        self.name, self._solved, self._counts, self._own = name, solved, counts, (1,) * own_axes
+        self.name, self.solved, self._counts, self._own = name, solved, counts, (1,) * own_axes
 
     def __contains__(self, key: object) -> bool:
         return isinstance(key, tuple) and key[0] == self.name
@@ -127,7 +143,7 @@ class _Variable(_OnDemand):
     def __getitem__(self, key: Any) -> Alias:
         if key not in self:
             raise KeyError(key)
-        return Alias(key, (self._solved, *key[1 : 1 + len(self._counts)]))
+        return Alias(key, (self.solved, *key[1 : 1 + len(self._counts)]))
 
     def __iter__(self) -> Iterator[Key]:
         return ((self.name, *index) for index in np.ndindex(*self._counts, *self._own))
