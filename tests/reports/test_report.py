@@ -291,14 +291,15 @@ def test_instability_is_counted_and_is_no_failure(report):
 
 def test_a_poor_model_is_said_to_be_so_in_the_figures_of_the_summary(report):
     poor = model(1)
-    least = np.abs(poor.predict(k=1, v=0)).argmin()
-    far = {"far": od.outputs.Entry(*map(int, divmod(least, plotted.N)))}
+    off = np.abs(plotted.exact(0.5, 1) / np.asarray(poor.predict(k=0.5, v=1)) - 1)
+    assert off.max() > 0.5
+    far = {"far": od.outputs.Entry(*map(int, divmod(off.argmax(), plotted.N)))}
     validation = od.validate(poor, snapshots(7, seed=3))
     validation["error"][:2] = np.inf
     page = report(
         model=poor,
         validation=validation,
-        results=od.sweep(poor, od.grid(k=[0.5, 1, 5], v=0), far | {"t": od.outputs.Trace()}),
+        results=od.sweep(poor, od.grid(k=[0.5, 1, 5], v=1), far | {"t": od.outputs.Trace()}),
     )
     assert page.alerts[0].startswith("The model is of no use")
     assert 'method = "exact"' in page.alert("“far” has no correct digit")
