@@ -20,6 +20,7 @@ GROUPS = (
     "online_kernels",
     "sweeps",
     "small_equations",
+    "exact_limits",
     "end_to_end",
     "large_models",
     "scaling",

@@ -1,14 +1,13 @@
 """Whole exact sweeps of small equations, beside loops over SciPy and python-control.
 
-Both sides have one core. Ours assembles, solves, checks and gives one output with its error. The
-peers are handed their matrices.
+Both sides have one core, and take turns under the processor's clock. Ours assembles, solves, checks
+and gives one output with its error. The peers are handed their matrices.
 """
 
 import os
 import re
-import subprocess
-import sys
-import tempfile
+import statistics
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -21,43 +20,28 @@ import opinf_dask as od
 from opinf_dask.common.status import UNSTABLE
 from opinf_dask.solvers import batched
 from workflows import field_problems as fields
-from workflows.benchmarks.harness import Row, Seconds, isolated, median_seconds, timed
+from workflows.benchmarks.harness import Row, timed
 
 #: The numbers of states and inputs in the files of the CAREX collection.
 CAREX = {3: (4, 2), 4: (8, 2), 5: (9, 3), 6: (30, 3)}
-
-FIRST_SWEEP = """
-import numpy as np, opinf_dask as od
-from workflows import field_problems as fields
-points = od.grid(delta=np.linspace(0.05, 3, {0}), g=np.linspace(0, 1.2, {0}))
-od.sweep(fields.build(fields.cavity()), points, od.outputs.Trace()).compute()
-"""
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
     gain, trace = od.outputs.Gain(), od.outputs.Trace()
     cases = [
-        ("bicycle, Riccati", fields.build(fields.bicycle()), gain, 500_000, 50),
-        ("six masses, Riccati with three inputs", masses(), gain, 50_000, 8),
-        ("cavity, Lyapunov", fields.build(fields.cavity()), trace, 2_000_000, 50),
-        ("power_grid, Lyapunov", fields.build(fields.power_grid()), trace, 4000, 2),
-        ("two sampled masses, discrete Riccati", sampled_masses(), gain, 500_000, 50),
+        ("bicycle, Riccati", fields.build(fields.bicycle()), gain, 300_000, 50),
+        ("six masses, Riccati with three inputs", masses(), gain, 30_000, 8),
+        ("cavity, Lyapunov", fields.build(fields.cavity()), trace, 1_000_000, 50),
+        ("power_grid, Lyapunov", fields.build(fields.power_grid()), trace, 1000, 2),
+        ("two sampled masses, discrete Riccati", sampled_masses(), gain, 300_000, 50),
     ]
     with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
         for name, problem, output, count, target in cases:
             yield _beside_loops(name, problem, output, count // 4 if quick else count, target)
+        yield _table_beside_terms(75_000 if quick else 300_000)
         yield _cavity_map(300 if quick else 1000)
         if "OPINF_DASK_DATA" in os.environ:
             yield from _carex_residuals(Path(os.environ["OPINF_DASK_DATA"]))
-    side = 1000 if quick else 10_000
-    seconds = isolated(_stream, side)
-    verdict = "met" if seconds.peak < 1e9 else "MISSED"
-    yield Row(f"cavity to Zarr, {side**2:.0e} points", seconds, note=f"under 1 GB: {verdict}")
-    for side in (20, 300):
-        command = [sys.executable, "-c", FIRST_SWEEP.format(side)]
-        seconds = float(median_seconds(lambda c=command: subprocess.run(c, check=True)))
-        verdict = "met" if seconds < 3 else "MISSED"
-        yield Row(f"a new process sweeps {side**2} points", seconds, note=f"under 3 s: {verdict}")
 
 
 def _chain(count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -97,17 +81,40 @@ def _peers(problem, table: np.ndarray) -> tuple[dict[str, Callable], list[tuple]
     return solvers, list(zip(*map(at, "ABQR"), strict=True))
 
 
+def _in_turns(jobs: dict[str, Callable], rounds: int = 3) -> dict[str, float]:
+    """The median processor time of each job, after one round to warm up."""
+
+    def seconds(job: Callable) -> float:
+        start = time.process_time()
+        job()
+        return time.process_time() - start
+
+    times = [[seconds(job) for job in jobs.values()] for _ in range(rounds + 1)]
+    return dict(zip(jobs, map(statistics.median, zip(*times[1:], strict=True)), strict=True))
+
+
+def _sweep(problem, points, output) -> Callable:
+    return lambda: od.sweep(problem, points, {"y": output}).compute()
+
+
+def _table_beside_terms(count: int) -> Row:
+    split, table = fields.build(fields.bicycle()), fields.build(fields.bicycle_table())
+    points, gain = split.parameters.sample(count).compute(), od.outputs.Gain()
+    times = _in_turns({"table": _sweep(table, points, gain), "split": _sweep(split, points, gain)})
+    case = "bicycle as a table of expressions"
+    return Row(
+        case, times["table"] / count, "split by hand", times["split"] / count, note="a point"
+    )
+
+
 def _beside_loops(name: str, problem, output, count: int, target: float) -> Row:
     points = problem.parameters.sample(count).compute()
-    ours = median_seconds(lambda: od.sweep(problem, points, {"y": output}).compute()) / count
-
-    few = points.isel(sample=slice(max(50, min(count // 200, 2000))))
+    few = points.isel(sample=slice(max(50, min(count // 200, 500))))
     table = np.column_stack([few[parameter].values for parameter in problem.parameters])
     solvers, arguments = _peers(problem, table)
-    times = {
-        peer: median_seconds(lambda f=solve: [f(*given) for given in arguments]) / len(table)
-        for peer, solve in solvers.items()
-    }
+    loops = {peer: lambda f=f: [f(*given) for given in arguments] for peer, f in solvers.items()}
+    times = _in_turns({"ours": _sweep(problem, points, output)} | loops)
+    ours = times.pop("ours") / count
     X = od.sweep(problem, few, {"X": od.outputs.Matrix()}).X.values
     # SciPy's Lyapunov equation has Q on the other side.
     sign = 1 if "B" in problem.matrices else -1
@@ -115,15 +122,15 @@ def _beside_loops(name: str, problem, output, count: int, target: float) -> Row:
     gaps = np.linalg.norm(X - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
     peer = min(times, key=times.__getitem__)
     note = f"a point; within {np.nanmax(gaps):.0e} of SciPy"
-    return Row(f"{name}, n = {problem.n}", ours, peer, times[peer], target, note)
+    return Row(f"{name}, n = {problem.n}", ours, peer, times[peer] / len(table), target, note)
 
 
-def _cavity_grid(side: int):
+def cavity_grid(side: int):
     return od.grid(delta=np.linspace(0.05, 3, side), g=np.linspace(0, 1.2, side))
 
 
 def _cavity_map(side: int) -> Row:
-    problem, points = fields.build(fields.cavity()), _cavity_grid(side)
+    problem, points = fields.build(fields.cavity()), cavity_grid(side)
     status, seconds = timed(lambda: od.sweep(problem, points).status.transpose("delta", "g").values)
     terms = fields.cavity()[1]["A"]
     delta, g = (points[name].values[:, None, None] for name in ("delta", "g"))
@@ -156,9 +163,3 @@ def _carex_residuals(folder: Path) -> Iterator[Row]:
         left = [A.T @ X + X @ A - X @ B @ (B.T @ X) + Q for X in (batch.X[0], theirs)]
         note = f"residual {np.linalg.norm(left[0]) / np.linalg.norm(left[1]):.2g}× SciPy's"
         yield Row(f"CAREX 1.{number}, n = {len(A)}", ours / 1000, "SciPy", peer, note=note)
-
-
-def _stream(side: int) -> Seconds:
-    problem = fields.build(fields.cavity())
-    with tempfile.TemporaryDirectory() as store:
-        return timed(od.sweep, problem, _cavity_grid(side), od.outputs.Trace(), store)[1]
