@@ -24,12 +24,16 @@ from opinf_dask.training.journal import EXACT, FRAME, MODAL, Round
 MOST_SNAPSHOTS = 64
 # Fewer snapshots say too little of how their errors fall.
 _FEWEST = 10
+# Up to this many states a round costs little, so modes get this many snapshots to prove themselves.
+_SMALL, _LAST_CHANCE = 32, 24
 # The typical error lies about this far below the largest, which is what must meet the tolerance.
 _TYPICAL = 0.01
 _SMALLEST_FRAME = 8
 _PATIENCE = 4
 # A frame that only just pays is not worth its error.
 _MARGIN = 1.5
+# The modes' kernels do this many operations in the time that the exact solver takes for one.
+_PACE = 3.0
 
 
 class Ladder:
@@ -74,6 +78,8 @@ class Ladder:
     def _hopeless(self, rung: str, scene: Scene, rounds: Sequence[Round]) -> str:
         """Why not to fit a model of this kind at all. Empty if it is worth a try."""
         if rung == MODAL:
+            if self.problem.n <= _SMALL and len(scene.snapshots) < _LAST_CHANCE:
+                return ""
             return _against_modes(self.problem, decay(scene.compressed.R), scene.aim, rounds)
         if rounds and not rounds[-1].confirming and stopping.stalled(rounds):
             return f"a frame got no nearer than {min(entry.reached for entry in rounds):.0e}"
@@ -128,7 +134,9 @@ def _against_modes(problem: Problem, errors: Array, aim: float, rounds: Sequence
 def _too_dear(attempt: Attempt, problem: Problem) -> str:
     """Why a model is no better than exact solves. Empty if it is."""
     model = attempt.model
-    if (_MARGIN if model.method == FRAME else 1) * model.answerer.work <= solve_work(problem):
+    if (_MARGIN if model.method == FRAME else 1 / _PACE) * model.answerer.work <= solve_work(
+        problem
+    ):
         return ""
     what = f"a frame of {model.rank} columns" if model.method == FRAME else f"{model.rank} modes"
     return f"with {what} a point would cost about as much as solving it"

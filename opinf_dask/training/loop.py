@@ -193,8 +193,20 @@ class Run:
                 defect = stopping.defect(self._tried(), rounds) or stopping.needs_atol(
                     attempt.judge
                 )
-                return self._model(attempt, entry, defect), defect
+                return self._model(self._enriched(attempt, rounds), entry, defect), defect
             known = len(self.store.table)
+
+    def _enriched(self, attempt: Attempt, rounds: list[Round]) -> Attempt:
+        """Refit with the confirming solves too, if the richer model had too few to be richer.
+
+        An output's error is mostly its change to the richer model, so that needs modes to spare.
+        """
+        model = attempt.model
+        if not isinstance(model, ModalModel) or model.duals or len(model.table) > model.rank + 6:
+            return attempt
+        scene = self._scene(len(self.store.table), rounds[-1])
+        again = modal_attempt(scene, model.method, {}, model.rank)
+        return again if again.passed else attempt
 
     def _record(self, attempt: Attempt, known: int, before: Round | None) -> Round:
         pole, model = attempt.survey.pole, attempt.model

@@ -27,8 +27,10 @@ def _least_rank(R: Array, tol: float, most: int) -> int:
     return int(np.clip(np.count_nonzero(left_out > tol), 1, most))
 
 
-def modal_attempt(scene: Scene, method: str, duals: Mapping[str, Snapshots]) -> Attempt:
-    """The lowest rank that meets the goal, or else the best model there is."""
+def modal_attempt(
+    scene: Scene, method: str, duals: Mapping[str, Snapshots], only: int | None = None
+) -> Attempt:
+    """The lowest rank that meets the goal, or else the best. With `only`, that rank or the next."""
     snapshots, compressed = scene.snapshots, scene.compressed
     most = min(usable_rank(weighted(compressed.R, True)), largest_rank(snapshots))
     least = _least_rank(compressed.R, scene.goal.tol, most)
@@ -36,6 +38,8 @@ def modal_attempt(scene: Scene, method: str, duals: Mapping[str, Snapshots]) -> 
     # An ill-conditioned equation needs many more modes than its solutions do. That shows when
     # snapshots pile up at a low rank.
     highest = min(most, max(usual, len(snapshots) // 3))
+    if only is not None:
+        least, highest = min(only, most), min(only + 1, most)
     domain = snapshots.parameters
     prepared = prepare(snapshots, compressed, highest, kind="pod", normalize=True, domain=domain)
     fits = {key: DualFits.of(own, prepared, scene.cut, highest) for key, own in duals.items()}

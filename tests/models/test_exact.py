@@ -211,8 +211,9 @@ def test_the_model_predicts_and_is_saved(tmp_path):
         model.predict(k=1, h=-3)
     with pytest.raises(SolverError, match="singular or undefined at a=0"):
         ExactModel.of(od.Lyapunov(A={"a": [[1.0]]}, Q=[[1.0]])).predict(a=0)
-    with pytest.raises(InputError, match="cannot be truncated"):
-        model.truncate(2)
+    with pytest.warns(od.OpInfWarning, match="no modes to drop"):
+        assert model.truncate(2) is model
+    assert model.basis.singular_values[0] > model.basis.singular_values[1] > 0
     snapshots = od.solve_snapshots(heat(5), model.parameters.sample(3))
     assert od.validate(model, snapshots).error.max() < 1e-14
 

@@ -49,6 +49,7 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(build, tol, most_solves
     assert found.error.max() <= tol
     assert np.mean(found.estimate >= found.error) >= 0.95
     assert np.median(found.estimate) <= 10 * np.median(found.error)
+    assert found.model.method != "exact"
     assert found.model.history.snapshots[-1] < found.solves <= most_solves
 
 
@@ -125,11 +126,11 @@ def test_slow_decay_is_not_converged():
         "1": np.kron(np.diag(w), turn) - 1e-3 * np.eye(60),
         "mu": np.kron(np.diag(w[::-1] ** 2), turn),
     }
+    problem = od.Lyapunov(A, M=np.ones(60), parameters={"mu": (0, 1)})
     with pytest.warns(od.OpInfWarning, match="not converged"):
-        model = od.train(
-            od.Lyapunov(A, M=np.ones(60), parameters={"mu": (0, 1)}), 1e-3, max_snapshots=20
-        )
+        model = od.train(problem, 1e-3, max_snapshots=20, method="opinf")
     assert model.history.attrs["error"] > 0.1
+    assert od.train(problem, 1e-3, max_snapshots=20).method == "exact"
 
 
 @pytest.mark.parametrize(

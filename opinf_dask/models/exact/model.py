@@ -6,14 +6,16 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
+from opinf_dask.bases.basis import Basis
+from opinf_dask.bases.pod import pod
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
-from opinf_dask.errors import InputError, OpInfWarning, SolverError
+from opinf_dask.errors import OpInfWarning, SolverError
 from opinf_dask.models.exact.cost import is_stacked
 from opinf_dask.models.exact.pointwise import Pointwise, PointwiseAnswers, PointwiseReading
 from opinf_dask.models.exact.stacked import Stacked, StackedAnswers, StackedReading
@@ -28,8 +30,10 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import distance
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.snapshots.solving import solve_snapshots
 
 _TYPICAL_TRIES = 4
+_BASIS_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,9 +65,11 @@ class ExactModel(Model):
     def table(self) -> Array:
         return np.empty((0, len(self.parameters)))
 
-    @property
-    def basis(self) -> NoReturn:
-        raise InputError("An exact model has no basis. Train with another method for one.")
+    @cached_property
+    def basis(self) -> Basis:
+        """It uses none. This is the POD of a few dozen solutions, which are made when asked for."""
+        known = self.parameters
+        return pod(solve_snapshots(self.problem, known.dataset(known.probes(_BASIS_POINTS))))
 
     @property
     def cross_validation(self) -> xr.Dataset:
@@ -72,8 +78,11 @@ class ExactModel(Model):
 
     def truncate(self, rank: int) -> Model:
         if rank != self.rank:
-            raise InputError(
-                "An exact model cannot be truncated. Train with method='frame' for a smaller one."
+            warnings.warn(
+                "An exact model has no modes to drop, so it stays as it is. Train with "
+                "method='opinf' or 'frame' for one that can be truncated.",
+                OpInfWarning,
+                stacklevel=2,
             )
         return self
 
