@@ -8,6 +8,7 @@
 #SBATCH --cpus-per-task=16
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=08:00:00
+#SBATCH --no-kill
 
 # No srun here: the driver runs once, and calls srun to start the workers.
 exec opinf-dask run "${1:?name a study file}" --out "${2:?name an output folder}"

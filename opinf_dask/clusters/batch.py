@@ -92,6 +92,7 @@ def worker_command(settings: ClusterSettings, plan: Path, name: str) -> list[str
         f"--cpus-per-task={settings.job_cores}",
         "--overlap",  # the driver may itself be a step of this job
         "--kill-on-bad-exit=0",  # one lost task must not end the others
+        "--no-kill",  # nor a lost node
         "--wait=0",
         "--export=ALL",
         "--mpi=none",

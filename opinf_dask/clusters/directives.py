@@ -124,7 +124,7 @@ def _generated(settings: ClusterSettings, request: Request) -> list[str]:
     if request.tasks is not None:
         per_core = math.ceil(request.memory / request.cores / 2**20)
         options = [option for option in options if not option.startswith(("-n ", "--mem="))]
-        options += [f"--ntasks={request.tasks}", f"--mem-per-cpu={per_core}M"]
+        options += [f"--ntasks={request.tasks}", f"--mem-per-cpu={per_core}M", "--no-kill"]
     if kind == "pbs":
         options = [part for option in options for part in _as_site_selects(option)]
     if kind == "lsf":

@@ -1,5 +1,6 @@
 """Keeping the wanted number of worker jobs alive, as child processes or in a queue."""
 
+import asyncio
 import itertools
 import logging
 import math
@@ -15,9 +16,11 @@ from pathlib import Path
 from typing import Protocol
 
 import psutil
+from distributed import Scheduler
 from distributed.comm import Comm
 
 from opinf_dask.clusters.queues import cancel_jobs, still_queued, submit_script, waiting_reason
+from opinf_dask.clusters.worker import BEATS, LIFELINE
 from opinf_dask.errors import ClusterError, OpInfWarning
 
 logger = logging.getLogger(__name__)
@@ -145,6 +148,12 @@ class QueueJobs:
         return self._reason
 
 
+async def _dismiss(lifeline: Comm) -> None:
+    with suppress(OSError):
+        await lifeline.write("stop")
+    lifeline.abort()
+
+
 @dataclass
 class _Job:
     lifelines: set[Comm] = field(default_factory=set)  # an srun has one for each task
@@ -162,39 +171,74 @@ class Fleet:
 
     launcher: Launcher
     size: int
+    #: The seconds of silence after which a job's node is given up, if ever.
+    node_timeout: float | None = None
+    #: Whether a job that has lost its lifelines may come back, as the tasks of an allocation do.
+    rejoins: bool = False
     trouble: str = ""
     has_worked: bool = False
     _jobs: dict[str, _Job] = field(default_factory=dict)
     _names: "itertools.count[int]" = field(default_factory=lambda: itertools.count(1))
+    _silence: str = ""
     _failures: int = 0
     _resume_at: float = 0.0
 
-    async def hold(self, comm: Comm, job: str) -> None:
-        """Follow a job through its lifeline, for as long as that stays open."""
-        state = self._jobs.get(job, _Job())
+    def attach(self, scheduler: Scheduler) -> None:
+        """Take the lifelines that jobs open to this scheduler."""
+
+        async def lifeline(comm: Comm, job: str, workers: list[str]) -> None:
+            await self._hold(comm, job, workers[0])
+            for name in workers:  # Dask gives a worker's tasks to others when its connection ends
+                if stream := scheduler.stream_comms.get(scheduler.aliases.get(name, "")):
+                    stream.abort()
+
+        scheduler.handlers[LIFELINE] = lifeline
+
+    async def _hold(self, comm: Comm, job: str, worker: str) -> None:
+        """Follow a job through its lifeline, until that closes or falls silent."""
+        if (state := self._jobs.get(job)) is None:  # it has been replaced
+            await _dismiss(comm)
+            return
         state.lifelines.add(comm)
         state.connected = True
         try:
             with suppress(OSError):
-                while True:
-                    state.retiring = await comm.read() == "retiring"
-                    state.ready = self.has_worked = True
-                    self._failures, self.trouble = 0, ""
+                while news := await self._listen(comm):
+                    if news != "alive":
+                        state.retiring = news == "retiring"
+                        state.ready = self.has_worked = True
+                        self._failures, self.trouble, self._silence = 0, "", ""
+                self._silence = (
+                    f"The node of worker {worker} was silent for the node_timeout of "
+                    f"{self.node_timeout:g} s: it is down, or the network between us is."
+                )
+                logger.warning("%s", self._silence)
         finally:
             state.lifelines.discard(comm)
+            comm.abort()
+
+    async def _listen(self, comm: Comm) -> str | None:
+        """A lifeline's next message, or None if its node is silent."""
+        reading = asyncio.create_task(comm.read())
+        # Missed beats are counted, and not seconds, since the driver too may hold its GIL for long.
+        for _ in range(BEATS):
+            await asyncio.wait([reading], timeout=self.node_timeout and self.node_timeout / BEATS)
+            if reading.done():
+                return str(reading.result())
+        reading.cancel()
+        return None
 
     async def release(self) -> None:
-        """Drop every lifeline, which ends running jobs sooner and more quietly than the queue."""
-        for job in self._jobs.values():
-            for comm in list(job.lifelines):
-                comm.abort()
+        """End every lifeline, which ends running jobs sooner and more quietly than the queue."""
+        for comm in [comm for job in self._jobs.values() for comm in job.lifelines]:
+            await _dismiss(comm)
 
     def tend(self) -> None:
         """Clear ended jobs away and start a missing one; raise if no job has ever worked."""
         silent = [name for name, job in self._jobs.items() if not job.lifelines]
-        ended = self.launcher.ended(silent) | {
-            name for name in silent if self._jobs[name].connected and not self._jobs[name].lifelines
-        }
+        ended = self.launcher.ended(silent)
+        if not self.rejoins:
+            ended |= {n for n in silent if self._jobs[n].connected and not self._jobs[n].lifelines}
         self.launcher.cancel(ended)
         for name in ended:
             logger.info("Worker job %s has ended", name)
@@ -207,6 +251,10 @@ class Fleet:
         active = sum(not job.retiring for job in self._jobs.values())
         if active < self.size and time.monotonic() >= self._resume_at:
             self._launch()
+
+    def explain(self) -> str:
+        """What is known of why workers are missing."""
+        return f"{self._silence} {self.trouble or self.launcher.delay()}".strip()
 
     def close(self) -> None:
         """End every job."""
@@ -223,7 +271,7 @@ class Fleet:
             if name == "1":
                 raise
             # A limit on jobs per user, or a busy controller, may pass.
-            self._back_off(str(error), counts=False)
+            self._back_off(f"{str(error).rstrip('.')}.", counts=False)
 
     def _back_off(self, trouble: str, counts: bool = True) -> None:
         logger.warning("%s", trouble)

@@ -22,7 +22,7 @@ from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.signals import STOPS
 from opinf_dask.clusters.sizing import PLANNED
 from opinf_dask.clusters.watch import Watch
-from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, Plan
+from opinf_dask.clusters.worker import COMM_CONFIG, Plan
 from opinf_dask.errors import ClusterError, InputError, require
 
 
@@ -56,7 +56,7 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         )
         cluster = stack.enter_context(_scheduler(settings, host, tls_files))
         scheduler = cluster.scheduler
-        scheduler.handlers[LIFELINE] = fleet.hold
+        fleet.attach(scheduler)
         _write_private(plan, json.dumps(asdict(_plan(settings, scheduler.address, tls_files))))
 
         stack.callback(fleet.close)
@@ -68,9 +68,7 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
             client,
             settings.patience,
             count_workers=lambda: len(scheduler.workers),
-            advice=lambda: (
-                f"{fleet.trouble or fleet.launcher.delay()} See the logs in {logs}".lstrip()
-            ),
+            advice=lambda: f"{fleet.explain()} See the logs in {logs}".lstrip(),
             tend=fleet.tend,
         )
         stack.enter_context(watch.running())
@@ -82,11 +80,12 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
 
 def _fleet(settings: ClusterSettings, folder: Path, logs: Path, plan: Path) -> Fleet:
     if not settings.is_queue or settings.mode == "allocation":
-        return Fleet(Processes(partial(worker_command, settings, plan), logs), size=1)
+        processes = Processes(partial(worker_command, settings, plan), logs)
+        return Fleet(processes, 1, settings.silence, rejoins=settings.is_queue)
     script = partial(worker_script, settings, folder, plan)
     # Writing one here also imports dask_jobqueue, which only the main thread can do.
     (logs / "worker.sh").write_text(script("1"), encoding="utf-8", errors="surrogateescape")
-    return Fleet(QueueJobs(settings.kind, script, logs), size=settings.job_count)
+    return Fleet(QueueJobs(settings.kind, script, logs), settings.job_count, settings.silence)
 
 
 def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) -> Plan:
@@ -103,6 +102,9 @@ def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) ->
         tls_files=tls_files,
         stop_signals=list(STOPS),
         idle_tasks=idle_tasks(settings),
+        node_timeout=settings.silence,
+        # A queue replaces a job, but an allocation has no other nodes than its own.
+        rejoin_within=settings.patience if settings.mode == "allocation" else None,
     )
 
 

@@ -104,6 +104,7 @@ class ClusterSettings(_Table):
     mode: Literal["jobs", "allocation"] = "jobs"
     walltime: Walltime | None = None
     lifetime: Duration | None = None
+    node_timeout: Duration | None = None
     workers_per_job: Count = 1
     queue: Name | None = None
     account: Name | None = None
@@ -155,6 +156,12 @@ class ClusterSettings(_Table):
         """Seconds to go without workers before giving up."""
         default = timedelta(hours=1) if self.is_queue else timedelta(minutes=5)
         return (self.wait_timeout or default).total_seconds()
+
+    @property
+    def silence(self) -> float | None:
+        """Seconds for which a compute node may be silent before its work goes to others."""
+        default = timedelta(seconds=40)
+        return (self.node_timeout or default).total_seconds() if self.is_queue else None
 
     @property
     def retire_after(self) -> float | None:
@@ -213,6 +220,8 @@ class ClusterSettings(_Table):
             raise InputError("lifetime has no effect with mode = 'allocation'; remove it")
         if self.lifetime and self.lifetime >= self.walltime:
             raise InputError("lifetime must be shorter than walltime, to leave time to hand over")
+        if self.node_timeout and self.node_timeout < timedelta(seconds=5):
+            raise InputError("node_timeout must be at least 5 s, or busy nodes would seem dead")
         if self.worker_count % self.workers_per_job:
             raise InputError("workers must be a multiple of workers_per_job")
 

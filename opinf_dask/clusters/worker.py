@@ -1,9 +1,9 @@
 """The program of a worker job: ``python worker.py PLAN NAME``.
 
-It supervises a few worker processes and holds one idle connection to the scheduler, the lifeline.
-A worker cannot react to anything while LAPACK holds its GIL; this process can, and kills its
-workers when the lifeline drops. It runs by path and imports nothing of the package, so that it
-starts quickly and never imports the user's script.
+It supervises a few worker processes and holds one connection to the scheduler, the lifeline.
+A worker cannot react to anything while LAPACK holds its GIL; this process can. It beats on the
+lifeline for its workers, and kills them when that drops. It runs by path and imports nothing of the
+package, so that it starts quickly and never imports the user's script.
 """
 
 import asyncio
@@ -12,9 +12,11 @@ import logging
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import tempfile
 import time
+import uuid
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +24,18 @@ from typing import Any
 
 import dask
 from distributed import Nanny, Security, Status, Worker
-from distributed.comm import Comm, connect, get_address_host
+from distributed.comm import Comm, connect, get_address_host, get_address_host_port
+from distributed.comm.tcp import TCP
 from distributed.compatibility import asyncio_run
 from distributed.config import get_loop_factory
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_ip_interface
 
 LIFELINE = "opinf_dask_lifeline"
+#: The beats within a ``node_timeout``.
+BEATS = 8
 
-# Heartbeats are off, so TCP keep-alive is what finds a dead node. The same limit applies to a
-# peer that is too busy to read, hence minutes rather than Dask's 30 s.
+# This limit also applies to a peer that is too busy to read, hence minutes rather than Dask's 30 s.
 COMM_CONFIG = {"distributed.comm.timeouts.tcp": "10 minutes"}
 
 _THREAD_VARIABLES = (
@@ -60,6 +64,8 @@ class Plan:
     tls_files: dict[str, str]
     stop_signals: list[str]
     idle_tasks: int
+    node_timeout: float | None
+    rejoin_within: float | None
 
 
 class RetiringWorker(Worker):
@@ -99,10 +105,29 @@ async def _supervise(plan: Plan, nannies: list[Nanny], lifeline: Comm) -> None:
     await finished
 
 
-async def _serve(plan: Plan, name: str, scratch: str) -> None:
+async def _beat(lifeline: Comm, node_timeout: float) -> None:
+    """Show that this node lives, and let the lifeline drop if the driver's does not.
+
+    The driver's kernel acknowledges a beat however busy the driver is. We give up before the
+    scheduler does, so that workers that are cut off are dead when their tasks go to others.
+    """
+    pause = node_timeout / BEATS
+    with suppress(OSError):
+        if hasattr(socket, "TCP_USER_TIMEOUT") and isinstance(lifeline, TCP) and lifeline.stream:
+            limit = round(1e3 * (node_timeout - 3 * pause))
+            lifeline.stream.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit)
+        while True:
+            await lifeline.write("alive")
+            await asyncio.sleep(pause)
+
+
+async def _serve(plan: Plan, name: str, scratch: str) -> bool:
+    """Run the workers, and return whether they ended because the scheduler was lost."""
     security = Security(require_encryption=bool(plan.tls_files), **plan.tls_files)
     lifeline = await connect(plan.address, **security.get_connection_args("worker"))
-    await lifeline.write({"op": LIFELINE, "job": name, "reply": False})
+    names = [f"{socket.gethostname()}-{uuid.uuid4().hex[:12]}" for _ in range(plan.workers)]
+    await lifeline.write({"op": LIFELINE, "job": name, "workers": names, "reply": False})
+    beating = plan.node_timeout and asyncio.create_task(_beat(lifeline, plan.node_timeout))
 
     # Without a host, a worker listens on every interface, whatever address it logs.
     host = (
@@ -113,6 +138,7 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     nannies = [
         Nanny(
             plan.address,
+            name=worker,
             worker_class=RetiringWorker,
             retire_at=plan.retire_after and time.time() + plan.retire_after,
             nthreads=1,  # SciPy's solvers hold the GIL, so a second task thread would only wait
@@ -123,7 +149,7 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
             dashboard=False,
             dashboard_address="127.0.0.1:0",
         )
-        for _ in range(plan.workers)
+        for worker in names
     ]
     working = asyncio.create_task(_supervise(plan, nannies, lifeline))
     dropped = asyncio.create_task(lifeline.read())
@@ -134,9 +160,13 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
     await asyncio.wait([working, dropped], return_when=asyncio.FIRST_COMPLETED)
     for number in stops:  # a late one would find the loop half closed, or cut the clean-up short
         signal.signal(number, signal.SIG_IGN)
+    lost = dropped.done() and not dropped.cancelled() and dropped.exception() is not None
+    if beating:
+        beating.cancel()
     lifeline.abort()
 
-    cause = "its workers have ended" if working.done() else "it was told to, or lost the scheduler"
+    cause = "its workers have ended" if working.done() else "it was told to"
+    cause = "it has lost the scheduler" if lost else cause
     print(f"Worker job {name} stops: {cause}.", file=sys.stderr, flush=True)
     logging.disable()  # Dask would report the killing below as a series of faults
     for nanny in nannies:
@@ -145,8 +175,24 @@ async def _serve(plan: Plan, name: str, scratch: str) -> None:
         process.kill()
     with suppress(OSError, asyncio.CancelledError):
         await dropped
-    if working.done():
+    if working.done() and not lost:
         working.result()
+    return lost
+
+
+def _scheduler_returns(address: str, patience: float) -> bool:
+    """Wait for the network to heal. A refusal means that it has, and that the driver is gone."""
+    deadline = time.monotonic() + patience
+    while time.monotonic() < deadline:
+        try:
+            socket.create_connection(get_address_host_port(address), timeout=5).close()
+        except ConnectionRefusedError:
+            break
+        except OSError:
+            time.sleep(1)
+        else:
+            return True
+    return False
 
 
 def main(plan_file: str, name: str) -> None:
@@ -168,7 +214,13 @@ def main(plan_file: str, name: str) -> None:
     with tempfile.TemporaryDirectory(
         prefix="opinf-dask-", dir=parent, ignore_cleanup_errors=True
     ) as scratch:
-        asyncio_run(_serve(plan, name, scratch), loop_factory=get_loop_factory())
+        lost = asyncio_run(_serve(plan, name, scratch), loop_factory=get_loop_factory())
+    if lost and plan.rejoin_within:
+        for stop in plan.stop_signals:
+            if hasattr(signal, stop):
+                signal.signal(getattr(signal, stop), signal.SIG_DFL)
+        if _scheduler_returns(plan.address, plan.rejoin_within):
+            os.execv(sys.executable, sys.orig_argv)
 
 
 if __name__ == "__main__":
