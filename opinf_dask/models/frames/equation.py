@@ -11,7 +11,8 @@ from opinf_dask.models.exact import stack_work
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.projection import sides
-from opinf_dask.problems.stacks import Stacks
+from opinf_dask.problems.stacks import Stacks, constant_term
+from opinf_dask.solvers.batched import solve_cores
 
 #: The share of the frame in which each point is solved again for its estimate.
 COARSE = 0.75
@@ -33,8 +34,8 @@ class Equation:
     Attributes
     ----------
     kind
-        A problem of size one with the same coefficients. It assembles and solves the stacks. It is
-        a Gramian's if the pencil must be stable.
+        A problem of size one with the same coefficients. It assembles the stacks. It is a
+        Gramian's if the pencil must be stable.
     mirrored
         Whether every pole is unstable instead, so that the equation is solved backward in time.
     """
@@ -72,8 +73,14 @@ class Equation:
         matrices["A"] = np.broadcast_to(matrices["A"], (len(table), size, size))
         if not len(table):
             return np.empty((0, size, size)), np.empty(0, np.uint8)
-        batch = self.kind.solve_stack(matrices, error=False)
-        return -batch.X if self.mirrored else batch.X, batch.status
+        given = {name: matrices[name] for name in "AEBRSG" if name in matrices}
+        Y, status = solve_cores(
+            given | {"Q": constant_term(matrices)},
+            None if "W" in matrices else matrices.get("M"),
+            discrete=self.kind.discrete,
+            stable=self.kind.gramian,
+        )
+        return -Y if self.mirrored else Y, status
 
     def fails_coarser(self, table: Array) -> Mask:
         """At which points the coarser equation has no solution."""

@@ -10,6 +10,7 @@ Both hand the points that they cannot solve on to slower and surer methods, the 
 
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.entries import (
+    solve_cores,
     solve_coupled_lyapunov,
     solve_discrete_lyapunov,
     solve_discrete_riccati,
@@ -19,6 +20,7 @@ from opinf_dask.solvers.batched.entries import (
 
 __all__ = [
     "Batch",
+    "solve_cores",
     "solve_coupled_lyapunov",
     "solve_discrete_lyapunov",
     "solve_discrete_riccati",

@@ -1,19 +1,25 @@
 """The batched solver of each equation class."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from opinf_dask.common import compiling
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Flags
+from opinf_dask.common.status import NOT_COMPUTED
 from opinf_dask.errors import InputError
-from opinf_dask.solvers.batched import ladder
+from opinf_dask.solvers.batched import cores, ladder
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.rules import MAX_COMPILED
+from opinf_dask.solvers.dense.kernels import thin_factor
 
+_COMPILED = f"{__package__}.compiled.entries"
 # No process waits for the compiler before it has solved this many points.
 _MANY_POINTS = 1000
+# Training solves cores by the thousand, and must not wait for it either. They count for so little
+# that it takes about ten seconds of them.
+_CORES_SHARE = 0.02
 
 
 def solve_lyapunov(
@@ -109,6 +115,28 @@ def solve_discrete_riccati(
     return _solve(_stacked(True, A=A, Q=Q, E=E, B=B, R=R, S=S), True, error)
 
 
+def solve_cores(
+    matrices: Mapping[str, Array], factor: Array | None, *, discrete: bool, stable: bool
+) -> tuple[Array, Flags]:
+    """X to about ten digits and its status, for Lyapunov or Riccati equations in good units.
+
+    The `matrices` are named as in the other solvers. `factor` is an M with Q = MᵀM, if known.
+    """
+    equations = _stacked(discrete, **matrices)
+    count, n = len(equations), equations.n
+    if factor is None and matrices["Q"].ndim == 2 and n >= cores.LARGE:
+        factor = thin_factor(matrices["Q"], n // 4)
+    if factor is not None:
+        factor = _stack("M", factor, count, factor.shape[-2], n)
+    batch = Batch.blank(count, (n, n), False)
+    cores.solve_large(equations, factor, batch, stable)
+    if len(left := np.flatnonzero(batch.status == NOT_COMPUTED)):
+        rest = equations[left] if len(left) < count else equations
+        solve = compiling.select(_COMPILED, cores.solve_all, _CORES_SHARE * _seconds(rest))
+        batch.put(left, solve(rest, stable or rest.quadratic, False))
+    return batch.X, batch.status
+
+
 def _stacked(discrete: bool, **given: Array | None) -> Equations:
     """Check the shapes, which compiled code does not, and give every matrix an axis of points."""
     matrices = {name: matrix for name, matrix in given.items() if matrix is not None}
@@ -141,9 +169,7 @@ def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Arr
 
 
 def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
-    solve = compiling.select(
-        f"{__package__}.compiled.entries", ladder.solve_all, _seconds(equations)
-    )
+    solve = compiling.select(_COMPILED, ladder.solve_all, _seconds(equations))
     return solve(equations, stable, error)
 
 

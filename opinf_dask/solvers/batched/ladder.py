@@ -37,18 +37,25 @@ def solve_all(equations: Equations, stable: bool, error: bool) -> Batch:
     return batch
 
 
-@np.errstate(all="ignore")
-def complete(equations: Equations, batch: Batch, stable: bool) -> None:
-    """Fill in the points of `batch` that are not computed yet."""
+def groups(
+    equations: Equations, batch: Batch, least: int = 1
+) -> Iterator[tuple[Indices, Equations]]:
+    """The points of `batch` that are not computed yet, a few at a time, with their equations."""
     points = np.flatnonzero(batch.status == NOT_COMPUTED)
     entries = equations.n**2
     if equations.coupling is not None:
         entries = min(unknowns(equations), MAX_PACKED) ** 2 // 16
-    size = max(1, GROUP_ENTRIES // max(1, entries))
+    size = max(least, GROUP_ENTRIES // max(1, entries))
     for first in range(0, len(points), size):
         chosen = points[first : first + size]
         whole = chosen[-1] - chosen[0] < len(chosen)
-        given = equations[slice(chosen[0], chosen[-1] + 1) if whole else chosen]
+        yield chosen, equations[slice(chosen[0], chosen[-1] + 1) if whole else chosen]
+
+
+@np.errstate(all="ignore")
+def complete(equations: Equations, batch: Batch, stable: bool) -> None:
+    """Fill in the points of `batch` that are not computed yet."""
+    for chosen, given in groups(equations, batch):
         group = _Group(given, balanced(given), chosen, batch)
         batch.status[chosen[~_well_posed(group.scaled.equations)]] = SINGULAR
         if equations.quadratic:
@@ -137,7 +144,7 @@ def _methods(group: _Group) -> Iterator[tuple[Method, Indices]]:
     equations = group.scaled.equations
     if equations.coupling is None:
         at = group.open()
-        yield inverses.symmetric_modes, at[_symmetric(equations)[at]]
+        yield inverses.symmetric_modes, at[is_symmetric(equations)[at]]
         yield inverses.smith, group.open()
         yield inverses.modes, group.open()
     elif unknowns(equations) <= MAX_PACKED:
@@ -160,12 +167,15 @@ def _apply(group: _Group, at: Indices, inverse: Inverse, stable: bool, vouched: 
     group.keep(at, finite(X) if vouched else checked.accepted, checked, inverse)
 
 
-def _symmetric(equations: Equations) -> Mask:
+def is_symmetric(equations: Equations) -> Mask:
     """Where the pencil is symmetric, but for the rounding that a projection leaves."""
     found = np.ones(len(equations), bool)
     for M in equations.A, equations.E:
-        if M is not None:
-            found &= norms(M - M.mT) <= 1e-13 * norms(M)
+        if M is not None and found.any():
+            rounding = 1e-13 * norms(M)
+            found &= norms(M[:, 0] - M[:, :, 0]) <= rounding  # one row mostly settles it
+            if found.any():
+                found &= norms(M - M.mT) <= rounding
     return found
 
 

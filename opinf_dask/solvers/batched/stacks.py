@@ -1,5 +1,6 @@
 """Linear algebra on stacks of matrices, in which a bad point gives NaN and raises nothing."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,9 @@ from opinf_dask.solvers.batched.rules import MAX_CONDITION
 
 def each(function: Callable[[Array], Array], stack: Array, failed: Array) -> Array:
     """Apply one of NumPy's stacked routines, with `failed` as the result wherever it raises."""
+    if len(stack) > 1 and not stack.strides[0]:  # one matrix for all points
+        once = each(function, stack[:1], failed)
+        return np.broadcast_to(once, (len(stack), *once.shape[1:]))
     try:
         return function(stack)
     except np.linalg.LinAlgError:
@@ -47,7 +51,7 @@ def regular(stack: Array, inverses: Array) -> Mask:
 
 def flat(stack: Array) -> Array:
     """The entries of each point in a row."""
-    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def norms(stack: Array) -> Array:
