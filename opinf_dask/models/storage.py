@@ -20,6 +20,7 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.storage import stores
 from opinf_dask.storage.matrix_io import read_matrices, read_problem, write_matrices, write_problem
+from opinf_dask.storage.tall import Tall, copy_to, row_blocks
 
 FORMAT = stores.Format("model", 2)
 
@@ -80,7 +81,8 @@ def _checksum(description: str, arrays: Mapping[str, Array], matrices: Mapping[s
     digest = hashlib.sha256(hash_matrices(description, matrices).encode())
     for name, values in sorted(arrays.items()):
         digest.update(json.dumps([name, values.shape]).encode())
-        digest.update(np.ascontiguousarray(values, dtype="<f8").reshape(-1).data)
+        for block in row_blocks(values):
+            digest.update(np.ascontiguousarray(block, dtype="<f8").reshape(-1).data)
     return digest.hexdigest()
 
 
@@ -116,7 +118,7 @@ def _write(stored: Stored, fingerprint: str, summary: Mapping[str, Json], locati
     root, written = FORMAT.create(location, fingerprint, attrs), {}
     for name, (dims, values) in stored.arrays.items():
         if values is not None:
-            stores.write_array(root, name, dims, values)
+            (copy_to if isinstance(values, Tall) else stores.write_array)(root, name, dims, values)
             written[name] = values
     write_matrices(root, matrices)
     if (problem := stored.shared["problem"]) is not None:

@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.problems.solution import Solution
 from opinf_dask.solvers.tall import triangle
+from opinf_dask.storage.tall import loaded, near
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -83,20 +84,19 @@ class Encoding:
 
     def solution(self, core: Array | Callable[[], Array], **labels: Any) -> Solution:
         """The matrix with this core, or with the one that a function gives on demand."""
-        if self.scales is None:
-            return Solution(core, self.frame, **labels)
-        if self.frame is not None:
-            return Solution(core, self.frame, scales=self.scales, **labels)
+        if self.scales is None or self.frame is not None:
+            return Solution(core, loaded(self.frame, keep=True), scales=self.scales, **labels)
         return Solution(lambda: self.unbalanced(core() if callable(core) else core)[0], **labels)
 
     def scaled(self, matrix: Matrix) -> Matrix:
         """D · matrix."""
+        matrix = loaded(matrix)
         return matrix if self.scales is None else sparse.diags_array(self.scales) @ matrix
 
     def inside(self, matrix: Matrix) -> Matrix:
         """Uᵀ D · matrix, which is to Y what the matrix is to X."""
         matrix = self.scaled(matrix)
-        return matrix if self.frame is None else (matrix.T @ self.frame).T
+        return matrix if self.frame is None else (matrix.T @ loaded(self.frame)).T
 
     def unbalanced(self, cores: Array) -> tuple[Array, Array | None]:
         """Cores Z and a frame F, not orthonormal, with X = F Z Fᵀ. No frame is F = I."""
@@ -109,7 +109,7 @@ class Encoding:
         """The R factor of D U, if there are both."""
         if self.frame is None or self.scales is None:
             return None
-        return triangle([self.scaled(self.frame)])
+        return near(self.frame, lambda: triangle([self.scaled(self.frame)]))
 
     def isometric(self, cores: Array) -> Array:
         """Cores that have the norm, the trace and the eigenvalues of X itself."""
@@ -125,7 +125,7 @@ class Encoding:
 
     def encode(self, solution: Solution) -> tuple[Array, float]:
         """The vector of a solution, and the Frobenius norm of its part outside the frame."""
-        U = self.frame
+        U = loaded(self.frame)
         Y, V = balanced_parts(solution, self.scales)
         if U is None:
             return pack(Y if V is None else V @ Y @ V.T).ravel(), 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -15,6 +15,7 @@ from opinf_dask.common.threads import serial_blas
 from opinf_dask.snapshots.encoding import eigenpairs
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.solvers.tall import orthonormalized, triangle
+from opinf_dask.storage.tall import filled, loaded, put, reserve
 
 _ROWS = 16384
 
@@ -25,7 +26,7 @@ class Frame:
 
     A snapshot X = V Λ Vᵀ enters as V Λ / ‖X‖, since projecting X on a frame loses at most √2 times
     what that factor loses. Each merge drops the singular values below `cut`. If `balanced`,
-    all of this is in the balanced states.
+    all of this is in the balanced states. On a cluster, a large U is a `Tall`.
     """
 
     U: Array
@@ -40,6 +41,8 @@ def _merge(*parts: Frame) -> Frame:
     samples = frozenset().union(*(part.samples for part in parts))
     if not any(len(part.weights) for part in parts):
         return Frame(np.eye(n, 1), np.zeros(1), cut, samples, parts[0].balanced)
+
+    parts = tuple(replace(part, U=loaded(part.U)) for part in parts)
 
     def rows(start: int) -> Array:
         return np.hstack([part.U[start : start + _ROWS] * part.weights for part in parts])
@@ -90,4 +93,12 @@ def build_frame(
     while len(nodes) > 1:
         pairs = [nodes[i : i + 2] for i in range(0, len(nodes), 2)]
         nodes = [dask.delayed(_merge)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-    return compute(nodes[0] if known is None else dask.delayed(_merge)(share(known), nodes[0]))[0]
+    root = nodes[0] if known is None else dask.delayed(_merge)(share(known), nodes[0])
+    if (place := reserve(shelf.location, shelf.shape[-1])) is None:
+        return compute(root)[0]
+    frame, shape = compute(dask.delayed(_put)(root, place.location))[0]
+    return replace(frame, U=filled(place, shape))
+
+
+def _put(frame: Frame, location: str) -> tuple[Frame, tuple[int, ...]]:
+    return replace(frame, U=np.empty((0, 0))), put(location, frame.U)

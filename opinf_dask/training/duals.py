@@ -23,7 +23,8 @@ from opinf_dask.snapshots.shelf import SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import open_for_solving, solve_samples
 from opinf_dask.snapshots.store import SnapshotStore
-from opinf_dask.training.preparation import Prepared, prepare
+from opinf_dask.storage.tall import near
+from opinf_dask.training.preparation import Prepared, cores_of, prepare
 
 
 def dual_problem(problem: Problem, output: Output) -> Problem | None:
@@ -106,7 +107,8 @@ class DualFits:
         """For models up to `rank`."""
         compressed, domain = compress_at(snapshots, cut), primal.data.domain
         own = prepare(snapshots, compressed, rank, kind="pod", normalize=True, domain=domain)
-        table = primal.unbalanced.paired(*primal.cores(), *own.cores())
+        terms, left, right = primal.unbalanced, primal.basis, own.basis
+        table = near(primal.frame, lambda: terms.paired(*cores_of(left), *cores_of(right)))
         count = len(primal.data.structure.constant)
         linear = table[count:].reshape(-1, primal.data.size, own.data.size).swapaxes(1, 2)
         return cls(CrossValidation(own.data), (table[:count], np.ascontiguousarray(linear)))

@@ -21,6 +21,7 @@ from opinf_dask.models.fitting.projection import Expansion
 from opinf_dask.models.modal.guards import make_guard
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.modal.surrogate import Surrogate
+from opinf_dask.models.operators import Operators
 from opinf_dask.models.storage import Lineage
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator
@@ -30,6 +31,7 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.storage.tall import loaded, near
 from opinf_dask.training.stability import Region, probe_count
 
 
@@ -49,10 +51,10 @@ class Prepared:
         """The terms in the user's states."""
         return replace(self.expansion, terms=self.snapshots.origin.terms)
 
-    def cores(self, rank: int | None = None) -> tuple[Array, Array | None]:
-        """The leading modes as cores and a frame, in the user's states."""
-        assert self.basis.encoding is not None
-        return self.basis.encoding.unbalanced(self.basis.encoding.cores(self.basis.modes.T[:rank]))
+    @property
+    def frame(self) -> Array | None:
+        """That of the modes."""
+        return self.basis.encoding and self.basis.encoding.frame
 
     def draft(self, validation: CrossValidation, fit: Fit, reason: str = "") -> ModalModel:
         """A fit as a model that can be judged. `complete` adds what is too dear for that."""
@@ -72,7 +74,8 @@ class Prepared:
         """Add the exact residual and the guard. A Gramian needs the `region` in which it exists."""
         surrogate, domain = model.surrogate, self.data.domain
         if self.expansion.complete:
-            factor = self.unbalanced.residual_factor(*self.cores(model.rank))
+            terms, basis = self.unbalanced, model.basis
+            factor = near(self.frame, lambda: terms.residual_factor(*cores_of(basis)))
             surrogate = replace(surrogate, residual_factor=factor)
         frame = None if region is None else region.frame
         everywhere = region is not None and len(region.beyond) > 0
@@ -84,6 +87,12 @@ class Prepared:
                 guard = replace(guard, everywhere=bool(guard.fails(state.table, state.x).any()))
         surrogate = replace(surrogate, guard=guard)
         return replace(model, surrogate=surrogate, guard_frame=frame, reduced=None)
+
+
+def cores_of(basis: Basis) -> tuple[Array, Array | None]:
+    """The modes as cores and a frame, in the user's states."""
+    assert basis.encoding is not None
+    return basis.encoding.unbalanced(basis.encoding.cores(basis.modes.T))
 
 
 def lineage_of(snapshots: Snapshots) -> Lineage:
@@ -167,11 +176,7 @@ def prepare(
     expansion = Expansion.of(origin, _hull(origin.parameters, domain))
     projected = sketch = None
     if expansion.terms:
-        cores = encoding.cores(modes.T)
-        with serial_blas():
-            projected = expansion.galerkin(cores, encoding.frame)
-            if expansion.complete:
-                sketch = expansion.residual_sketch(cores, encoding.frame)
+        projected, sketch = near(encoding.frame, _project, expansion, encoding, modes)
     signs = {int(record.definiteness) for _, record in snapshots.samples if record.norm}
     norms = nonzero(np.hypot(np.linalg.norm(R[:, leading:], axis=0), encoded.lost))
     bias = solver_error(snapshots) + (
@@ -200,6 +205,15 @@ def prepare(
     return Prepared(
         snapshots, data, Basis(modes, values, kind, normalize, encoding, source), expansion
     )
+
+
+def _project(
+    expansion: Expansion, encoding: Encoding, modes: Array
+) -> tuple[Operators, Array | None]:
+    known = encoding.cores(modes.T), loaded(encoding.frame)
+    with serial_blas():
+        sketch = expansion.residual_sketch(*known) if expansion.complete else None
+        return expansion.galerkin(*known), sketch
 
 
 def _hull(declared: Parameters, trained: Parameters) -> Parameters:

@@ -25,6 +25,7 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.stacks import constant_term
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.solvers.tall import triangle
+from opinf_dask.storage.tall import Tall, derived, loaded, near
 
 #: The relative error of a solve that went well.
 ROUNDING = 2e-14
@@ -64,7 +65,9 @@ class Ground:
         problem, samples = self.problem.balanced, self.samples
         if problem.gramian or problem.quadratic:
             return 1
-        small = problem.matrices_at(samples.table[:16], problem.project(samples.frame[:, :32]))
+        frame = samples.frame
+        projected = near(frame, lambda: problem.project(frame[:, :32]))
+        small = problem.matrices_at(samples.table[:16], projected)
         values = np.linalg.eigvalsh(constant_term(small))
         slack = 1e-10 * np.abs(values).max()
         return samples.definiteness * (int(values.min() >= -slack) - int(values.max() <= slack))
@@ -73,12 +76,16 @@ class Ground:
     def kind(self) -> Problem:
         """See `Equation.kind`."""
         problem = self.problem.balanced
-        matrices = problem.project(self.samples.frame[:, :1])
+        matrices = problem.project(np.eye(problem.n, 1))
         gramian = not problem.quadratic and self.orientation != 0
         return problem.holding(matrices, self.domain, gramian=gramian)
 
     def answerer(self, projection: Projection, U: Array) -> FrameAnswerer:
         """Not calibrated yet, and with no guard."""
+        return near(U, self._answerer, projection, U)
+
+    def _answerer(self, projection: Projection, frame: Array) -> FrameAnswerer:
+        U = loaded(frame)
         equation = Equation(
             self.kind, projection.matrices(U), self.orientation < 0, projection.step
         )
@@ -88,10 +95,14 @@ class Ground:
     def frame(self, projection: Projection, size: int) -> Array:
         """The frame of all snapshots."""
         samples = self.samples
-        return projection.frame(samples, np.eye(len(samples.weights)), samples.weights, size)
+        directions = np.eye(len(samples.weights)), samples.weights
+        return derived(samples.frame, projection.frame, samples, *directions, size)
 
     def tested(self, projection: Projection, U: Array, held: Indices) -> Fold:
         """The model in a frame, at some of the samples."""
+        return near(U, self._tested, projection, U, held)
+
+    def _tested(self, projection: Projection, U: Array, held: Indices) -> Fold:
         answers = self.answerer(projection, U).answer(self.samples.table[held])
         answers.uncalibrated()
         thin, encoding = [self.samples.thin[i] for i in held], self.samples.encoding(U)
@@ -102,7 +113,8 @@ class Ground:
     def folds(self, projection: Projection, size: int) -> list[Fold]:
         """Each sample's error in a frame that was chosen without it."""
         count = min(_FOLDS, len(self.samples))
-        if len(self.samples) * point_work(self.kind, size) < _WORTH_TASKS:
+        quick = len(self.samples) * point_work(self.kind, size) < _WORTH_TASKS
+        if quick or isinstance(self.samples.frame, Tall):  # whose steps each go to a worker
             return [_fold(self, projection, size, i, count) for i in range(count)]
         shared = share(self), share(projection)
         return list(compute(*(dask.delayed(_fold)(*shared, size, i, count) for i in range(count))))
@@ -114,14 +126,14 @@ def _fold(ground: Ground, projection: Projection, size: int, number: int, count:
         directions = ground.memo.get(number, Memo).get(
             "directions", lambda: samples.directions(np.flatnonzero(~held))
         )
-        U = projection.frame(samples, *directions, size)
+        U = derived(samples.frame, projection.frame, samples, *directions, size)
         return ground.tested(projection, U, np.flatnonzero(held))
 
 
 def distances(encoding: Encoding, cores: Array, vectors: list[Array], values: list[Array]) -> Array:
     """The errors of cores against balanced solutions V diag(values) Vᵀ. See `Fold`."""
     assert encoding.frame is not None
-    balanced = _distances(encoding.frame, cores, vectors, values)
+    balanced = _distances(loaded(encoding.frame), cores, vectors, values)
     if encoding.scales is None:
         return balanced[:, [0, 0, 1]]
     Q, R = np.linalg.qr(encoding.scaled(encoding.frame))

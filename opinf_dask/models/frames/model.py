@@ -39,6 +39,7 @@ from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.storage.tall import near
 
 # Outputs are reduced with this many typical solutions.
 _TYPICAL = 8
@@ -130,7 +131,10 @@ class FrameModel(Model):
             found = replace(self.ground.answerer(self.projection, self.frame), law=self.law)
             if self.draft:
                 return found
-            residual = Residual.of(self.problem, self.encoding.scaled(self.frame))
+            problem, encoding = self.problem, self.encoding
+            residual = near(
+                self.frame, lambda: Residual.of(problem, encoding.scaled(encoding.frame))
+            )
             guard = watched(self.problem, self.guard_frame) if self.problem.gramian else None
         return replace(found, residual=residual, watched=guard, everywhere=self.partly_unstable)
 
@@ -205,6 +209,10 @@ class FrameModel(Model):
         return self.ground.memo.get((output, number), raw)
 
     def _reading(self, output: Output) -> Reading:
+        _ = self.folds  # made here, so that they are made once
+        return near(self.frame, self._calibrated, output)
+
+    def _calibrated(self, output: Output) -> Reading:
         with serial_blas():
             reading = FrameReading(self._reduce(output, self.encoding), self.shape[-1])
             if isinstance(output, Matrix):

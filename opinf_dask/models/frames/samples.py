@@ -20,6 +20,7 @@ from opinf_dask.snapshots.frame import build_frame
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.tall import orthonormalized, triangle
+from opinf_dask.storage.tall import loaded
 
 # From this cut up, the squares of the singular values still stand above rounding.
 _GRAM_FROM = 5e-7
@@ -103,7 +104,7 @@ class Samples:
 def _read(
     shelf: Shelf, frame: Array | None, samples: Sequence[tuple[int, Record]], cut: float
 ) -> list[Thin]:
-    found = []
+    found, frame = [], loaded(frame)
     with serial_blas():
         for index, record in samples:
             V, values = eigenpairs(shelf.read(index, record), shelf.scales)

@@ -43,6 +43,7 @@ from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, distance
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.storage.tall import near
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -196,7 +197,7 @@ class ModalModel(Model):
             x = self.data.coordinates[:, : modes.shape[1]]
             accuracy = float(np.median(self.data.projection_errors(self.rank)))
             span = Span(self.subject, self.encoding, modes, self.table, x, accuracy)
-            known[output] = output._reduce(span)
+            known[output] = near(self.encoding.frame, output._reduce, span)
         return known[output]
 
     def _reading(self, output: Output) -> Reading:

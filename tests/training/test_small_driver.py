@@ -1,0 +1,50 @@
+"""On worker processes, the driver never holds a large problem's frame."""
+
+import gc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from distributed import Client
+
+import opinf_dask as od
+from opinf_dask.storage import tall
+
+N = tall.FEWEST_ROWS
+
+
+def problem():
+    """A ladder whose states have units over four decades, so that it is balanced too."""
+    units = sp.diags_array(10 ** np.random.default_rng(0).uniform(-2, 2, N))
+    T = sp.diags_array([1.2, -2.0, 0.8], offsets=[-1, 0, 1], shape=(N, N))
+    A = {"k": units @ T @ units.power(-1), "h": -sp.eye_array(N)}
+    B = units @ np.sin(np.arange(N) ** 1.5)
+    return od.Lyapunov.controllability(A, B, parameters={"k": (0.5, 1), "h": (1, 2)})
+
+
+def workers():
+    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "frame"])
+def test_the_frame_stays_on_the_workers(method, tmp_path, monkeypatch):
+    posed, wanted = problem(), {"t": od.outputs.Trace(), "e": od.outputs.Entry(5, 5)}
+    points = posed.parameters.sample(3)
+    with workers(), monkeypatch.context() as patch:
+        patch.setattr(tall.Tall, "load", lambda *_, **__: pytest.fail("loaded on the driver"))
+        model = od.train(posed, 1e-3, tmp_path / "s.zarr", method=method, outputs=wanted)
+        assert isinstance(model.basis.encoding.frame, tall.Tall)
+        found = od.sweep(model, points).compute()
+        test = od.solve_snapshots(posed, points)
+        assert od.validate(model, test).error.max() <= 1e-3
+        model.truncate(model.rank - 1).save(tmp_path / "smaller.zarr")
+        model.save(tmp_path / "m.zarr")
+    np.testing.assert_allclose(found.t, [X.trace() for X in test], rtol=1e-3)
+    # Without the workers, it still answers.
+    for own in (model, od.load_model(tmp_path / "m.zarr")):
+        np.testing.assert_allclose(od.sweep(own, points).e, found.e, rtol=1e-9)
+        assert own.predict(k=1, h=1).trace() == pytest.approx(posed.solve(k=1, h=1).trace(), 1e-3)
+    del model, own, found, test
+    gc.collect()
+    assert not list(tmp_path.glob(".opinf-frame-*"))
