@@ -15,6 +15,7 @@ from opinf_dask.models.modal.surrogate import Surrogate, spread
 from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters, unit_sample
+from opinf_dask.parameters.sampled.calls import Digest
 from opinf_dask.training.goal import Judge
 
 _CANDIDATES, _MANY = 4096, 1024
@@ -52,7 +53,9 @@ def with_landmarks(unit: Array, coefficients: Sequence[Coefficient], domain: Par
         # Just off the origin, so that terms do not cancel by an accident of rounding.
         offset = 1e-10 * np.sqrt(np.arange(2, len(low) + 2))
         found.append(np.where(spanning, np.minimum(low / (low - high) + offset, 1), 0.5))
-    for factor, sign in itertools.product(factors_of(coefficients), (1, -1)):
+    # A matrix function's digest has no extremes that mean anything, and is dear to search.
+    factors = [f for f in factors_of(coefficients) if not isinstance(f.evaluate, Digest)]
+    for factor, sign in itertools.product(factors, (1, -1)):
         height = partial(_height, Coefficient(((factor, 1),)), sign, domain)
         heights = height(unit)
         top = _climb(height, unit[[heights.argmax()]], 24, least_gain=0.0)

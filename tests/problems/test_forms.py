@@ -240,6 +240,17 @@ def test_a_store_asks_for_its_function_and_refuses_another(tmp_path):
     assert relative(again.solve(k=12, m=3), problem.solve(k=12, m=3)) < 1e-14
 
 
+def test_training_calls_a_function_hundreds_of_times_and_not_for_each_candidate():
+    calls = []
+
+    def A(k, m):
+        calls.append(k)
+        return spring(k, m)
+
+    assert od.train(od.Lyapunov(A, Q=np.eye(2), parameters=SPRING), 1e-3, method="opinf").converged
+    assert len(calls) < 1000
+
+
 def test_a_model_of_a_function_is_trained_saved_and_loaded(tmp_path):
     problem = fields.build(posed := fields.conduction(side=6))
     model = od.train(problem, tol=1e-3)
