@@ -126,6 +126,11 @@ def with_error(value: float, reach: float) -> str:
     return f"{value:.{min(first - last + 1, 10)}g} ± {reach:.1e}"
 
 
+def index(value: float, reach: float) -> str:
+    """A Sobol index and half its interval. Below a thousandth of the variance, none matters."""
+    return "–" if math.isnan(value) else f"{value:z.3f} ± {reach:.3f}"
+
+
 def probability(value: float) -> str:
     """Four digits of the distance to 0 or to 1, so that a small risk never rounds to none."""
     nines = int(-math.log10(1 - value)) if 0.5 < value < 1 else 0
@@ -151,6 +156,11 @@ def share(count: int, total: int, noun: str) -> str:
 def percent(fraction: float) -> str:
     """A share that is never rounded to none or to all."""
     return "over 99.9%" if 0.999 < fraction < 1 else f"{100 * fraction:.3g}%"
+
+
+def roughly(fraction: float) -> str:
+    """A share that was estimated from a few hundred points, and so has no decimals."""
+    return f"{min(max(fraction, 0.01), 0.99):.0%}"
 
 
 def duration(seconds: float) -> str:

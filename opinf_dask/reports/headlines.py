@@ -10,6 +10,7 @@ from opinf_dask.plots.entries import entry_count, entry_name, own_dims, position
 from opinf_dask.plots.statistics import outputs_with
 from opinf_dask.reports.content import (
     error,
+    index,
     number,
     percent,
     probability,
@@ -29,7 +30,7 @@ def headlines(study: xr.Dataset, output: str) -> Iterator[str]:
     elif "order" in study.dims:
         yield from (line for n in outputs_with(study, "interval") for line in _entries(study, n))
     elif "point" in study:
-        yield _extremum(study, output) + _doubts(study["value"])
+        yield _extremum(study, output)
     else:
         yield _exceedance(study, output) + _doubts(study["probability"])
 
@@ -51,8 +52,10 @@ def _entries(study: xr.Dataset, name: str) -> Iterator[str]:
     for position in positions(study, own_dims(study, name)):
         label, found = entry_name(study, name, position), study[name].isel(position)
         if "order" in found.dims:
-            totals = found.sel(order="total").to_series().items()
-            figures = "total indices " + ", ".join(f"{p} {index:.3f}" for p, index in totals)
+            totals = found.sel(order="total").to_series()
+            high = study[f"{name}_interval"].isel(position).sel(order="total", bound="high")
+            told = map(index, totals, high.values - totals.values)
+            figures = "total indices " + ", ".join(map("{} {}".format, totals.index, told))
             figures = "does not vary" if found.isnull().all() else figures
         else:
             own, unit = found.to_series(), units(found)
@@ -71,7 +74,7 @@ def _exceedance(study: xr.Dataset, output: str) -> str:
         f", {percent(study['interval'].attrs['confidence'])} interval [{low}, {high}]"
     )
     exceed = study["probability"].attrs.get("unbounded")
-    return line + f"; {int(study['unstable']):,} unstable samples exceed" * bool(exceed)
+    return line + f"; {int(study.get('unstable', 0)):,} unstable samples exceed" * bool(exceed)
 
 
 def _extremum(study: xr.Dataset, output: str) -> str:
@@ -83,4 +86,4 @@ def _extremum(study: xr.Dataset, output: str) -> str:
     line += f", model error {error(float(study['surrogate_error']))}"
     if "confirmed" in study:
         line += f"; {'' if study['confirmed'] else 'NOT '}confirmed by a full solve"
-    return line
+    return line + _doubts(study["value"])

@@ -27,6 +27,7 @@ from opinf_dask.reports.content import (
     check_origin,
     error,
     facts,
+    index,
     number,
     percent,
     picture,
@@ -107,7 +108,8 @@ def _doubts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
             )
             text = "Its estimated error there is over half its value. "
             part.alerts.append(Alert(headline, text + remedy(model, "" if single else str(name))))
-        if count := attrs.get("unstable"):
+        # An unbounded extremum does not leave out the unstable samples: it is one of them.
+        if (count := attrs.get("unstable")) and not (single and np.isinf(variable)):
             unstable[count].append((what, attrs.get("unbounded")))
         # An output can lack a value where the model has one, as the root of a negative number does.
         lost = samples - int(attrs.get("samples", samples)) - int(attrs.get("unstable", 0))
@@ -118,6 +120,8 @@ def _doubts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
         names, unbounded = zip(*found, strict=True)
         headline = f"In “{title}”, the system is unstable at {share(count, samples, 'samples')}"
         text = f"The figures for {', '.join(names)} describe the stable samples only."
+        if "order" in study.dims:
+            text += " Each sample is several points here, and is left out if any is unstable."
         part.alerts.append(Alert(headline, text + f" {UNBOUNDED}" * any(unbounded)))
 
 
@@ -177,7 +181,7 @@ def _sensitivity(part: Section, title: str, study: xr.Dataset) -> None:
             for parameter, own, reach in zip(
                 study["parameter"].values, values, high.values - values, strict=True
             ):
-                rows.append([label, str(parameter), *map(with_error, own, reach)])
+                rows.append([label, str(parameter), *map(index, own, reach)])
         if entries and name in names[:_MOST_PICTURES]:
             plot, bars = (
                 (total_indices, len(entries))

@@ -24,6 +24,7 @@ from opinf_dask.reports.content import (
     error,
     facts,
     picture,
+    roughly,
     share,
 )
 from opinf_dask.snapshots.failures import failure_lines
@@ -183,7 +184,7 @@ def _verdict(section: Section, model: Model, attrs: Json) -> None:
         section.alerts.append(Alert("The model has not converged", told + attrs["message"]))
     if unstable := attrs.get("unstable_share"):
         section.paragraphs.append(
-            f"The system is unstable in about {unstable:.1%} of the ranges, where there is no "
+            f"The system is unstable in about {roughly(unstable)} of the ranges, where there is no "
             "solution. The tolerance does not hold right beside that region."
         )
 
@@ -217,7 +218,8 @@ def basis(model: Model) -> Section:
     kind, chosen = {"pod": "POD"}.get(model.basis.kind, model.basis.kind), model.cross_validation
     of = "the snapshots" + ", each divided by its norm" * model.basis.normalized
     modal = model.answerer.modes == model.rank
-    told = f"The model uses {model.rank} {kind} {'modes' if modal else 'columns'} of {of}."
+    noun = ("mode" if modal else "column") + "s" * (model.rank > 1)
+    told = f"The model uses {model.rank} {kind} {noun} of {of}."
     section = Section("Basis and fit", [told])
     caption = "The faster the singular values fall, the lower the rank can be."
     section.pictures.append(picture(caption, plots.singular_values, model))

@@ -14,7 +14,7 @@ from opinf_dask.plots import thinning
 from opinf_dask.plots.entries import MOST_PANELS, entry_count
 from opinf_dask.reports import nominal, verdicts
 from opinf_dask.reports.census import census
-from opinf_dask.reports.content import Table, error, units
+from opinf_dask.reports.content import Table, error, roughly, units
 from opinf_dask.studies.questions import Questions
 from opinf_dask.studies.record import Record
 from opinf_dask.studies.reporter import Reporter, duration, plain
@@ -80,7 +80,7 @@ def _tolerance(model: Model) -> dict[str, str]:
     if gap := verdicts.held_out_gap(model):
         facts["tolerance"] += f"\n{gap}"
     if share := attrs.get("unstable_share"):
-        facts["unstable"] = f"about {share:.1%} of the ranges, where there is no solution"
+        facts["unstable"] = f"about {roughly(share)} of the ranges, where there is no solution"
     return facts
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 
 import opinf_dask as od
 from opinf_dask.models.kinds import as_model
+from opinf_dask.reports.headlines import headlines
 from opinf_dask.reports.report import write_report
 from opinf_dask.studies import summary
 from opinf_dask.studies.record import Record
@@ -147,11 +148,12 @@ def test_statistics_are_tabulated(report):
     inputs = {"k": 2.0, "v": stats.uniform(0, 1)}
     outputs = {"t": trace, "X": od.outputs.Matrix()}
     threshold = np.trace(exact(2, 0.25))
+    drivers = od.sobol(fitted, inputs, {"u": trace}, 1024)
     page = report(
         model=fitted,
         statistics={
             "spread": od.propagate(fitted, inputs, outputs, 1024),
-            "drivers": od.sobol(fitted, inputs, {"u": trace}, 1024),
+            "drivers": drivers,
             "risk": od.exceedance(fitted, inputs, trace, threshold, samples=1024),
             "worst": od.extremum(fitted, trace, problem=plotted.problem(), samples=64),
             "wide": od.exceedance(fitted, {"k": 2, "v": stats.uniform(0, 2)}, trace, 1, samples=64),
@@ -169,6 +171,7 @@ def test_statistics_are_tabulated(report):
     assert "v: uniform from 0 to 2" in page.text
     assert page.rows["u"][0] == "v"
     assert list(map(first, page.rows["u"][1:])) == pytest.approx([1, 1], abs=0.05)
+    assert next(headlines(drivers, "")).endswith(f"k 0.000 ± 0.000, v {page.rows['u'][2]}")
     assert "probability0.25" in page.text
     assert page.rows["at"] == ["k = 0.5, v = 0"]
     assert first(page.rows["full solve there"][0]) == pytest.approx(exact(0.5, 0).trace(), 1e-5)
@@ -272,18 +275,21 @@ def test_instability_is_counted_and_is_no_failure(report):
         A={"a": [[1]]}, B=[[1]], parameters={"a": (0, 1.1)}
     )
     inputs, trace = {"a": stats.uniform(0, 1.1)}, od.outputs.Trace()
+    worst = od.extremum(problem, trace, samples=64)
     page = report(
         model=as_model(problem),
         results=od.sweep(problem, od.grid(a=[0.2, 0.6, 1.03, 1.05]), trace),
         statistics={
             "spread": od.propagate(problem, inputs, [trace, od.outputs.Norm()], 256),
             "risk": od.exceedance(problem, inputs, trace, 3, samples=2**17),
-            "worst": od.extremum(problem, trace, samples=64),
+            "worst": worst,
         },
     )
     assert page.alert("The system is unstable at 2 of 4 sweep points")
     assert "“trace”, “norm” describe the stable" in page.alert("In “spread”")
     assert page.alert("“worst” is unbounded")
+    assert not any(alert.startswith("In “worst”") for alert in page.alerts)
+    assert re.fullmatch(r"max t is unbounded: .* at a=[\d.]+", *headlines(worst, "t"))
     assert (page.rows["failed"], page.rows["1.03"][-1]) == (["none"], "unstable")
     assert float(page.rows["probability"][0]) == pytest.approx(0.2577, abs=1.1e-4)
     assert page.rows["unstable samples"][0].endswith("which count as above")

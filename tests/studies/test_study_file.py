@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import opinf_dask as od
+from opinf_dask.reports.headlines import headlines
 from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.running import prepare
 from tests.studies.commands import A0, A1, PROBLEM, STUDY, M, exact, write
@@ -380,12 +381,11 @@ def test_the_constant_term_of_an_import_must_fit_its_solutions(tmp_path):
         read(tmp_path, text)
 
 
-def test_a_probability_near_one_is_not_shown_as_certain(tmp_path):
-    _, questions = read(tmp_path, f"{STUDY}[exceedance]\noutput = 'trace'\nthreshold = 1")
+def test_a_probability_near_one_is_not_shown_as_certain():
     interval = ("bound", [0.9995123, 1], {"confidence": 0.95})
-    found = xr.Dataset({"probability": 0.9998768, "interval": interval})
-    (line,) = questions.analyses["exceedance.zarr"].summarize(found, questions.setting)
-    assert line.endswith("= 0.999877, 95% interval [0.999512, 1]")
+    found = xr.Dataset({"probability": 0.9998768, "interval": interval, "threshold": 1})
+    (line,) = headlines(found, "trace")
+    assert line.endswith("= 0.9998768, 95% interval [0.9995123, 1]")
 
 
 def test_a_question_about_a_file_is_answered_in_the_study(tmp_path):
