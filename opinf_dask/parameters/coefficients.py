@@ -95,6 +95,10 @@ def _names_one(name: str, symbols: set[str]) -> bool:
         return False
 
 
+class PoleError(InputError):
+    """A coefficient has no value somewhere within the ranges."""
+
+
 @dataclass(frozen=True, order=True)
 class Factor:
     """One coefficient as the user wrote it.
@@ -138,9 +142,10 @@ class Factor:
             self._refuse(parameters, row)
 
     def _refuse(self, parameters: Parameters, row: Array) -> None:
-        raise InputError(
+        raise PoleError(
             f"The coefficient {self.label!r} is infinite or undefined at {parameters.label(row)}, "
-            "inside the domain. Choose ranges that leave that point out."
+            "inside the domain. Choose ranges that leave that point out. An exact sweep flags "
+            "such points: for that, give no ranges."
         )
 
 

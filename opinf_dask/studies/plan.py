@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 
 from opinf_dask.errors import InputError
 from opinf_dask.outputs.span import Subject
-from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.coefficients import PoleError, factors_of
 from opinf_dask.parameters.parameters import Parameter, Parameters
 from opinf_dask.parameters.points import as_table
 from opinf_dask.parameters.sampled.calls import Digest
@@ -85,13 +85,13 @@ class Training:
             _check_import(file)
             source = file.builder.imported(study.imported)
             points: xr.Dataset | None = source.points
+            domain = source.parameters
         elif study.problem is not None:
-            source = file.builder.problem()
-            _check_problem(file, source)
-            points = _solved_points(file, "training", source.parameters)
+            source, domain = _problem(file)
+            _check_problem(file, source, domain)
+            points = _solved_points(file, "training", domain)
         else:
             raise document.error((), "a study needs a [problem] table, or an [import] table.")
-        domain = source.parameters
         if points is not None:
             _check_fit(file, point_count(points))
             domain = domain if domain.bounded else domain.covered_by(as_table(points, domain))
@@ -133,7 +133,21 @@ def _check_import(file: StudyFile) -> None:
         study.forbid(["validation"], f"{reason}, as there is no equation to solve")
 
 
-def _check_problem(file: StudyFile, problem: Problem) -> None:
+def _problem(file: StudyFile) -> tuple[Problem, Parameters]:
+    """The problem and its ranges. An exact sweep may cross a pole, but a problem's ranges not."""
+    try:
+        problem = file.builder.problem()
+    except InputError as error:
+        if file.study.training.method != "exact" or not isinstance(error.__cause__, PoleError):
+            raise
+        declared = file.builder.declared
+        free = {n: replace(p, low=None, high=None, scale="linear") for n, p in declared.items()}
+        problem = file.builder.problem(Parameters(free))
+        return problem, declared or problem.parameters
+    return problem, problem.parameters
+
+
+def _check_problem(file: StudyFile, problem: Problem, domain: Parameters) -> None:
     training, document = file.study.training, file.document
     if not problem.parameters:
         raise document.error(("problem",), "No matrix depends on a parameter. Add a coefficient.")
@@ -152,7 +166,7 @@ def _check_problem(file: StudyFile, problem: Problem) -> None:
     sweep = file.study.sweep
     if not (named or (training.method == "exact" and (sweep.grid or sweep.table))):
         with document.at("parameters"):
-            require_ranges(problem.parameters)
+            require_ranges(domain)
     if training.max_snapshots == 1:
         raise document.error(("training", "max_snapshots"), "must be at least 2.")
 

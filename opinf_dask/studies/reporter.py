@@ -40,6 +40,7 @@ _REWORDED = {
     ", or sweep the problem itself.": ', or method = "exact".',
     ", or sweep the problem.": ', or method = "exact".',
     "Pass that, or your own.": "Set that in [training], or your own.",
+    "for that, give no ranges.": 'in [training], set method = "exact".',
     "Give parameters= ": "Give [parameters] ",
     "system=": "system",
     " Read a file with read_matrix.": "",

@@ -123,6 +123,8 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
             "Train this one with opinf-dask run, or remove [problem] to sweep that model."
         )
     subject = replace(model.subject, problem=problem or model.problem)
+    if training and not model.parameters.bounded:  # the study's ranges hold a pole
+        subject = replace(subject, parameters=training.domain)
     questions = Questions.of(file, subject, model.method == "exact")
     with folder.claimed() as record:
         session = Session(folder, record, reporter)

@@ -11,6 +11,7 @@ import xarray as xr
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.models.kinds import as_model, load_model
 from opinf_dask.models.model import Model
+from opinf_dask.parameters.coefficients import PoleError
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.failures import failure_lines, report_failures
@@ -71,7 +72,9 @@ def make_model(
             if saved is not None:
                 return saved
             assert problem is not None
-            model, session.record.failures = as_model(problem.with_parameters(training.domain)), []
+            with contextlib.suppress(PoleError):  # the sweep flags those points
+                problem = problem.with_parameters(training.domain)
+            model, session.record.failures = as_model(problem), []
         elif points is None:
             assert problem is not None
             # A training that fell short is tried again, in case its failures were passing ones.

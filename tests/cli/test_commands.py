@@ -375,6 +375,16 @@ def test_an_exact_study_needs_neither_snapshots_nor_ranges(run, tmp_path):
     assert_traces("out", rtol=1e-12)
 
 
+@pytest.mark.parametrize("ranges", ["[parameters]\nk = [1, 3]", ""])
+def test_an_exact_study_flags_a_pole_and_finishes_the_rest(run, tmp_path, ranges):
+    text = f"{ranges}\n[problem]\nequation = 'lyapunov'\nA = [['-1/(k - 2)^2']]\nQ = 2\n"
+    text += "[training]\nmethod = 'exact'\n[sweep]\ngrid.k = [1, 2, 2.5]"
+    for name in ("run", "run", "sweep"):
+        assert "1 failed" in run(text, name=name)
+    np.testing.assert_allclose(od.open_results("out/results.zarr")["trace"], [1, np.nan, 0.25])
+    invoke("check", write(tmp_path, text.replace("[1, 2, 2.5]", "[2, 1, 3]")))
+
+
 def test_an_exact_sweep_of_hours_is_announced(tmp_path):
     text = f"{PROBLEM}[training]\nmethod = 'exact'\n[cluster]\nworkers = 1\n[sweep]\nsamples = "
     assert "Warning" not in invoke("check", write(tmp_path, f"{text}1e6"))

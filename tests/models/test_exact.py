@@ -11,7 +11,7 @@ import xarray as xr
 
 import opinf_dask as od
 from opinf_dask.common.status import NOT_CONVERGED, SINGULAR, UNSTABLE
-from opinf_dask.errors import InputError, OpInfWarning, SolverError, UnstableError
+from opinf_dask.errors import OpInfWarning, SolverError, UnstableError
 from opinf_dask.models.exact import ExactModel, solve_work
 from opinf_dask.problems.discrete_riccati import DiscreteRiccati
 from opinf_dask.problems.problem import Problem

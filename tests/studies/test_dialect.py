@@ -44,6 +44,8 @@ HINTED = {
     "x = 1; y = 2": "line of its own",
     "x = [[0, 1], [-k/m, 2]]": "expressions in quotes",
     "x = 2*pi": "Work out the number",
+    "x = 0.1*eye(2)": "identity = ",
+    "x = diag([1, 2])": "out the rows",
     "x = 1/0": "Work out the number",
     "x = 10 kg": "without its unit",
     "x = 0:0.1:1": "count = 11",

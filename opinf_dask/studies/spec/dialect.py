@@ -29,6 +29,8 @@ _HINTS = {
     r"=\s*-?\d+,\d+\s*(#|$)": "Write numbers with a decimal point.",
     r"=.*;.*=": "Give each key a line of its own.",
     r"\[[^\]\"'#]*\d(\s+|\s*;\s*)[-.]*\d": "Write lists and rows with commas: [[1, 0], [0, 2]].",
+    r"=[^\"']*\b(sp)?eye\(": "Write the identity as { identity = 4, scale = 2 }.",
+    r"=[^\"']*\b(diag|zeros|ones)\(": "Write out the rows, as in [[1, 0], [0, 2]].",
     r"=\s*\[?[-\d.]+:[-\d.]|(lin|log)space": "Write an axis as { range = [0, 1], count = 11 }.",
     r"""[\[,]\s*[-(\d.*/ ]*(?![eE][-+]?\d)[^\W\d][^="']*[,\]]""": (
         'Put text and expressions in quotes, as in [0, "-k/m"].'

@@ -231,15 +231,15 @@ class Builder:
             )
         return self._returned[name]
 
-    def problem(self) -> Problem:
-        """The problem of ``[problem]``."""
-        table = self.table
+    def problem(self, declared: Parameters | None = None) -> Problem:
+        """The problem of ``[problem]``, by default over the study's own parameters."""
+        table, declared = self.table, declared or self.declared
         assert table is not None
         if table.equation is None:
-            return self._returned_problem()
+            return self._returned_problem(declared)
         arguments = table.chosen(*_NAMES)
         for name in table.given(*_MATRICES):
-            sums = self._sums(listed(getattr(table, name)), ("problem", name))
+            sums = self._sums(listed(getattr(table, name)), ("problem", name), declared)
             each = table.constructor is CoupledLyapunov and name != "coupling"
             arguments[name] = sums if each else sums[0]
         for key in table.given("solver", "system"):
@@ -247,32 +247,32 @@ class Builder:
                 given = getattr(table, key)
                 arguments[key] = self.code.function(given) if ":" in given else given
         with self.document.at("problem"):
-            return table.constructor(**arguments, parameters=self.declared or None)
+            return table.constructor(**arguments, parameters=declared or None)
 
-    def _sums(self, given: list[Terms], keys: Keys) -> list[Given]:
+    def _sums(self, given: list[Terms], keys: Keys, declared: Parameters) -> list[Given]:
         """A matrix for each of the coupled equations, or a single one."""
         n = next((shape[0] for name, shape in self.reader.shapes.items() if name[0] == "A"), None)
         places = [(*keys, i) for i in range(len(given))] if len(given) > 1 else [keys]
         pairs = zip(given, places, strict=True)
-        return [self.reader.terms(terms, place, self.declared, n) for terms, place in pairs]
+        return [self.reader.terms(terms, place, declared, n) for terms, place in pairs]
 
-    def _returned_problem(self) -> Problem:
+    def _returned_problem(self, declared: Parameters) -> Problem:
         if not isinstance(self._returned, Problem):
             raise self.document.error(
                 ("problem", "function"),
                 f"The function returns a {type(self._returned).__name__}. Return a problem such as "
                 "od.Lyapunov(...), or set equation and return a dictionary of matrices.",
             )
-        if not self.declared:
+        if not declared:
             return self._returned
         with self.document.at("parameters"):
-            names = self._returned.parameters.match(self.declared)
-            return self._returned.with_parameters({name: self.declared[name] for name in names})
+            names = self._returned.parameters.match(declared)
+            return self._returned.with_parameters({name: declared[name] for name in names})
 
     def imported(self, table: ImportTable) -> Imported:
         """What ``[import]`` describes. Of the solutions, only the first file is read."""
         given = {
-            name: self._sums(getattr(table, name), ("import", name))
+            name: self._sums(getattr(table, name), ("import", name), self.declared)
             for name in table.given("M", "Q")
         }
         with self.document.at("import", *given):

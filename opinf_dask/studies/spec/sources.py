@@ -242,7 +242,7 @@ class MatrixReader:
 
     def _origin(self, source: Source, n: int | None, tall: bool) -> Matrix:
         if source.file is not None:
-            _refuse_formula(source.file)
+            _refuse_formula(source.file, f"{self.document.path.absolute().parent}{os.sep}")
         if source.file is not None and source.file.startswith(":"):
             source.forbid(_MATRIX_OPTIONS, "on a variable")
             name = source.file[1:].strip()
@@ -260,17 +260,31 @@ class MatrixReader:
         return as_matrix(source.values, "This")
 
 
-def _refuse_formula(file: str) -> None:
-    """Catch MATLAB's notation, for which the nearest file name would be the wrong advice."""
+def _refuse_formula(file: str, folder: str) -> None:
+    """Catch formulas and MATLAB's notation, for which the nearest file name is the wrong advice."""
     path, selector = split_source(file)
     if not (file.startswith(":") or path.exists()):
-        if re.fullmatch(r"I|(sp)?eye\(.*\)", path.name):
-            raise InputError("Write the identity with its size, as in { identity = 371 }.")
-        if path.name.startswith("["):
-            raise InputError("Write a matrix without quotes, as in [[1, 0], [0, 2]].")
+        text = file.removeprefix(folder)
+        if re.search(r"^I$|\b(sp)?eye\(", text):
+            raise InputError("Write the identity with its size, as in { identity = 4, scale = 2 }.")
+        if re.match(r"\[|diag\(", text):
+            raise InputError(
+                'Write a matrix without quotes around it, and with commas: [[0, 1], ["-k/m", 0]].'
+            )
+        if _is_formula(text):
+            raise InputError(
+                f"{text!r} is neither a file nor an expression of the names in [parameters]. "
+                "Check the spelling, or declare the parameter."
+            )
         selector = path.name
     if (file[1:] if file.startswith(":") else selector or "").startswith(("-", "−")):
         raise InputError('Put the minus sign in the coefficient, as in { "-1" = "K.mtx" }.')
+
+
+def _is_formula(text: str) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(parse(text).names)
+    return False
 
 
 def _from_entries(
