@@ -1,10 +1,12 @@
 """Factoring tall, skinny matrices without forming their Q factor."""
 
-from collections.abc import Iterable
+import ctypes
+from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.lapack import dgeqrt
+from scipy.linalg import cython_lapack, lapack
 
 from opinf_dask.common.arrays import Array
 
@@ -23,10 +25,34 @@ def triangle(blocks: Iterable[Array]) -> Array:
             rows = block[start : start + step]
             work = np.empty((len(R) + len(rows), width), order="F")
             work[: len(R)], work[len(R) :] = R, rows
-            panel = min(32 if width < 400 else 96, *work.shape)
-            R = np.triu(dgeqrt(panel, work, overwrite_a=True)[0][:width])
+            _householder(work, min(32 if width < 400 else 96, *work.shape))
+            R = np.triu(work[:width])
     assert R is not None
     return R
+
+
+def _householder(work: Array, panel: int) -> None:
+    """Overwrite a matrix in Fortran's order with its QR factors, while other threads run."""
+    if (routine := _unlocked_dgeqrt()) is None:
+        lapack.dgeqrt(panel, work, overwrite_a=True)
+        return
+    T, scratch = np.empty((2, panel * work.shape[1]))
+    m, n, nb, info = (ctypes.byref(ctypes.c_int(size)) for size in (*work.shape, panel, 0))
+    routine(m, n, nb, work.ctypes.data, m, T.ctypes.data, nb, scratch.ctypes.data, info)
+
+
+@cache
+def _unlocked_dgeqrt() -> Callable[..., None] | None:
+    """LAPACK's routine as SciPy exports it to compiled code. Its Python wrapper holds the GIL."""
+    capsule, api = getattr(cython_lapack, "__pyx_capi__", {}).get("dgeqrt"), ctypes.pythonapi
+    if capsule is None:
+        return None
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    if not name.startswith(b"void (int *, int *, int *,"):  # a build with other integers
+        return None
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = pointer(("PyCapsule_GetPointer", api))(capsule, name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 9)(address)
 
 
 def orthonormalized(V: Array) -> Array:
