@@ -188,3 +188,12 @@ def test_longest_paths(seed):
     for _ in range(30):
         np.maximum.at(expected, heads, expected[tails] + gains)
     np.testing.assert_allclose(longest_paths(tails, heads, gains, seeds), expected, atol=1e-10)
+
+
+def test_a_full_matrix_is_balanced_only_if_it_needs_it():
+    rng = np.random.default_rng(0)
+    A, units = rng.standard_normal((80, 80)) - 12 * np.eye(80), np.ones(80)
+    assert balance(A, None, np.ones(80)) is None
+    units[:3] = 1e6
+    left, _ = balance(A * np.outer(units, 1 / units), None, 1 / units)
+    assert np.ptp(np.log10(left * units)) < 1

@@ -48,7 +48,10 @@ class Graph:
     def opposite(self) -> Array:
         """The size of the edge that runs against each edge, or −∞."""
         keys, wanted = self.tails * self.n + self.heads, self.heads * self.n + self.tails
-        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        # The search is many times faster in order, which transposing gives.
+        found = np.arange(len(keys))
+        order = self.matrix(found).tocsc().data
+        found[order] = np.minimum(np.searchsorted(keys, wanted[order]), len(keys) - 1)
         return np.where(keys[found] == wanted, self.sizes[found], -np.inf)
 
     def only(self, kept: Mask) -> "Graph":

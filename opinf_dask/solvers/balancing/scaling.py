@@ -46,6 +46,8 @@ def balance(
     discrete
         Whether the equation is in discrete time, where a small diagonal is not a slow state.
     """
+    if E is None and isinstance(A, np.ndarray) and _is_plainly_level(np.abs(A)):
+        return None
     A = abs(sp.csr_array(A, dtype=np.float64))
     n = A.shape[0]
     inputs = np.zeros(n) if inputs is None else inputs
@@ -72,6 +74,20 @@ def symmetrizing_factors(A: Matrix) -> Array | None:
     """The L that makes |LAL⁻¹| symmetric, convection or not, if there is one and it matters."""
     units = _symmetrizing(Graph.of(abs(A)))
     return np.exp(units) if units is not None and REASONABLE < spread(units) < FARTHEST else None
+
+
+def _is_plainly_level(sizes: Array) -> bool:
+    """Whether each state of a large, full matrix is coupled alike both ways to most others.
+
+    That spares a graph with n² edges, whose analysis would take as long as the solve.
+    """
+    n, factor = len(sizes), np.exp(2 * MILD)
+    if n < 64 or np.count_nonzero(sizes) < n * n / 2:
+        return False
+    np.fill_diagonal(sizes, 0)
+    below = sizes < factor * sizes.T
+    lopsided = np.abs(np.log(sizes.sum(axis=0) / sizes.sum(axis=1)))
+    return bool((below & below.T).sum(axis=1).min() > n / 2 and lopsided.max() < MILD)
 
 
 def _pencil_units(

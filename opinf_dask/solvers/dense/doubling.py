@@ -8,6 +8,8 @@ keeps that form and its solution, and squares its closed loop S = (I + GX)⁻¹A
 quadratically, and the vanishing of A shows that the closed loop is stable.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
@@ -56,7 +58,7 @@ def _doubled(A: Array, G: Array, H: Array, rate: float) -> tuple[Array, bool]:
     probe /= norm(probe)
     growth = 0.0
     for step in range(MAX_STEPS):
-        S, G = _step(A, G, H)
+        S, next_G = _step(A, G, H)
         H += symmetric_product(A.T, product(S.T, H).T)
         # The next update of H is quadratic in the next A, which a probe sizes up beforehand.
         size = norm(product(A, product(S, probe)))
@@ -65,7 +67,7 @@ def _doubled(A: Array, G: Array, H: Array, rate: float) -> tuple[Array, bool]:
             break
         if size < 0.3 * np.sqrt(EPS):
             return H, rate / 2**step > SAFE_MARGIN and growth < SAFE_GROWTH
-        A, H = flush(product(A, flush(S))), flush(H)
+        A, G, H = flush(product(A, flush(S))), next_G(), flush(H)
     raise Unreliable("the closed loop does not settle")
 
 
@@ -88,18 +90,18 @@ def _cayley(A: Array, G: Array, Q: Array, shift: float) -> tuple[Array, Array, A
     return add_to_diagonal(W.T, 1), G, H
 
 
-def _step(A: Array, G: Array, H: Array) -> tuple[Array, Array]:
-    """(I + GH)⁻¹A and the next G. A G that is not square is a thin factor M, standing for MᵀM."""
+def _step(A: Array, G: Array, H: Array) -> tuple[Array, Callable[[], Array]]:
+    """(I + GH)⁻¹A, and the next G on demand. A G that is not square is an M, standing for MᵀM."""
     if len(G) < len(A):
         M, MH = G, product(G, H)
         if len(M) <= len(A) // 3 and (L := _capacitance(M, MH)) is not None:
             # Woodbury's identity: (I + GH)⁻¹ = I − NᵀNH with N = L⁻¹M.
             N = _divide(L, M)
             S = A - product(N.T, product(_divide(L, MH), A))
-            return S, _compressed(np.vstack([M, product(N, A.T)]))
+            return S, lambda: _compressed(np.vstack([M, product(N, A.T)]))
         G = symmetric_product(M.T, M)
     W = inverse(add_to_diagonal(product(G, H), 1))
-    return product(W, A), flush(G + congruence(symmetric_product(W, G), A.T))
+    return product(W, A), lambda: flush(G + congruence(symmetric_product(W, G), A.T))
 
 
 def _capacitance(M: Array, MH: Array) -> Array | None:

@@ -199,6 +199,8 @@ def _require_simple_root(equation: Equation, X: Array, correction: Array, invers
     # The correction alone can be small by luck, and so can any one sample of rounding errors.
     noise = (inverse.solve(equation.rounding(X, seed)) for seed in range(3))
     for change in chain([correction], noise):
-        response = inverse.solve(equation.curvature(X, change))
-        if relative(norm(response), norm(change)) > 0.01:
+        response = relative(norm(inverse.solve(equation.curvature(X, change))), norm(change))
+        if response > 0.01:
             raise Unreliable(MARGINAL)
+        if response < 1e-7 and change is not correction:  # beyond luck
+            return

@@ -154,7 +154,8 @@ def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[
 
 def _is_symmetric(A: Array) -> bool:
     """Whether A is symmetric to the rounding of assembly and scaling, which refinement mends."""
-    return norm(A - A.T) <= 1e-13 * norm(A)
+    rounding = 1e-13 * norm(A)
+    return norm(A[0] - A[:, 0]) <= rounding and norm(A - A.T) <= rounding
 
 
 def _schur_form(
