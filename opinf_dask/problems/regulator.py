@@ -72,12 +72,13 @@ class Regulator(SingleEquation):
         matrices = {name: m.transposed() for name, m in (matrices | {"B": C}).items()}
         count = C.shape[0]
         matrices["R"] = read_weight(R, "R", count, f"since C has {count} rows", parameters)
+        noise = "G" if G is not None else "G, by default the system's B,"
         if (G := plant.take("B", G)) is None:
             matrices["Q"] = read_weight(Q, "Q", n, "like A, since G is not given", parameters)
         else:
             G = read(G, "G", parameters, vector="column")
             G.require_shape(n, None, "to match A")
-            reason = f"since G has {G.shape[1]} columns"
+            reason = f"since {noise} has {G.shape[1]} columns"
             matrices["M"] = G.transposed()
             matrices["W"] = read_weight(Q, "Q", G.shape[1], reason, parameters)
         matrices |= _read_cross(S, matrices["B"], "like Cᵀ", parameters)

@@ -240,6 +240,13 @@ def test_a_store_asks_for_its_function_and_refuses_another(tmp_path):
     assert relative(again.solve(k=12, m=3), problem.solve(k=12, m=3)) < 1e-14
 
 
+def test_a_function_without_ranges_may_have_a_pole_at_one():
+    problem = od.Lyapunov(lambda k, m: [[-1 / abs((k - 1) * (k - m))]], Q=2)
+    with pytest.warns(od.OpInfWarning, match="undefined at k=1"):
+        found = od.sweep(problem, od.grid(k=[1, 3], m=2), od.outputs.Trace()).compute()
+    np.testing.assert_allclose(found.trace, [np.nan, 2])
+
+
 def test_training_calls_a_function_hundreds_of_times_and_not_for_each_candidate():
     calls = []
 

@@ -45,8 +45,11 @@ class Call:
 
     @cached_property
     def first_row(self) -> Array:
-        """Where the function is tried first: near the centre, or at 1 without ranges."""
-        return self.domain.central()[0] if self.domain.bounded else np.ones(len(self.domain))
+        """Where the function is tried first: near the centre, or without ranges near 1."""
+        if self.domain.bounded:
+            return self.domain.central()[0]
+        # Formulas often vanish or have a pole at 1 itself, or where two parameters are equal.
+        return 0.9 + 0.05 * np.cos(np.arange(1, len(self.domain) + 1))
 
     def table(self, columns: Values) -> Array:
         """The function's own columns, as a table."""
