@@ -15,10 +15,12 @@ import xarray as xr
 
 from opinf_dask.clusters.execution import large_graph
 from opinf_dask.common.arrays import Array, Flags
+from opinf_dask.common.status import NOT_COMPUTED, NOT_CONVERGED, SINGULAR
 from opinf_dask.plots import thinning
 from opinf_dask.statistics.digits import Digits
 from opinf_dask.sweeps.lazy import is_lazy
 
+CAUSES = {SINGULAR: "singular", NOT_CONVERGED: "not converged", NOT_COMPUTED: "not computed"}
 # Of a variable of more numbers than this, a sample is read.
 _MOST_NUMBERS, _SAMPLE, _SAMPLE_NUMBERS = 2**27, 2**16, 2**24
 
@@ -51,6 +53,13 @@ class Census:
     def count(self, mask: int) -> int:
         """The points that have any of these bits."""
         return sum(count for flag, count in self.flags.items() if flag & mask)
+
+    @property
+    def causes(self) -> str:
+        """How many points failed for each cause."""
+        return ", ".join(
+            f"{n:,} {cause}" for bit, cause in CAUSES.items() if (n := self.count(bit))
+        )
 
     @property
     def no_digit(self) -> dict[str, int]:

@@ -86,4 +86,5 @@ def _extremum(study: xr.Dataset, output: str) -> str:
     line += f", model error {error(float(study['surrogate_error']))}"
     if "confirmed" in study:
         line += f"; {'' if study['confirmed'] else 'NOT '}confirmed by a full solve"
+        line += f", which gives {quantity(study['exact'])}"
     return line + _doubts(study["value"])

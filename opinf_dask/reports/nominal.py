@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -11,7 +13,7 @@ from opinf_dask.plots.axes import describe
 from opinf_dask.plots.entries import entry_name, own_dims, positions
 from opinf_dask.reports.content import Table, error, number, quantity
 
-MOST_ENTRIES, _MOST_COLUMNS, _SEARCHED = 600, 8, 2**16
+MOST_ENTRIES, _MOST_COLUMNS, _SEARCHED, _FALLBACK = 600, 8, 2**16, 256
 _CONVENTIONS = {
     ("input", "state"): "u = −{}x",
     ("state", "output"): "the observer adds {}(y − Cx̂)",
@@ -24,8 +26,25 @@ def convention(dataset: xr.Dataset, name: str) -> str:
     return _CONVENTIONS.get(axes, "").format(name if len(name) == 1 else f"{name}·")
 
 
-def nominal(results: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """Some outputs and their errors at the point nearest to the median of each parameter."""
+def nominal(results: xr.Dataset, name: str) -> xr.Dataset:
+    """An output and its error at the point nearest to the median of each parameter.
+
+    If it has no value there, a point nearby that has one takes its place.
+    """
+    names = [name, *filter(None, [thinning.error_name(results, name)]), "status"]
+    (point,) = compute(results[names].isel(_middle(results)))
+    if not point[name].isnull().all():
+        return point
+    some = thinning.thin(results, names, {}, _FALLBACK)
+    gaps = xr.zeros_like(some["status"], float)
+    for own in thinning.parameter_names(some):
+        gaps = gaps + ((some[own] - float(point[own])) / (float(some[own].std()) or 1)) ** 2
+    gaps = gaps.where(some[name].notnull().any(own_dims(some, name)), np.inf)
+    nearest = np.unravel_index(gaps.values.argmin(), gaps.shape)
+    return some.isel(dict(zip(gaps.dims, nearest, strict=True))) if gaps.min() < np.inf else point
+
+
+def _middle(results: xr.Dataset) -> dict[Hashable, int]:
     position, parameters = {}, thinning.parameter_names(results)
     for dim, size in results["status"].sizes.items():
         columns = [results.variables[n] for n in parameters if results[n].dims == (dim,)]
@@ -35,8 +54,7 @@ def nominal(results: xr.Dataset, names: list[str]) -> xr.Dataset:
             spread = np.subtract(*np.quantile(table, [0.9, 0.1], axis=1, keepdims=True))
             offsets = (table - np.median(table, axis=1, keepdims=True)) / (spread + (spread == 0))
             position[dim] = int(np.square(offsets).sum(axis=0).argmin())
-    errors = filter(None, (thinning.error_name(results, name) for name in names))
-    return compute(results[[*names, *errors, "status"]].isel(position))[0]
+    return position
 
 
 def table(point: xr.Dataset, name: str) -> Table:

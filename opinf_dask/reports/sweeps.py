@@ -8,14 +8,7 @@ from collections.abc import Iterator
 import xarray as xr
 
 from opinf_dask.clusters.execution import compute
-from opinf_dask.common.status import (
-    FAILED,
-    NOT_COMPUTED,
-    NOT_CONVERGED,
-    OUTSIDE,
-    SINGULAR,
-    UNSTABLE,
-)
+from opinf_dask.common.status import FAILED, OUTSIDE, UNSTABLE
 from opinf_dask.models.model import Model
 from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import describe
@@ -24,7 +17,7 @@ from opinf_dask.plots.entries import MOST_PANELS, entry_count, own_dims, panels
 from opinf_dask.plots.images import matrix
 from opinf_dask.plots.responses import poles, response_curve, response_map
 from opinf_dask.reports import nominal
-from opinf_dask.reports.census import Census, census_beside
+from opinf_dask.reports.census import CAUSES, Census, census_beside
 from opinf_dask.reports.content import (
     Alert,
     Picture,
@@ -42,7 +35,6 @@ from opinf_dask.reports.content import (
 )
 from opinf_dask.reports.verdicts import remedy
 
-_CAUSES = {SINGULAR: "singular", NOT_CONVERGED: "not converged", NOT_COMPUTED: "not computed"}
 _MOST_OUTPUTS, _MOST_ROWS, _PANEL_POINTS = 6, 12, 120**2
 # The estimate that counts as too large where no tolerance was set.
 _LOOSE = 0.1
@@ -130,13 +122,15 @@ def _pictures(
 
 def _nominal(part: Section, results: xr.Dataset, counts: dict[str, int]) -> None:
     """A table of each output of several entries, or an image of a gain that is too large."""
-    small = [name for name, count in counts.items() if count <= nominal.MOST_ENTRIES]
-    gains = [n for n in counts if counts[n] > MOST_PANELS and nominal.convention(results, n)]
-    if small or gains:
-        point = nominal.nominal(results, list(dict.fromkeys(small + gains)))
-        part.tables.extend(nominal.table(point, name) for name in small)
-        for name in gains:
-            caption = f"“{name}” at the sweep's middle, where {nominal.convention(point, name)}."
+    for name, count in counts.items():
+        small, rule = count <= nominal.MOST_ENTRIES, nominal.convention(results, name)
+        if not (small or rule):
+            continue
+        point = nominal.nominal(results, name)
+        if small:
+            part.tables.append(nominal.table(point, name))
+        if rule and count > MOST_PANELS:
+            caption = f"“{name}” at the sweep's middle, where {rule}."
             part.pictures.append(picture(caption, matrix, point[name]))
 
 
@@ -168,9 +162,7 @@ def _statuses(part: Section, model: Model, found: Census, total: int) -> dict[st
         )
         part.alerts.append(Alert("Only a subsample of the sweep was checked", text, severe=False))
     if failed:
-        counts = {cause: found.count(bit) for bit, cause in _CAUSES.items()}
-        causes = ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
-        text = f"Their outputs are NaN, and their status gives the cause: {causes}."
+        text = f"Their outputs are NaN, and their status gives the cause: {found.causes}."
         part.alerts.append(Alert(f"{share(failed, seen, noun)} failed", text))
     if outside:
         text = f"Values there may be far off. The model was trained on {model.parameters!r}."
@@ -181,7 +173,8 @@ def _statuses(part: Section, model: Model, found: Census, total: int) -> dict[st
         headline = f"The system is unstable at {share(unstable, seen, noun)}"
         part.alerts.append(Alert(headline, text, severe=False))
     flagged = found.count(FAILED | OUTSIDE)
-    label = "sweep points" + f", {percent(flagged / seen)} failed or outside" * bool(flagged)
+    kinds = " or ".join(["failed"] * bool(failed) + ["outside"] * bool(outside))
+    label = "sweep points" + f", {percent(flagged / seen)} {kinds}" * bool(flagged)
     label += f", {percent(unstable / seen)} unstable" * bool(unstable)
     part.tiles.append(Tile(f"{total:,}", label, bool(flagged)))
     counts = {"failed": failed} | ({"outside the domain": outside} if model.trained else {})
@@ -209,7 +202,7 @@ def _listing(results: xr.Dataset, outputs: list[str]) -> Table:
         results[name].broadcast_like(status).transpose(*status.dims, ...).values.ravel()
         for name in (*names, "error_estimate", "status")
     ]
-    words = {OUTSIDE: "outside", UNSTABLE: "unstable", **_CAUSES}
+    words = {OUTSIDE: "outside", UNSTABLE: "unstable", **CAUSES}
     rows = [
         [
             *map(number, values),

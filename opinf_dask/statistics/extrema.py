@@ -141,7 +141,7 @@ def extremum(
     model = as_model(model)
     sign = -1 if one_of(kind, ("max", "min"), "kind") == "max" else 1
     samples, seed = positive_integer(samples, "samples"), checked_seed(seed)
-    output, reading = study.bind_one(model, output)
+    what, output, reading = study.bind_one(model, output)
     full = None if problem is None else FullOrder.of(problem, model, output, reading.grows)
     answerer, domain = model.answerer, model.parameters
 
@@ -152,13 +152,14 @@ def extremum(
     points, kept = len(landmarks) + samples, 2 * _SHORTLIST * (len(domain) + 1)
     job = Job(search, points, study.point_cost(answerer, [reading]), kept)
     summary = job.run("searching", progress)
-    tally, losses, what = summary["tally"], summary["losses"], reading.attrs["long_name"]
+    tally, losses, meaning = summary["tally"], summary["losses"], reading.attrs["long_name"]
     unit, unbounded = _settle(search, summary)
     table, value, error, digits = domain.from_unit(unit[None]), np.inf, 0.0, losses.digits
     if unbounded:
         study.warn(
-            f"The {what} is unbounded: it grows without limit toward instability, and the system "
-            f"is unstable at {domain.label(table[0])}. For a finite maximum, narrow the ranges."
+            f"The {meaning} is unbounded: it grows without limit toward "
+            f"instability, and the system is unstable at {domain.label(table[0])}. For a finite "
+            "maximum, narrow the ranges."
         )
     else:
         with serial_blas(), np.errstate(all="ignore"):
@@ -185,7 +186,7 @@ def extremum(
         return xr.Variable((), number, {**reading.attrs, "long_name": long_name})
 
     variables = {
-        "value": like_output(value, f"{kind}imum of the {what}"),
+        "value": like_output(value, f"{kind}imum of the {meaning}"),
         "surrogate_error": like_output(error, "estimated error of the model there"),
         "point": xr.Variable("parameter", table[0], {"long_name": f"place of the {kind}imum"}),
         "failed": study.scalar(losses.failed, "points without a finite value"),
@@ -201,7 +202,7 @@ def extremum(
                 f"The model gives {value:.9g} ± {error:.2g} at {domain.label(table[0])}, "
                 f"but the full solve {verdict}"
             )
-        variables["exact"] = like_output(exact, f"{what} there, at full order")
+        variables["exact"] = like_output(exact, f"{meaning} there, at full order")
         variables["confirmed"] = study.scalar(int(confirmed), "1 if the full solve agrees")
     coords = {"parameter": study.labels("parameter", domain)}
     for (name, parameter), number in zip(domain.items(), table[0], strict=True):

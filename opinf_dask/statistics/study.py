@@ -84,10 +84,16 @@ def bind_many(
     }
 
 
-def bind_one(model: Model, output: object) -> tuple[Output, Reading]:
-    """An output that is one real number, and its reading. It may be one of the model's own."""
+def bind_one(model: Model, output: object) -> tuple[str, Output, Reading]:
+    """What to call an output that is one real number, itself and its reading.
+
+    It may be one of the model's own.
+    """
+    name = output if isinstance(output, str) else None
     if output is None or isinstance(output, str):
         output = _remembered(model, output)
+    if isinstance(output, Mapping):
+        name = next(iter(output), None)
     if not isinstance(output, Mapping | list | tuple):
         output = {"this output": output}
     if len(named := named_outputs(output)) != 1:
@@ -103,7 +109,7 @@ def bind_one(model: Model, output: object) -> tuple[Output, Reading]:
             f"The output must be one number, but has the dimensions {dict(reading.dims)}. "
             "Pick or combine its entries with outputs.Linear or outputs.Custom."
         )
-    return next(iter(named.values())), reading
+    return name or reading.attrs["long_name"], next(iter(named.values())), reading
 
 
 def _remembered(model: Model, name: str | None) -> Output:

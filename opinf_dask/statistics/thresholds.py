@@ -137,7 +137,7 @@ def exceedance(
     budget = 0 if max_solves == 0 else positive_integer(max_solves, "max_solves, unless 0,")
     if budget and problem is None and model.trained:
         raise InputError("max_solves needs the equation to solve. Pass problem= as well.")
-    output, reading = study.bind_one(model, output)
+    what, output, reading = study.bind_one(model, output)
     full = None if problem is None else FullOrder.of(problem, model, output, reading.grows)
 
     work = _Comparison(model.answerer, sampler, reading, float(threshold), budget)
@@ -152,7 +152,7 @@ def exceedance(
 
     counters = accounts.counters(model, sampler, tally)
     hits, valued = counts[:, [_ABOVE, _JUST_ABOVE]].sum(axis=1), counts[:, :_FAILED].sum(axis=1)
-    what, (failed, lost) = reading.attrs["long_name"], counts[:, _FAILED:].sum(axis=0)
+    failed, lost = counts[:, _FAILED:].sum(axis=0)
     accounts.require_values(what, valued.sum(), sampler.samples, lost)
     if failed:
         study.warn(accounts.failure([what], failed, sampler.samples))
@@ -172,7 +172,9 @@ def exceedance(
     level = {"units": "1", "confidence": confidence}
     variables = {
         "probability": study.scalar(
-            hits.sum() / valued.sum(), f"probability that the {what} exceeds {threshold:g}", **attrs
+            hits.sum() / valued.sum(),
+            f"probability that the {reading.attrs['long_name']} exceeds {threshold:g}",
+            **attrs,
         ),
         "interval": xr.Variable(
             "bound",

@@ -18,7 +18,7 @@ from opinf_dask.files.export import (
 )
 from opinf_dask.outputs.kinds import Norm, Trace
 from opinf_dask.outputs.span import Subject
-from opinf_dask.parameters.coefficients import Factor, factors_of
+from opinf_dask.parameters.coefficients import Factor, PoleError, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import grid
 from opinf_dask.problems.problem import Problem
@@ -66,6 +66,12 @@ class Questions:
                 with document.at(key):
                     study.forbid([key], "without an analysis, or from_distributions in [sweep]")
         _warn_of_unused(file, problem)
+        if study.extremum and problem and not problem.parameters.bounded:
+            try:
+                problem.with_parameters(domain)
+            except PoleError as error:
+                told = str(error).partition(" An exact sweep")[0]
+                raise document.error(("extremum",), f"cannot search here. {told}") from error
         analyses: dict[str, Analysis] = {}
         wanted: list[tuple[Keys, str, list[str]]] = [(("sweep",), RESULTS, study.sweep.export)]
         for tables in ([study.propagate], [study.sobol], study.exceedance, study.extremum):

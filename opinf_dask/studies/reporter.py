@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 # The library speaks to those who call it from Python.
 _REWORDED = {
+    "reached is inf,": "reached is unbounded,",
     "call again": "run again",
     " See snapshots.failures.": "",
     "choose another path": "choose another folder",

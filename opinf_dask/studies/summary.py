@@ -1,6 +1,7 @@
 """What a run says of its model and its sweep: figures, doubts, and remedies in the file's terms."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,7 +42,7 @@ def judge(record: Record, model: Model, validation: xr.Dataset | None, shapes: s
         facts["validation error"] = _spread(validation["error"], "fresh points")
         worst = validation["error"].values[verdicts.promised(model, validation)].max(initial=0)
     record.summary = {label: text for label, text in facts.items() if text}
-    record.shortfall = plain(_shortfall(model, worst))
+    record.shortfall = plain(_shortfall(model, worst, bool(record.failures)))
     if verdict := verdicts.useless(model, validation):
         record.doubts.append(f"{verdict} {verdicts.remedy(model)}")
 
@@ -84,13 +85,18 @@ def _tolerance(model: Model) -> dict[str, str]:
     return facts
 
 
-def _shortfall(model: Model, worst: float) -> str:
-    """Why a model that was trained to a tolerance cannot be trusted to it. Empty if it can."""
+def _shortfall(model: Model, worst: float, listed: bool) -> str:
+    """Why a model that was trained to a tolerance cannot be trusted to it. Empty if it can.
+
+    Failed solves that are `listed` beside it are not described again.
+    """
     if model.history is None:
         return ""
-    tol, error, cause = (model.history.attrs[key] for key in ("tol", "error", "message"))
+    tol, reached, cause = (model.history.attrs[key] for key in ("tol", "error", "message"))
     if not model.converged:
-        return f"The error reached is {error:.1e}, for tol = {tol:.1e}. {cause}"
+        if listed:
+            cause = re.sub(r"(?<=in the domain failed\.) At .*", " See failed solves.", cause)
+        return f"The error reached is {error(reached)}, for tol = {tol:.1e}. {cause}"
     if worst > tol:
         found = f"an error of {worst:.1e}" if np.isfinite(worst) else "a point without a value"
         return (
@@ -105,7 +111,10 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
     found = census(results)
     count = results["status"].size
     points = f"{count:,} point{'s' * (count != 1)}"
-    labels = {FAILED: "failed and are NaN", OUTSIDE: "lie outside the trained domain"}
+    labels = {
+        FAILED: f"failed and are NaN ({found.causes})",
+        OUTSIDE: "lie outside the trained domain",
+    }
     doubts = [f"{n:,} {label}" for flag, label in labels.items() if (n := found.count(flag))]
     if doubts:
         session.reporter.warn(
@@ -132,8 +141,8 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
     session.record.summary["sweep"] = "\n".join(lines)
     names = [name for name in thinning.output_names(results) if nominal.convention(results, name)]
     if gains := [name for name in names if entry_count(results, name) <= MOST_PANELS]:
-        point = nominal.nominal(results, gains)
-        session.record.summary["gain"] = "\n".join(_text(nominal.table(point, n)) for n in gains)
+        tables = (nominal.table(nominal.nominal(results, name), name) for name in gains)
+        session.record.summary["gain"] = "\n".join(map(_text, tables))
 
 
 def _text(table: Table) -> str:

@@ -383,6 +383,15 @@ def test_an_exact_study_flags_a_pole_and_finishes_the_rest(run, tmp_path, ranges
         assert "1 failed" in run(text, name=name)
     np.testing.assert_allclose(od.open_results("out/results.zarr")["trace"], [1, np.nan, 0.25])
     invoke("check", write(tmp_path, text.replace("[1, 2, 2.5]", "[2, 1, 3]")))
+    assert "cannot search" in run(f"{text}\n[extremum]\noutput = 'trace'", status=2)
+
+
+def test_the_cause_of_failed_solves_is_in_the_summary_once(run):
+    text = "[parameters]\nk = [0, 3]\n[problem]\nequation = 'riccati'\nA = 1\nQ = 1\n"
+    text += "B = 'max(k - 1, 0)'\n[sweep]\ngrid.k = [2]"
+    summary = run(text, status=3).partition("  equation  ")[2]
+    assert summary.count("no stabilizing solution") == 1
+    assert "reached is unbounded" in summary
 
 
 def test_an_exact_sweep_of_hours_is_announced(tmp_path):

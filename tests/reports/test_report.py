@@ -270,6 +270,15 @@ def test_an_exact_gain_is_shown_whole_and_labelled(report):
     assert "The poles “p” as k varies." in page.images
 
 
+@pytest.mark.parametrize("points", [od.grid, od.points])
+def test_a_gain_that_fails_at_the_middle_is_shown_nearby(report, points):
+    problem = od.Riccati(A=[[1, 0], [0, -1]], B=[["k"], [0]], Q=np.eye(2))
+    results = od.sweep(problem, points(k=[-3, -2, 0, 1, 3]), {"K": od.outputs.Gain()})
+    page = report(model=as_model(problem), results=results)
+    assert "K at k = 1, where" in page.text
+    assert float(page.rows["0"][0]) == pytest.approx(1 + 2**0.5, 1e-5)
+
+
 def test_instability_is_counted_and_is_no_failure(report):
     problem = od.DiscreteLyapunov.controllability(
         A={"a": [[1]]}, B=[[1]], parameters={"a": (0, 1.1)}

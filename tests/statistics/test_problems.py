@@ -169,12 +169,12 @@ def test_an_output_without_a_correct_digit_is_said_to_be_so():
         results = (
             od.propagate(model, inputs, {"y": far, "t": TRACE}, 256).y,
             od.sobol(model, inputs, {"y": far}, 256).y,
-            od.exceedance(model, inputs, far, 1e-12, samples=256).probability,
-            od.extremum(model, far, "min", samples=256).value,
+            od.exceedance(model, inputs, {"y": far}, 1e-12, samples=256).probability,
+            od.extremum(model, {"y": far}, "min", samples=256).value,
         )
     said = [w for w in caught if "no correct digit" in str(w.message)]
     assert [w.filename for w in said] == [__file__] * 4
-    assert all("Train with outputs=" in str(w.message) for w in said)
+    assert all("Train with outputs=" in str(w.message) and "'y'" in str(w.message) for w in said)
     points = od.draw(inputs, 256)
     ours, truth = (od.sweep(given, points, {"y": far}).y.values for given in (model, problem))
     wrong = np.count_nonzero(abs(ours - truth) > abs(truth))
