@@ -66,6 +66,18 @@ def median_seconds(function: Callable[[], object], repeats: int = 3, warm: bool 
     return Seconds.now(statistics.median(timed(function)[1] for _ in range(repeats)))
 
 
+def in_turns(jobs: dict[str, Callable], rounds: int = 3) -> dict[str, float]:
+    """The median processor time of each job, after one round to warm up."""
+
+    def seconds(job: Callable) -> float:
+        start = time.process_time()
+        job()
+        return time.process_time() - start
+
+    times = [[seconds(job) for job in jobs.values()] for _ in range(rounds + 1)]
+    return dict(zip(jobs, map(statistics.median, zip(*times[1:], strict=True)), strict=True))
+
+
 def isolated(function: Callable, *arguments):
     """Call a module's function in a new process, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -6,8 +6,6 @@ and gives one output with its error. The peers are handed their matrices.
 
 import os
 import re
-import statistics
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -20,7 +18,7 @@ import opinf_dask as od
 from opinf_dask.common.status import UNSTABLE
 from opinf_dask.solvers import batched
 from workflows import field_problems as fields
-from workflows.benchmarks.harness import Row, timed
+from workflows.benchmarks.harness import Row, in_turns, timed
 
 #: The numbers of states and inputs in the files of the CAREX collection.
 CAREX = {3: (4, 2), 4: (8, 2), 5: (9, 3), 6: (30, 3)}
@@ -81,18 +79,6 @@ def _peers(problem, table: np.ndarray) -> tuple[dict[str, Callable], list[tuple]
     return solvers, list(zip(*map(at, "ABQR"), strict=True))
 
 
-def _in_turns(jobs: dict[str, Callable], rounds: int = 3) -> dict[str, float]:
-    """The median processor time of each job, after one round to warm up."""
-
-    def seconds(job: Callable) -> float:
-        start = time.process_time()
-        job()
-        return time.process_time() - start
-
-    times = [[seconds(job) for job in jobs.values()] for _ in range(rounds + 1)]
-    return dict(zip(jobs, map(statistics.median, zip(*times[1:], strict=True)), strict=True))
-
-
 def _sweep(problem, points, output) -> Callable:
     return lambda: od.sweep(problem, points, {"y": output}).compute()
 
@@ -100,7 +86,7 @@ def _sweep(problem, points, output) -> Callable:
 def _table_beside_terms(count: int) -> Row:
     split, table = fields.build(fields.bicycle()), fields.build(fields.bicycle_table())
     points, gain = split.parameters.sample(count).compute(), od.outputs.Gain()
-    times = _in_turns({"table": _sweep(table, points, gain), "split": _sweep(split, points, gain)})
+    times = in_turns({"table": _sweep(table, points, gain), "split": _sweep(split, points, gain)})
     case = "bicycle as a table of expressions"
     return Row(
         case, times["table"] / count, "split by hand", times["split"] / count, note="a point"
@@ -113,7 +99,7 @@ def _beside_loops(name: str, problem, output, count: int, target: float) -> Row:
     table = np.column_stack([few[parameter].values for parameter in problem.parameters])
     solvers, arguments = _peers(problem, table)
     loops = {peer: lambda f=f: [f(*given) for given in arguments] for peer, f in solvers.items()}
-    times = _in_turns({"ours": _sweep(problem, points, output)} | loops)
+    times = in_turns({"ours": _sweep(problem, points, output)} | loops)
     ours = times.pop("ours") / count
     X = od.sweep(problem, few, {"X": od.outputs.Matrix()}).X.values
     # SciPy's Lyapunov equation has Q on the other side.

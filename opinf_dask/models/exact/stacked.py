@@ -48,14 +48,10 @@ class Stacked(ExactAnswerer):
         batch = problem.solve_stack(problem.matrices_at(table))
         assert batch.error is not None
         size = math.prod(problem.shape)
-        parts = (
-            batch.X.reshape(-1, size),
-            batch.error.reshape(-1, size),
-            batch.residual,
-            batch.status,
-        )
         # If no matrix depends on the parameters, there is one solution for all points.
-        x, dx, residual, status = (p if len(p) == count else p.repeat(count, 0) for p in parts)
+        rows = slice(None) if len(batch.X) == count else np.zeros(count, np.intp)
+        x, dx = batch.X.reshape(-1, size)[rows], batch.error.reshape(-1, size)[rows]
+        residual, status = batch.residual[rows], batch.status[rows]
         if has_own_solver(problem):
             solutions, status = solve_each(problem, table)
             for i, X in enumerate(solutions):
