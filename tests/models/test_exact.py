@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg as sl
 import scipy.sparse as sp
+import scipy.stats
 import xarray as xr
 
 import opinf_dask as od
@@ -257,7 +258,5 @@ def test_train_gives_it_as_a_model(tmp_path):
 
 def test_statistics_take_a_problem():
     problem = od.Lyapunov(A={"-a": [[0.5]]}, Q=[[1.0]], parameters={"a": (1, 2)})  # X = 1 / a
-    wanted = {"y": out.Trace()}
-    assert od.propagate(problem, wanted, samples=2**10).y.sel(statistic="mean") == pytest.approx(
-        np.log(2), 1e-3
-    )
+    found = od.propagate(problem, {"a": scipy.stats.uniform(1, 1)}, {"y": out.Trace()}, 2**10)
+    assert float(found.y.sel(statistic="mean")) == pytest.approx(np.log(2), 1e-3)
