@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sparse
@@ -95,7 +96,8 @@ class Sandwich(Evaluator):
             elif framed:
                 theta = own(evaluate(F.coefficients, self.parameters, table))[:, :, None, None]
                 terms = zip(theta, F.terms, strict=True)
-                parts.append(sum(np.tensordot(t * rows, own(m), 1) for t, (_, m) in terms))
+                products = (np.tensordot(t * rows, own(m), 1) for t, (_, m) in terms)
+                parts.append(reduce(np.add, products))
             else:
                 parts.append(times(rows, own(F.stack(self.parameters, table))))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

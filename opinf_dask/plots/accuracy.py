@@ -65,7 +65,7 @@ def error_by_rank(
     ranks
         By default up to twelve, from 1 to the model's rank.
     """
-    labelled = dict(models) if isinstance(models, Mapping) and models else {"": models}
+    labelled: Mapping[str, Any] = models if isinstance(models, Mapping) and models else {"": models}
     ranks = _listed(ranks)
     plans = [_plan(model, methods, ranks, len(labelled)) for model in labelled.values()]
     found = {}

@@ -167,4 +167,5 @@ def mark_on_edge(ax: Axes, x: Array, label: str, top: bool = True, **style: str)
     """Mark points that have no value to plot, just inside the top or the bottom edge."""
     if len(x):
         heights = np.full(len(x), 0.975 if top else 0.025)
-        ax.plot(x, heights, transform=ax.get_xaxis_transform(), label=label, **FAILED_MARK | style)
+        mark: dict[str, Any] = FAILED_MARK | style
+        ax.plot(x, heights, transform=ax.get_xaxis_transform(), label=label, **mark)

@@ -84,7 +84,7 @@ class Cut:
         place = [f"{n} = {part[n].values.flat[0]:.4g}" for n in constant if n in part.coords]
         place += [f"also varying: {', '.join(others)}"] * bool(others)
         drawn, total = (math.prod(ds.sizes[dim] for dim in kept) for ds in (part, results))
-        remarks = ", ".join(place), subsample(drawn, total)
+        remarks: tuple[str, ...] = (", ".join(place), subsample(drawn, total))
         if len(entries) == 1:
             entries, remarks = [""], (entries[0] * bool(own), *remarks)
         errors = part[error] if error else xr.zeros_like(part[name], float)

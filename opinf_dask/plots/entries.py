@@ -112,7 +112,8 @@ def panels(
     width, height = (size * (1.4 if columns <= 2 else 1) for size in (width, height))
     figure.set_size_inches(width * columns, height * rows + 0.6)
     figure.set_layout_engine("constrained")
-    keys, remarks = {}, {}
+    keys: dict[str, Artist] = {}
+    remarks = {}
     for i, position in enumerate(positions(dataset, dims), start=1):
         ax = figure.add_subplot(rows, columns, i)
         chosen = {str(dim): dataset[dim].values[k] for dim, k in position.items()}
@@ -128,8 +129,15 @@ def panels(
     heading = [literal(describe(name, dataset[name].attrs)), *common]
     figure.suptitle("; ".join(heading), fontsize="medium", wrap=True)
     if keys:
-        style = {"ncols": min(len(keys), columns + 1), "fontsize": "small", "frameon": False}
-        figure.legend(keys.values(), keys, loc="outside lower center", **style)
+        across = min(len(keys), columns + 1)
+        figure.legend(
+            keys.values(),
+            keys,
+            loc="outside lower center",
+            ncols=across,
+            fontsize="small",
+            frameon=False,
+        )
     return figure
 
 

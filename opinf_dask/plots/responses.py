@@ -200,7 +200,9 @@ def response_map(
             ring: Any = {"facecolor": "none", "edgecolor": "black", "linewidth": 0.5}
             ax.scatter(across[outside], up[outside], 2 * size, label=_OUTSIDE_LABEL, **ring)
         if unstable.any():
-            ax.scatter(across[unstable], up[unstable], size, GREY, "+", lw=0.6, label="unstable")
+            ax.scatter(
+                across[unstable], up[unstable], size, GREY, marker="+", lw=0.6, label="unstable"
+            )
     for where, color, label in (
         _no_digit(colors, errors, flags),
         (flags & FAILED > 0, RED, "failed"),

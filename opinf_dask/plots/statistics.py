@@ -124,7 +124,7 @@ def sobol_indices(
         remarks.append("the output does not vary")
     ax.set_yticks(places, [literal(parameter) for parameter in found["parameter"].values])
     ax.set_ylim(len(places) - 0.4, -0.6)
-    ax.set_xlim(np.clip(ax.get_xlim(), (-0.25, 1), (0, 1.25)))
+    ax.set_xlim(*np.clip(ax.get_xlim(), (-0.25, 1), (0, 1.25)))
     ax.set_xlabel(axis_label(name, found[name].attrs))
     level = found[f"{name}_interval"].attrs.get("confidence")
     subtitle(ax, *remarks)

@@ -79,8 +79,8 @@ def _estimates(limit: float, status: Flags, estimate: Array) -> tuple[int, int, 
 
 
 def _digits(status: Flags, values: Array, errors: Array) -> Digits:
-    rows = (array.reshape(status.size, -1) for array in (values, errors))
-    return Digits.of(*rows, status.ravel().astype(np.uint8))
+    values, errors = (array.reshape(status.size, -1) for array in (values, errors))
+    return Digits.of(values, errors, status.ravel().astype(np.uint8))
 
 
 def _by_block(function: Callable[..., object], results: xr.Dataset, *names: str) -> da.Array:

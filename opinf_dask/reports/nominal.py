@@ -14,7 +14,7 @@ from opinf_dask.plots.entries import entry_name, own_dims, positions
 from opinf_dask.reports.content import Table, error, number, quantity
 
 MOST_ENTRIES, _MOST_COLUMNS, _SEARCHED, _FALLBACK = 600, 8, 2**16, 256
-_CONVENTIONS = {
+_CONVENTIONS: dict[tuple[str, ...], str] = {
     ("input", "state"): "u = −{}x",
     ("state", "output"): "the observer adds {}(y − Cx̂)",
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import xarray as xr
 
@@ -105,7 +106,8 @@ def _pictures(
     thinned = f" ({told})" if (told := subsample(source["status"].size, total)) else ""
     over = f"{'against' if len(shown) == 1 else 'over'} {' and '.join(shown)}{thinned}"
     plot = response_curve if len(shown) == 1 else response_map
-    axes, own = dict(zip("xy", shown, strict=False)), own_dims(source, name)
+    axes: dict[str, Any] = dict(zip("xy", shown, strict=False))
+    own = own_dims(source, name)
     what = "The estimated error of X" if name == "error_estimate" else f"The output “{name}”"
     if source[name].dtype.kind == "c":
         yield picture(f"The poles “{name}” as {shown[0]} varies.", poles, source, name, shown[0])

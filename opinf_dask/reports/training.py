@@ -139,7 +139,7 @@ def _rows(kind: str, errors: xr.Dataset) -> list[list[str]]:
     rows = []
     for name, label in (("error", "error"), ("projection_error", PROJECTION)):
         found, failed = verdicts.measured(errors[name])
-        figures = (f(found) if len(found) else np.nan for f in (np.mean, np.median, np.max))
+        figures = (float(f(found)) if len(found) else np.nan for f in (np.mean, np.median, np.max))
         count = f"{len(found)}" + f", and {failed} without a value" * bool(failed)
         rows.append([f"{kind} {label}", count, *map(error, figures)])
     return rows

@@ -58,7 +58,7 @@ class _Propagation:
 
     def __call__(self, start: int, stop: int) -> Summary:
         state = self.answerer.answer(self.sampler.table(start, stop))
-        outputs = {}
+        outputs: dict[str, Summary] = {}
         for name, reading in self.readings.items():
             values, errors = study.assess(reading, state)
             good, shown = study.finite(values), (values, errors)
@@ -299,8 +299,8 @@ def _recipes(
         noise = rows / math.sqrt(spread.count - 1)
     else:
         noise = scatter([part.count for part in parts], np.array([part.mean for part in parts]))
-    recipes["std"] = np.linalg.qr(np.vstack([rows, np.nan_to_num(noise)]), mode="r")
-    recipes["mean_se"] = np.linalg.qr(noise, mode="r")
+    recipes["std"] = np.asarray(np.linalg.qr(np.vstack([rows, np.nan_to_num(noise)]), mode="r"))
+    recipes["mean_se"] = np.asarray(np.linalg.qr(noise, mode="r"))
     # The directions that were not kept can lower an entry's deviation by this much.
     recipes["surrogate_error_max"] += matrix.stretch() * math.sqrt(spread.lost / spread.count)
     return recipes

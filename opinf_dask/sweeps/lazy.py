@@ -64,8 +64,8 @@ def recipe(variable: xr.Variable) -> tuple[Answerer, Field] | None:
         return None
     if not isinstance(own := graph.layers.get(variable.data.name), _Variable):
         return None
-    solves = graph.layers[next(iter(graph.dependencies[own.name]))]
-    return solves[solves.name].value[0], solves[own.solved].value
+    (solves,) = graph.dependencies[own.name]
+    return graph.layers[solves][solves].value[0], graph.layers[solves][own.solved].value
 
 
 def _tiles_per_block(
