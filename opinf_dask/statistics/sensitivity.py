@@ -227,9 +227,11 @@ def _variables(
     indices, reach = np.zeros((2, 2, len(inputs.marginals), len(whole.centre)))
     indices[:, inputs.varying] = whole.indices
     reach[:, inputs.varying] = quantile * np.sqrt((count - 1) * jackknife.var(axis=0))
-    # What varies only by rounding, or by an error far below its value, has no indices.
+    # What varies only by rounding has no indices. The error of exact solves is rounding too,
+    # but a trained model's may hide a true variation.
     noise = np.minimum(np.sqrt(whole.plain[2] / whole.count) * 2, _CONSTANT * np.abs(whole.centre))
-    constant = ~(whole.variance > np.maximum(noise, 4 * np.spacing(np.abs(whole.centre))) ** 2)
+    noise = np.maximum(0 if trained else noise, 4 * np.spacing(np.abs(whole.centre)))
+    constant = ~(whole.variance > noise**2)
     indices[..., constant] = np.nan
     doubt = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
     if constant.all():
