@@ -48,11 +48,11 @@ def cases() -> dict[str, tuple[Callable, float]]:
 
 
 def unseen(problem, count: int = 100) -> od.Snapshots:
-    """Random points, and the corners of the domain, where errors tend to peak."""
-    corners = od.grid(**{name: [p.low, p.high] for name, p in problem.parameters.items()})
-    corners = corners.stack(sample=list(problem.parameters))
-    random = problem.parameters.sample(count, "random", seed=12345)
-    columns = {name: np.append(random[name], corners[name]) for name in problem.parameters}
+    """Random points, and up to 16 corners of the domain, where errors tend to peak."""
+    known = problem.parameters
+    random = known.sample(count, "random", seed=12345)
+    corners = known.probes(most := 16)[most:]
+    columns = {name: np.append(random[name], corners[:, i]) for i, name in enumerate(known)}
     return od.solve_snapshots(problem, od.points(**columns))
 
 

@@ -228,3 +228,26 @@ def plume(side=50):
         "M": _spot(nodes, 0.5, 0.5),
         "parameters": {"u": (1, 100), "t": (0, 6.283)},
     }
+
+
+def inclusions(side=40, blocks=4):
+    """Bilinear elements on a heated plate with inclusions, whose conductivities span 8 decades."""
+    stiffness = sl.circulant([4, -1, -2, -1]) / 6
+    mass = sl.circulant([4, 2, 1, 2]) / (6 * side) ** 2
+    i, j = np.divmod(np.arange(side**2), side)
+    corners = (i * (side + 1) + j)[:, None] + [0, side + 1, side + 2, 1]
+
+    def assembled(element, chosen):
+        nodes = corners[chosen]
+        places = np.repeat(nodes, 4, axis=1).ravel(), np.tile(nodes, 4).ravel()
+        whole = sp.coo_array((np.tile(element.ravel(), len(nodes)), places), ((side + 1) ** 2,) * 2)
+        return whole.tocsr()[side + 1 :, side + 1 :]  # one edge is held at zero
+
+    x, y = (i + 0.5) / side, (j + 0.5) / side
+    centres = [(0.3, 0.3), (0.3, 0.7), (0.7, 0.3), (0.7, 0.7)][:blocks]
+    inside = [np.maximum(abs(x - a), abs(y - b)) < 0.12 for a, b in centres]
+    A = {f"k{q}": -assembled(stiffness, chosen) for q, chosen in enumerate(inside)}
+    ranges = dict.fromkeys(A, (1e-4, 1e4, "log"))
+    A["1"] = -assembled(stiffness, ~np.any(inside, axis=0))
+    heated = np.repeat(np.eye(1, side, side - 1), side + 1, axis=1) / side
+    return "Lyapunov", {"A": A, "E": assembled(mass, x > 0), "M": heated, "parameters": ranges}

@@ -90,7 +90,9 @@ def errors(cases: dict):
     for name, (build, tol) in cases.items():
         problem = build()
         model, wanted = od.train(problem, tol), usual_outputs(problem)
-        for label, (error, estimate, _) in measured(model, wanted, accuracy.unseen(problem)).items():
+        for label, (error, estimate, _) in measured(
+            model, wanted, accuracy.unseen(problem)
+        ).items():
             yield [name, label, *honesty(error, estimate)]
 
 
@@ -110,7 +112,15 @@ def units(cases: dict):
 
 def rod(_: dict):
     """An output that is as little as 1e-12 of X."""
-    yield ["loss", "outputs=", "solves", "largest error", "covered", "median ratio", "solve / point"]
+    yield [
+        "loss",
+        "outputs=",
+        "solves",
+        "largest error",
+        "covered",
+        "median ratio",
+        "solve/point",
+    ]
     wanted = {"h2": outputs.H2Norm(SENSOR)}
     for loss in (10, 30):
         problem = field_problems.build(field_problems.rod(loss=loss))

@@ -11,8 +11,9 @@ import os
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -31,6 +32,8 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": False, "no_cfu
 _lock = threading.RLock()
 _numpy_seconds: defaultdict[str, float] = defaultdict(float)
 _unusable: set[str] = set()
+_loaded: set[str] = set()
+_patience: ContextVar[float | None] = ContextVar("patience", default=None)
 
 
 class _CompilerError(MissingExtraError):
@@ -52,13 +55,15 @@ def select(module: str, twin: Callable[P, T], seconds: float) -> Callable[P, T]:
     if forced or not seconds or module in _unusable:
         return twin
     _numpy_seconds[module] += seconds
-    if _numpy_seconds[module] < PATIENCE_SECONDS:
+    patience = None if module in _loaded else _patience.get()
+    if _numpy_seconds[module] < (patience or PATIENCE_SECONDS):
         return twin
     try:
         compiled = _load(module, twin.__name__)
     except (MissingExtraError, InputError) as error:
         _give_up(module, error)
         return twin
+    _loaded.add(module)
 
     def attempt(*arguments: P.args, **keywords: P.kwargs) -> T:
         try:
@@ -68,6 +73,16 @@ def select(module: str, twin: Callable[P, T], seconds: float) -> Callable[P, T]:
         return twin(*arguments, **keywords)
 
     return attempt
+
+
+@contextmanager
+def patient(seconds: float) -> Iterator[None]:
+    """In place of `PATIENCE_SECONDS`, for work that is usually over before a compiler would be."""
+    token = _patience.set(seconds)
+    try:
+        yield
+    finally:
+        _patience.reset(token)
 
 
 def _give_up(module: str, error: Exception) -> None:

@@ -7,6 +7,7 @@ import warnings
 from numbers import Integral
 
 from opinf_dask.common.checks import instance, positive_integer
+from opinf_dask.common.compiling import patient
 from opinf_dask.errors import InputError, OpInfWarning
 from opinf_dask.models.model import Model
 from opinf_dask.problems.problem import Problem
@@ -26,6 +27,7 @@ from opinf_dask.training.loop import Run, Settings
 DEFAULT_BUDGET = 300
 # From this size on, a user who trains counts on a model that is far faster than the solver.
 _LARGE = 1000
+_PATIENCE_SECONDS = 2.0
 
 
 def train(
@@ -100,7 +102,8 @@ def train(
         int(seed),
         budget,
     )
-    model, obstacle = _trained(problem, settings, store, progress)
+    with patient(_PATIENCE_SECONDS):
+        model, obstacle = _trained(problem, settings, store, progress)
     if obstacle is not None:
         assert model.history is not None
         warnings.warn(

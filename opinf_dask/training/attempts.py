@@ -16,6 +16,9 @@ from opinf_dask.training.candidates import Survey, scrutinize, survey
 from opinf_dask.training.goal import SHARE, Goal, Judge, everywhere
 from opinf_dask.training.stability import Region
 
+# The score of an output that has no value where X has one, such as the root of a negative number.
+_LOST = 1e4
+
 
 @dataclass(frozen=True, eq=False)
 class Scene:
@@ -90,7 +93,11 @@ class Attempt:
         """The largest score of X, under the name "", and of each output, where it is worst."""
         worst = self.survey.unit[np.argsort(-self.survey.estimate, kind="stable")[:64]]
         parts = self.judge.scorer.parts(self.judge.answer(worst))
-        return {name: float(s.max(initial=0, where=s < np.inf)) for name, s in parts.items()}
+        valued = parts[""] < np.inf
+        return {
+            name: float(np.minimum(scores, _LOST).max(initial=0, where=valued))
+            for name, scores in parts.items()
+        }
 
     def scrutinized(self, unit: Array) -> Attempt:
         """After a thorough look at the candidates `unit`."""

@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.models.modal.surrogate import Surrogate, spread
 from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.parameters.coefficients import Coefficient, evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters, unit_sample
 from opinf_dask.parameters.sampled.calls import Digest
-from opinf_dask.training.goal import Judge
+from opinf_dask.training.goal import Judge, everywhere
 
 _CANDIDATES, _MANY = 4096, 1024
 # The operations that a first look at a model may take, and a thorough one.
@@ -158,14 +158,14 @@ def scrutinize(judge: Judge, unit: Array) -> Survey:
     nobody, pole = np.empty((0, unit.shape[1])), None
     if count < _MANY:
         unit, estimate = (bred := _bred(judge, unit, count, 3)).unit, bred.estimate
-        found = _climb(scores, worst_apart(unit, estimate, nobody, 1), 2)
+        found = _climb(judge.scores, worst_apart(unit, estimate, nobody, 1), 2, judge.holds)
     else:
         answers = judge.answer(unit := _some(unit, count))
         estimate = judge.scorer(answers)
-        found = _climb(scores, worst_apart(unit, estimate, nobody, 3), 10)
+        found = _climb(judge.scores, worst_apart(unit, estimate, nobody, 3), 10, judge.holds)
         # A model that is exact up to a pole shows it only by its norm. The last point is a suspect.
         norms = np.nan_to_num(lengths(answers.x))
-        tops = _climb(partial(_norms, judge), unit[[int(norms.argmax()), -1]], 24)
+        tops = _climb(partial(_norms, judge), unit[[int(norms.argmax()), -1]], 24, judge.holds)
         if (pole := find_pole(judge, unit)) is None:
             pole = next((top for top in tops if _is_spike(judge, top)), None)
         found = np.vstack([found, tops, _dip(judge, unit, norms)])
@@ -176,8 +176,7 @@ def scrutinize(judge: Judge, unit: Array) -> Survey:
 
 
 def _norms(judge: Judge, unit: Array) -> Array:
-    norms = np.nan_to_num(lengths(judge.answer(unit).x), nan=np.inf)
-    return np.where(judge.holds(unit), norms, 0.0)
+    return np.nan_to_num(lengths(judge.answer(unit).x), nan=np.inf)
 
 
 def _dip(judge: Judge, unit: Array, norms: Array) -> Array:
@@ -188,20 +187,26 @@ def _dip(judge: Judge, unit: Array, norms: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.minimum(norms / level, level / norms))
 
-    return _climb(lambda u: depth(_norms(judge, u)), unit[[depth(norms).argmax()]], 16)
+    return _climb(lambda u: depth(_norms(judge, u)), unit[[depth(norms).argmax()]], 16, judge.holds)
 
 
 def _is_spike(judge: Judge, top: Array) -> bool:
     """Whether the solution falls a thousandfold in a tiny step to both sides, along some axis."""
     steps = 1e-4 * np.eye(len(top))
-    sides = _norms(judge, np.clip(np.vstack([top + steps, top - steps]), 0, 1)).reshape(2, -1)
-    return bool(sides.all() and sides.max(axis=0).min() < _norms(judge, top[None])[0] / 1e3)
+    around = np.clip(np.vstack([top + steps, top - steps]), 0, 1)
+    sides = _norms(judge, around).reshape(2, -1)
+    falls = sides.all() and sides.max(axis=0).min() < _norms(judge, top[None])[0] / 1e3
+    return bool(falls and judge.holds(around).all())
 
 
 def _climb(
-    function: Callable[[Array], Array], starts: Array, rounds: int, least_gain: float = 0.01
+    function: Callable[[Array], Array],
+    starts: Array,
+    rounds: int,
+    holds: Callable[[Array], Mask] = everywhere,
+    least_gain: float = 0.01,
 ) -> Array:
-    """Random search with a shrinking radius for larger values of a function."""
+    """Random search with a shrinking radius for larger values, where the goal `holds`."""
     rng, (count, dimension) = np.random.default_rng(0), starts.shape
     radius = 2 * _CANDIDATES ** (-1 / dimension)
     for _ in range(rounds):
@@ -211,7 +216,11 @@ def _climb(
         flat = trials.reshape(-1, dimension)
         values = function(flat).reshape(count, -1)
         values[:, 0] *= 1 + least_gain  # a gain that rounding could explain is no reason to move
-        starts, radius = trials[np.arange(count), values.argmax(axis=1)], radius / 2
+        # That can be dear to tell, so only the best step is checked.
+        best = trials[np.arange(count), values.argmax(axis=1)]
+        moves = values.argmax(axis=1) > 0
+        moves[moves] = holds(best[moves])
+        starts, radius = np.where(moves[:, None], best, starts), radius / 2
     return starts
 
 

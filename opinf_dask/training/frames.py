@@ -23,14 +23,13 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.training.attempts import Attempt, Scene, best_of
-from opinf_dask.training.goal import SHARE
+from opinf_dask.training.attempts import Attempt, Scene
 from opinf_dask.training.preparation import lineage_of
 from opinf_dask.training.stability import Region, find_region
 
 # A projection is tried at this many snapshots. It is good if this near the best in its frame.
 _PROBES, _NEAR_BEST = 8, 30.0
-_TRIALS = 3
+_TRIALS, _GAIN = 4, 1.5
 _FIT_CUT = 1e-10
 
 
@@ -76,10 +75,16 @@ def _projection(ground: Ground, size: int) -> Projection:
         least, good = judged(chosen)
         for other in () if good else chosen.alternatives():
             score, good = judged(other)
-            if good:
-                return other
-            if score < least / 2:
+            if good or score < least / 2:
                 chosen, least = other, score
+            if good:
+                break
+        # Stiff terms do their harm between the snapshots, so that choice is made on held-out ones.
+        split = Projection(ground.problem, "split", centre)
+        if split.splitting is not None and len(table) > 3:
+            errors = (ground.fold(own, size).errors[:, 1] for own in (chosen, split))
+            own, other = (np.log(np.fmin(e, FAILURE) + 1e-14).mean() for e in errors)
+            chosen = split if other < own - math.log(2) else chosen
     return chosen
 
 
@@ -104,27 +109,29 @@ def _ground_of(scene: Scene, previous: Attempt | None) -> Ground:
     return _ground(scene.snapshots, scene.snapshots.parameters, scene.cut, known)
 
 
-def frame_attempt(scene: Scene, previous: Attempt | None) -> Attempt:
-    """The smallest frame that meets the goal, or else the best. `previous` only saves time."""
-    ground = _ground_of(scene, previous)
-    samples, lineage = ground.samples, lineage_of(scene.snapshots)
-    level = scene.aim / 5
-    size = samples.size_for(level)
-    projection, tried = _projection(ground, size), list[Attempt]()
+def frame_attempt(scene: Scene, previous: Attempt | None, least: int = 0) -> Attempt:
+    """A narrow frame that meets the goal, or else the widest whose last columns still helped.
+
+    It has `least` columns or more. `previous` only saves time.
+    """
+    ground, lineage = _ground_of(scene, previous), lineage_of(scene.snapshots)
+    samples, level, tol = ground.samples, scene.aim / 5, scene.goal.tol
+    projection, best = _projection(ground, samples.size_for(level)), None
+    size = max(projection.size_for(samples, level), least)
     for _ in range(_TRIALS):
         model = FrameModel.drafted(ground, projection, size, lineage)
         with serial_blas():
-            tried.append(scene.attempt(model, partial(_finished, model, scene.region)))
-        worst = [attempt.survey.worst for attempt in tried]
+            attempt = scene.attempt(model, partial(_finished, model, scene.region))
+        worst = attempt.survey.worst
         # Where more directions gain little, or cannot hold unseen solutions, snapshots are lacking.
-        lacking = model.projection_error > scene.aim and worst[-1] > 3 * scene.goal.tol
-        if tried[-1].passed or lacking or (len(tried) > 1 and worst[-1] > worst[-2] / 1.5):
+        if best is not None and not attempt.passed and not worst < best.survey.worst / _GAIN:
             break
-        level /= float(np.clip(1.5 * worst[-1] / (SHARE * scene.goal.tol), 2, 10))
-        if model.rank < size - 1 or size >= samples.frame.shape[1] * projection.step:
+        best, lacking = attempt, model.projection_error > scene.aim and worst > 3 * tol
+        if attempt.passed or lacking or model.rank < size - 1:
             break
-        size = max(samples.size_for(level), size + max(projection.step, size // 10))
-    return best_of(tried)
+        size += max(2 * projection.step, size // (4 if worst > 2 * tol else 8))
+    assert best is not None
+    return best
 
 
 def fit_frame(snapshots: Snapshots, rank: int | None, energy: float | None) -> Model:

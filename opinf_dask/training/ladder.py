@@ -45,6 +45,7 @@ class Ladder:
         if self.automatic and not problem.polynomial:
             self.first = self._below(MODAL)
             self.barred = ["modes need an equation that is a polynomial in X"]
+            self.barred += ["the problem is too small for a frame"] * (self.first == EXACT)
         self._framed: Attempt | None = None
 
     def _below(self, rung: str) -> str:
@@ -68,7 +69,8 @@ class Ladder:
                 if rung == MODAL:
                     attempt = modal()
                 else:
-                    attempt = self._framed = frame_attempt(scene, self._framed)
+                    least = own[-1].rank if own else 0
+                    attempt = self._framed = frame_attempt(scene, self._framed, least)
                 if not (why := free and _too_dear(attempt, self.problem)):
                     return attempt, ruled_out
             rung, own = self._below(rung), []
@@ -82,7 +84,7 @@ class Ladder:
                 return ""
             return _against_modes(self.problem, decay(scene.compressed.R), scene.aim, rounds)
         if rounds and not rounds[-1].confirming and stopping.stalled(rounds):
-            return f"a frame got no nearer than {min(entry.reached for entry in rounds):.0e}"
+            return f"a frame {_reach(rounds)}"
         if not rounds and _MARGIN * least_frame_work(scene) > solve_work(self.problem):
             return "a frame would be nearly as wide as the problem"
         return ""
@@ -126,9 +128,13 @@ def _against_modes(problem: Problem, errors: Array, aim: float, rounds: Sequence
         return f"the solutions fill so many dimensions that modes would need {about} snapshots"
     spanned = [e for e in rounds if errors[min(e.snapshots, count - 1) - 2] < 1e-2 * aim]
     if rounds and (count > most or stopping.stalled(rounds) or len(spanned) > _PATIENCE):
-        least = min(entry.reached for entry in rounds)
-        return f"modes got no nearer than {least:.0e} with {count} snapshots"
+        return f"modes {_reach(rounds)} with {count} snapshots"
     return ""
+
+
+def _reach(rounds: Sequence[Round]) -> str:
+    least = min(entry.reached for entry in rounds)
+    return f"got no nearer than {least:.0e}" if least < 1 else "left points without a correct digit"
 
 
 def _too_dear(attempt: Attempt, problem: Problem) -> str:

@@ -35,6 +35,8 @@ from opinf_dask.training.stability import Region, find_region
 _DUAL_FROM = 1e3
 _FINEST_AIM = 1e-13
 _MOST_AT_FIRST = 20
+# A frame's round takes about this many times the operations of the points that it answers.
+_OVERHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,8 @@ class Run:
     def _left(self, known: int, entry: Round) -> int:
         """How many more points the budget allows, each with its dual solves."""
         each = len({self.duals.keys[name] for name in entry.duals})
-        return (self.settings.budget - known - each * entry.snapshots) // (1 + each)
+        spent = each * entry.snapshots if each else self.duals.solves
+        return (self.settings.budget - known - spent) // (1 + each)
 
     def finish(self) -> tuple[Model, str | None]:
         """The model, and what kept it from converging, if anything did."""
@@ -263,13 +266,13 @@ class Run:
     def _growth(self, attempt: Attempt) -> int:
         """A quarter more snapshots, and up to twice as many where rounds cost more than solves."""
         count = len(attempt.model.table)
-        if attempt.model.method != FRAME:
+        if attempt.model.method != FRAME or attempt.model.held_out_error < self.goal.tol / 100:
             return max(2, count // 4)
         worth = (
             2 * (count + len(attempt.survey.unit)) * attempt.judge.work / solve_work(self.problem)
         )
         needed = count / 2 * math.log10(np.clip(attempt.survey.worst / self.goal.tol, 1, 100))
-        return max(2, count // 4, int(min(worth, needed)))
+        return max(2, count // 4, int(min(_OVERHEAD * worth, needed)))
 
     def _true_error(self, attempt: Attempt, known: int) -> float:
         fresh = Snapshots(self.store, self._inside(start=known))
@@ -307,8 +310,10 @@ class Run:
             message=obstacle or "The tolerance was confirmed on fresh solves.",
         )
         if not attempt.passed:
-            reason = "the least estimated error"
-        elif entry.method == "opinf" or entry.ruled_out:
+            reason = "this model has the least estimated error"
+        elif entry.ruled_out:
+            reason = "a frame meets the tolerance"
+        elif entry.method == "opinf":
             reason = "it meets the tolerance"
         else:
             reason = "it meets the tolerance, and is the first method tried that does"

@@ -75,7 +75,10 @@ class Prepared:
         surrogate, domain = model.surrogate, self.data.domain
         if self.expansion.complete:
             terms, basis = self.unbalanced, model.basis
-            factor = near(self.frame, lambda: terms.residual_factor(*cores_of(basis)))
+            # Interpolated matrices have dozens of terms, and no exact residual anyway.
+            rough = model.problem is not None and model.problem.approximation_error > 0
+            factor_of = terms.rough_factor if rough else terms.residual_factor
+            factor = near(self.frame, lambda: factor_of(*cores_of(basis)))
             surrogate = replace(surrogate, residual_factor=factor)
         frame = None if region is None else region.frame
         everywhere = region is not None and len(region.beyond) > 0

@@ -75,7 +75,7 @@ class Region:
 
     def holds(self, unit: Array) -> Mask:
         """Which points are stable, and not within the `MARGIN` of the border."""
-        if not len(self.beyond):
+        if not len(self.beyond) or not len(unit):
             return np.ones(len(unit), bool)
         gaps, nearest = KDTree(self.beyond).query(unit)
         step = (self.beyond[nearest] - unit) * (MARGIN / np.maximum(gaps, MARGIN))[:, None]

@@ -18,6 +18,8 @@ _MOST_FAILURES = 4
 _GROWTH, _LEAST_SNAPSHOTS = 3, 40
 # Below this error, a stall is put down to the full-order solver.
 _SOLVER_LEVEL = 1e-7
+# With X this accurate, what an output still lacks is lost to rounding.
+_ROUNDING_LEVEL = 1e-11
 
 
 def defect(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
@@ -80,6 +82,8 @@ def culprit(attempt: Attempt) -> str:
 def stalled(rounds: Sequence[Round]) -> bool:
     """Whether more snapshots have stopped helping."""
     count, least = rounds[-1].snapshots, min(entry.reached for entry in rounds)
+    if len(recent := rounds[-2:]) == 2 and max(e.held_out_error for e in recent) < _ROUNDING_LEVEL:
+        return not least < recent[0].reached / 2
     early = [entry for entry in rounds if _GROWTH * entry.snapshots <= count]
     if not early or least < min(entry.reached for entry in early) / 2:
         return False
@@ -103,6 +107,12 @@ def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: floa
         return found or (
             f"More solves cannot help: the solver's own residuals reach {inexact:.1e}. Tighten "
             "its tolerance and use a new store, or ask for a looser tolerance."
+        )
+    rough = snapshots.problem.approximation_error if snapshots.problem else 0.0
+    if not last.confirming and max(last.error_estimate / 2, tol) < 2 * rough:
+        return found or (
+            f"More solves cannot help: the matrix functions are interpolated only to {rough:.1e}. "
+            "Ask for a looser tolerance, or use method='exact', which calls them at each point."
         )
     own = [entry for entry in rounds if entry.rung == last.rung]
     full = last.rung == MODAL and last.rank >= largest_rank(snapshots) < last.snapshots / 2

@@ -38,6 +38,13 @@ def riccati():
     return od.Riccati(A, B=B, R=[[2.0]], M=M, parameters={"mu": (0.5, 2)}, solver="low-rank")
 
 
+def chain():
+    """The variance of its last state is a millionth of the first one's, or far less."""
+    T = np.eye(6, k=1) + np.eye(6, k=-1)
+    A = {"1": T, "mu": -8 * np.eye(6)}
+    return od.Lyapunov.controllability(A, np.eye(6, 1), parameters={"mu": (0.5, 2)})
+
+
 def fill(folder):
     sys.modules["jinja2"] = None  # no report
     invoke("run", write(folder, STUDY), "--out", folder / "study")
@@ -49,6 +56,13 @@ def fill(folder):
     snapshots = od.solve_snapshots(riccati(), od.points(mu=MU), folder / "factors.zarr")
     for method in ("galerkin", "least-squares"):
         od.fit(snapshots, rank=5, method=method).save(folder / f"{method}.zarr")
+
+    od.fit(snapshots, rank=3, method="frame").save(folder / "frame.zarr")
+    od.train(riccati(), 1e-6, method="exact").save(folder / "exact.zarr")
+    far = {"far": od.outputs.H2Norm(np.eye(1, 6, 5))}
+    model = od.train(chain(), 1e-2, method="galerkin", outputs=far)
+    assert model.duals
+    model.save(folder / "dual.zarr")
 
     structure = od.Structure(linear=["1", "mu"], constant=["1"])
     solutions = np.array([exact(mu) for mu in MU])

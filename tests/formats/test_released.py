@@ -16,7 +16,7 @@ from opinf_dask.models import storage
 from opinf_dask.snapshots import store
 from opinf_dask.studies import datasets
 from opinf_dask.sweeps import results
-from tests.formats.make import MU, B, riccati
+from tests.formats.make import MU, B, chain, riccati
 from tests.studies.commands import A0, A1, M, assert_traces, exact, invoke, no_plots  # noqa: F401
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*.zip"))
@@ -46,8 +46,8 @@ def test_xarray_alone_opens_every_store(old):
     assert stores
     with warnings.catch_warnings(action="error"):
         for path in stores:
-            assert xr.open_zarr(path).load().data_vars
-            xr.open_datatree(path, engine="zarr").load()
+            xr.open_zarr(path).load()
+            assert xr.open_datatree(path, engine="zarr").load().nbytes
 
 
 @pytest.mark.parametrize(
@@ -76,6 +76,25 @@ def test_models_predict_and_truncate(old, name, truth, error):
         X = fitted.predict(mu=0.9)
         assert np.linalg.norm(X - truth(0.9)) < most * np.linalg.norm(truth(0.9))
         assert 0 < X.error_estimate < 10 * most
+
+
+def test_every_model_gives_an_error_that_covers_its_output(old):
+    points, wanted = od.points(mu=np.linspace(0.5, 2, 9)), {"t": od.outputs.Trace()}
+    for name, truth in (("study/model", exact), ("galerkin", regulator), ("opinf-plain", exact)):
+        found = od.sweep(od.load_model(old / f"{name}.zarr"), points, wanted).compute()
+        error = abs(found.t - [np.trace(truth(mu)) for mu in points.mu.values])
+        assert (error <= found.t_error).all()
+        assert (found.t_error < 0.1 * found.t).all()
+
+
+@pytest.mark.parametrize("old", ARCHIVES[1:], ids=lambda path: path.stem, indirect=True)
+def test_frames_exact_models_and_duals_are_read(old):
+    for name in ("frame", "exact"):
+        model = od.load_model(old / f"{name}.zarr")
+        assert model.method == name
+        np.testing.assert_allclose(model.predict(mu=0.9), regulator(0.9), atol=1e-9)
+    found = od.sweep(od.load_model(old / "dual.zarr"), od.points(mu=[0.9])).compute()
+    assert found.far.item() == pytest.approx(chain().solve(mu=0.9)[5, 5] ** 0.5, rel=1e-2)
 
 
 def test_a_model_still_knows_its_feedback(old):

@@ -30,6 +30,7 @@ _BLOCK_ENTRIES = 2_000_000
 # Fixed, so that the rounding does not depend on the machine.
 _LANES = 4
 # The sketch measures a residual's norm to about 25%, which its calibration absorbs.
+_ROUGH_WIDTH = 128
 _SKETCH_WIDTH = 32
 
 
@@ -139,18 +140,23 @@ class Expansion:
 
     def residual_sketch(self, cores: Array, frame: Array | None) -> Array:
         """A few rows F for which ‖F f‖ is close to the residual's norm, at a small cost."""
-        n = cores.shape[-1] if frame is None else len(frame)
-        if n <= _SKETCH_WIDTH:
-            wide = self.residual_factor(cores, frame)
-        else:
-            test = np.random.default_rng(0).standard_normal((n, _SKETCH_WIDTH))
-            # Off the diagonal, each entry of TᵀST has the mean square ‖S‖².
-            i, j = np.triu_indices(_SKETCH_WIDTH, 1)
-            images_of = self._images(restrict(self.terms, frame, test), cores)
-            parts = (images_of(target, slice(0, _SKETCH_WIDTH)) for target in range(cores.shape[1]))
-            wide = np.vstack([images[:, i, j].T for images in parts]) / math.sqrt(len(i))
         # Tall enough to be solved by least squares at any rank.
-        return thinned(wide, 2 * len(cores) + 48)
+        return thinned(self._sampled(cores, frame, _SKETCH_WIDTH), 2 * len(cores) + 48)
+
+    def rough_factor(self, cores: Array, frame: Array | None) -> Array:
+        """`residual_factor` to within about 15%, for so many terms that it would take minutes."""
+        return triangle([self._sampled(cores, frame, _ROUGH_WIDTH)])
+
+    def _sampled(self, cores: Array, frame: Array | None, width: int) -> Array:
+        n = cores.shape[-1] if frame is None else len(frame)
+        if n <= width:
+            return self.residual_factor(cores, frame)
+        test = np.random.default_rng(0).standard_normal((n, width))
+        # Off the diagonal, each entry of TᵀST has the mean square ‖S‖².
+        i, j = np.triu_indices(width, 1)
+        images_of = self._images(restrict(self.terms, frame, test), cores)
+        parts = (images_of(target, slice(0, width)) for target in range(cores.shape[1]))
+        return np.vstack([images[:, i, j].T for images in parts]) / math.sqrt(len(i))
 
 
 def thinned(rows: Array, count: int) -> Array:

@@ -110,6 +110,10 @@ class Ground:
         errors = distances(encoding, answers.cores, vectors, [own.values for own in thin])
         return Fold(held, encoding, answers, errors)
 
+    def fold(self, projection: Projection, size: int) -> Fold:
+        """The first of the `folds`."""
+        return _fold(self, projection, size, 0, min(_FOLDS, len(self.samples)))
+
     def folds(self, projection: Projection, size: int) -> list[Fold]:
         """Each sample's error in a frame that was chosen without it."""
         count = min(_FOLDS, len(self.samples))

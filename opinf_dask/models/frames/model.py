@@ -201,9 +201,9 @@ class FrameModel(Model):
         def raw() -> Array:
             samples, table = self.ground.samples, self.table[[number]]
             own = samples.thin[number]
-            V, R = np.linalg.qr(samples.frame @ own.V if len(own.values) else self.frame[:, :1])
+            V, R = np.linalg.qr(own.V if len(own.values) else np.eye(len(own.V), 1))
             x = (R * (own.values if len(own.values) else 0.0) @ R.T).reshape(1, -1)
-            span = Span(self.subject, samples.encoding(V), None, table, x)
+            span = Span(self.subject, samples.encoding(samples.frame @ V), None, table, x)
             return output._reduce(span).raw(x, table)[0]
 
         return self.ground.memo.get((output, number), raw)

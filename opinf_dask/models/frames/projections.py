@@ -7,6 +7,8 @@
 ``"paired"``
     The same for a second-order system, with one frame for its positions and its velocities. The
     result is a second-order system again, with definite mass, damping and stiffness.
+``"split"``
+    Galerkin in the user's states, on a frame that suits terms which vary over decades.
 ``"energy"``
     In the inner product of a Lyapunov solution at a central point. It is stable near that point.
 
@@ -25,9 +27,11 @@ import scipy.sparse as sparse
 from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.errors import SolverError
 from opinf_dask.models.frames.samples import Samples, principal
+from opinf_dask.models.frames.splitting import Splitting
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.solvers import dense
+from opinf_dask.storage.tall import near
 
 # The energy takes a dense solve, which at this size costs as much as a hundred low-rank ones.
 _LARGEST_DENSE = 1200
@@ -47,7 +51,7 @@ class Projection:
         return 2 if self.kind == "paired" else 1
 
     def alternatives(self) -> Iterator[Projection]:
-        """The other kinds that apply to the problem, the cheapest first."""
+        """The other kinds that may keep the problem stable, the cheapest first."""
         if self.problem.scales is not None:
             yield Projection(self.problem, "given", self.centre)
         if (paired := Projection(self.problem, "paired", self.centre)).pairs is not None:
@@ -68,6 +72,20 @@ class Projection:
         return None
 
     @cached_property
+    def splitting(self) -> Splitting | None:
+        """How to take directions apart by the terms of A."""
+        return Splitting.of(self.problem)
+
+    def size_for(self, samples: Samples, error: float) -> int:
+        """About the fewest columns with which every sample is within this relative error."""
+        size = samples.size_for(error)
+        if self.kind != "split" or (splitting := self.splitting) is None:
+            return size
+        frame, weights = samples.frame, samples.weights[: 2 * size]
+        found = near(frame, lambda: splitting.weights(frame[:, : len(weights)] * weights))
+        return max(size, int(np.count_nonzero(found > error / 2)))
+
+    @cached_property
     def energy(self) -> Array | None:
         """PEᵀ, where P solves the transposed Lyapunov equation with Q = I."""
         problem = self.problem.balanced
@@ -83,6 +101,9 @@ class Projection:
 
     def frame(self, samples: Samples, directions: Array, weights: Array, size: int) -> Array:
         """Up to `size` orthonormal columns, from directions in the coordinates of the samples."""
+        if self.kind == "split" and self.splitting is not None:
+            columns = samples.frame @ (directions * weights)[:, : size + size // 2]
+            return self.splitting.frame(columns, size, samples.cut)
         if self.kind != "paired":
             return samples.frame @ directions[:, :size]
         assert self.pairs is not None

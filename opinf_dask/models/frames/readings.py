@@ -7,7 +7,6 @@ held-out snapshots.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,7 +21,10 @@ from opinf_dask.models.interface import Answers, Reading
 from opinf_dask.outputs.evaluators import Evaluator, along, lengths
 
 _CALIBRATION_NUMBERS, _FEWEST = 1e6, 3
+_MOST = 20
 _LEAST_FACTOR = 1.0
+# The folds' frames are poorer than the model's, whose errors then lie in other directions.
+_MARGIN = 1.5
 
 
 class Signs(NamedTuple):
@@ -87,7 +89,7 @@ class FrameReading(Reading):
         truth: Callable[[int], Array],
     ) -> FrameReading:
         """Given the output in each fold's frame, and its true raw numbers at each sample."""
-        most = max(_FEWEST, math.ceil(_CALIBRATION_NUMBERS / max(self.evaluator.cost, 1)))
+        most = int(np.clip(_CALIBRATION_NUMBERS / max(self.evaluator.cost, 1), _FEWEST, _MOST))
         found, truths = [], []
         for fold in folds:
             chosen = np.flatnonzero(fold.answers.status == 0)[-most:]
@@ -102,4 +104,4 @@ class FrameReading(Reading):
         shares = (np.median(np.nan_to_num(usual / bound), axis=0) / 2 for bound in signs[2:4])
         reading = replace(self, shares=(next(shares), next(shares)))
         ratios = gaps / reading._expected(signs)
-        return replace(reading, factor=covering(ratios, _LEAST_FACTOR, len(gaps)))
+        return replace(reading, factor=_MARGIN * covering(ratios, _LEAST_FACTOR, len(gaps)))

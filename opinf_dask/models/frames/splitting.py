@@ -1,0 +1,79 @@
+"""Frames for problems whose terms vary over decades, such as the conductivities of regions.
+
+Where a term is huge, the solution lies almost in its null space, and Galerkin projection finds it
+only if the frame holds such vectors. A POD of all solutions mixes them with the rest. So each
+direction Z is split by Z = Σ Â⁻¹ Âq Z, where Â = Σ Âq has each term at its largest. Part q is
+nearly in the null space of every other huge term, and stays so in a POD of that part alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.common.memo import Memo
+from opinf_dask.parameters.coefficients import evaluate
+from opinf_dask.problems.problem import Problem
+from opinf_dask.solvers.tall import triangle
+
+# A term gets a part of its own if its coefficient varies by this factor.
+_CONTRAST = 1e3
+_MOST_PARTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """The transposed terms Âq of the balanced problem, with those that vary little as one."""
+
+    terms: list[sparse.csr_array]
+    memo: Memo = field(default_factory=Memo)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Splitting | None:
+        """None if no term varies enough, or Â is singular."""
+        A, known = problem.balanced.matrices["A"], problem.parameters
+        if problem.discrete or not known.bounded or problem.approximation_error:
+            return None
+        values = np.nan_to_num(evaluate(A.coefficients, known, known.probes(64)))
+        own, rest = [], []
+        for (_, matrix), row in zip(A.terms, values, strict=True):
+            # A coefficient that passes through zero, as a wind does, makes no term huge.
+            wide = row.min() * row.max() > 0 and abs(row).max() >= _CONTRAST * abs(row).min()
+            (own if wide else rest).append(row[abs(row).argmax()] * sparse.csr_array(matrix.T))
+        terms = own + ([sum(rest[1:], rest[0])] if rest else [])
+        if not 1 < len(terms) <= _MOST_PARTS:
+            return None
+        try:
+            (found := cls(terms))._factors()
+        except RuntimeError:
+            return None
+        return found
+
+    def _factors(self) -> SuperLU:
+        whole = sum(self.terms[1:], self.terms[0])
+        return self.memo.get("factors", lambda: splu(whole.tocsc(), "MMD_AT_PLUS_A"))
+
+    def _parts(self, columns: Array) -> list[tuple[Array, Array]]:
+        """The singular values of each part, and the mixtures of columns that go with them."""
+        images = (self._factors().solve(term @ columns) for term in self.terms)
+        return [np.linalg.svd(triangle([own]), full_matrices=False)[1:] for own in images]
+
+    def weights(self, columns: Array) -> Array:
+        """The singular values of all parts of some columns."""
+        return np.concatenate([values for values, _ in self._parts(columns)])
+
+    def frame(self, columns: Array, size: int, cut: float) -> Array:
+        """Orthonormal columns for the leading directions of all parts, in order of weight."""
+        parts = self._parts(columns)
+        weights = np.concatenate([values for values, _ in parts])
+        least = max(np.sort(weights)[::-1][:size][-1], min(cut, weights.max()))
+        vectors, kept = [], []
+        for term, (values, mixing) in zip(self.terms, parts, strict=True):
+            kept.append(values[chosen := values >= least])
+            vectors.append(term @ (columns @ (mixing[chosen].T / kept[-1])))
+        order = np.argsort(-np.concatenate(kept), kind="stable")[: min(size, len(columns))]
+        return np.linalg.qr(self._factors().solve(np.hstack(vectors)[:, order])).Q

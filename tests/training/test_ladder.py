@@ -1,0 +1,57 @@
+"""Which kind of model `method="auto"` ends with, and why."""
+
+import numpy as np
+import pytest
+
+import opinf_dask as od
+from workflows import accuracy, field_problems
+
+pytestmark = pytest.mark.filterwarnings("error::opinf_dask.OpInfWarning")
+
+
+@pytest.mark.parametrize(
+    ("posed", "method", "why", "most_solves"),
+    [
+        (field_problems.bicycle, "exact", "cost about as much as solving", 30),
+        (lambda: field_problems.power_grid(20, 8), "exact", "nearly as wide", 30),
+        (lambda: field_problems.random_field(20, 16), "frame", "so many dimensions", 60),
+    ],
+    ids=["bicycle", "power grid", "twenty parameters"],
+)
+def test_the_cheapest_kind_that_will_do_is_chosen_early(posed, method, why, most_solves):
+    problem = field_problems.build(posed())
+    model = od.train(problem, 1e-3)
+    assert (model.method, model.converged) == (method, True)
+    assert why in model.reason
+    assert model.reason in repr(model)
+    assert model.history.attrs["solves"] <= most_solves
+    found = od.validate(model, accuracy.unseen(problem, 20))
+    assert found.error.max() <= 1e-3
+    assert np.mean(found.error_estimate >= found.error) >= 0.95 or found.error.max() < 1e-11
+
+
+def test_conductivities_over_eight_decades_take_few_solves():
+    problem = field_problems.build(field_problems.inclusions(side=16, blocks=3))
+    model = od.train(problem, 1e-3, method="frame")
+    assert model.cross_validation.attrs["variant"] == "split"
+    assert model.history.attrs["solves"] <= 70
+    found = od.validate(model, accuracy.unseen(problem, 40))
+    assert found.error.max() <= 1e-3
+    assert np.mean(found.error_estimate >= found.error) >= 0.95
+
+
+def test_an_output_that_rounding_hides_from_every_model_is_solved_exactly():
+    n = 40
+    A = {"1": np.eye(n, k=1) + np.eye(n, k=-1), "mu": -8 * np.eye(n)}
+    problem = od.Lyapunov.controllability(A, np.eye(n, 1), parameters={"mu": (0.5, 2)})
+    model = od.train(problem, 1e-3, outputs={"far": od.outputs.H2Norm(np.eye(1, n, n - 1))})
+    assert model.method == "exact"
+    assert model.history.attrs["solves"] <= 150
+
+
+def test_a_second_call_repeats_the_choice_with_no_new_solve(tmp_path):
+    problem = field_problems.build(field_problems.random_field(8, 14))
+    first, second = (od.train(problem, 1e-3, tmp_path / "s") for _ in range(2))
+    assert first.method == "frame"
+    assert (second.rank, second.reason) == (first.rank, first.reason)
+    assert len(od.open_snapshots(tmp_path / "s")) == first.history.attrs["solves"]
