@@ -12,12 +12,13 @@ from functools import partial
 from pathlib import Path
 
 import dask
-from distributed import Client, Scheduler, Security, SpecCluster
+from distributed import Client, Security
 from distributed.utils import get_ip_interface
 
 from opinf_dask.clusters.batch import idle_tasks, make_log_folder, worker_command, worker_script
 from opinf_dask.clusters.fleet import Fleet, Processes, QueueJobs
 from opinf_dask.clusters.network import LOOPBACK, reachable_address
+from opinf_dask.clusters.scheduler import connect_client, start_scheduler
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.signals import STOPS
 from opinf_dask.clusters.sizing import PLANNED
@@ -50,18 +51,15 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         tls_files = _write_keys(private) if settings.uses_tls else {}
 
         stack.enter_context(_logging_to(logs / "scheduler.log"))
-        # A solve holds the GIL, and so stops the heartbeat, for as long as it takes.
-        stack.enter_context(
-            dask.config.set({"distributed.scheduler.worker-ttl": None, **COMM_CONFIG})
-        )
-        cluster = stack.enter_context(_scheduler(settings, host, tls_files))
+        stack.enter_context(dask.config.set(COMM_CONFIG))
+        cluster = stack.enter_context(start_scheduler(host, tls_files, settings.dashboard_port))
         scheduler = cluster.scheduler
         fleet.attach(scheduler)
         _write_private(plan, json.dumps(asdict(_plan(settings, scheduler.address, tls_files))))
 
         stack.callback(fleet.close)
         stack.callback(cluster.sync, fleet.release)
-        client = Client(cluster)
+        client = connect_client(cluster)
         stack.callback(client.close)
         client.set_metadata(PLANNED, settings.worker_count)
         watch = Watch(
@@ -101,6 +99,7 @@ def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) ->
         import_path=[os.path.abspath(entry) for entry in sys.path],
         tls_files=tls_files,
         stop_signals=list(STOPS),
+        watched=settings.dashboard_port is not None,
         idle_tasks=idle_tasks(settings),
         node_timeout=settings.silence,
         # A queue replaces a job, but an allocation has no other nodes than its own.
@@ -115,19 +114,6 @@ def _scheduler_host(settings: ClusterSettings) -> str:
         return get_ip_interface(settings.interface) if settings.interface else reachable_address()
     except ValueError as error:
         raise InputError(f"Cluster settings: interface: {error}") from None
-
-
-def _scheduler(settings: ClusterSettings, host: str, tls_files: dict[str, str]) -> SpecCluster:
-    security = Security(require_encryption=bool(tls_files), **tls_files)
-    options = {
-        "host": host,
-        "port": 0,
-        "protocol": "tls" if tls_files else "tcp",
-        "security": security,
-        "dashboard": settings.dashboard_port is not None,
-        "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port or 0}",
-    }
-    return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
 
 
 def _write_keys(private: Path) -> dict[str, str]:

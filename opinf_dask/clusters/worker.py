@@ -46,6 +46,11 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# Dask has glibc hand back all but 64 kB at once, so that each temporary array is paged in anew.
+# These are the limits that glibc itself would grow to.
+_MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+# Dask's samples of a worker take the GIL 150 times a second, and only the dashboard shows them.
+_UNWATCHED = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ class Plan:
     import_path: list[str]
     tls_files: dict[str, str]
     stop_signals: list[str]
+    watched: bool
     idle_tasks: int
     node_timeout: float | None
     rejoin_within: float | None
@@ -105,7 +111,7 @@ async def _supervise(plan: Plan, nannies: list[Nanny], lifeline: Comm) -> None:
     await finished
 
 
-async def _beat(lifeline: Comm, node_timeout: float) -> None:
+async def beat(lifeline: Comm, node_timeout: float) -> None:
     """Show that this node lives, and let the lifeline drop if the driver's does not.
 
     The driver's kernel acknowledges a beat however busy the driver is. We give up before the
@@ -127,7 +133,7 @@ async def _serve(plan: Plan, name: str, scratch: str) -> bool:
     lifeline = await connect(plan.address, **security.get_connection_args("worker"))
     names = [f"{socket.gethostname()}-{uuid.uuid4().hex[:12]}" for _ in range(plan.workers)]
     await lifeline.write({"op": LIFELINE, "job": name, "workers": names, "reply": False})
-    beating = plan.node_timeout and asyncio.create_task(_beat(lifeline, plan.node_timeout))
+    beating = plan.node_timeout and asyncio.create_task(beat(lifeline, plan.node_timeout))
 
     # Without a host, a worker listens on every interface, whatever address it logs.
     host = (
@@ -200,9 +206,10 @@ def main(plan_file: str, name: str) -> None:
     plan = Plan(**json.loads(Path(plan_file).read_text(encoding="utf-8")))
     if plan.idle_tasks and int(os.environ["SLURM_PROCID"]) < plan.idle_tasks:
         return
+    os.environ.update(_MALLOC | dict(os.environ))
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(plan.threads)) | plan.environment)
     sys.path[:] = dict.fromkeys([*plan.import_path, *sys.path])  # spawned workers inherit it
-    dask.config.set(COMM_CONFIG)
+    dask.config.set(COMM_CONFIG if plan.watched else COMM_CONFIG | _UNWATCHED)
     # Solver workspace cannot be spilled, so a worker paused for memory might never resume.
     dask.config.set({"distributed.worker.memory.pause": False})
     if plan.memory is None:
