@@ -6,7 +6,7 @@ import contextlib
 import sys
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Graph: TypeAlias = dict[Key, Any]
+#: A graph, and the number of each task whose result is wanted.
+_Part: TypeAlias = tuple[Graph, dict[Key, int]]
+_PART_TASKS = 500
 
 
 def active_client() -> Client | None:
@@ -95,30 +98,43 @@ def run_tasks(
     threads
         The most tasks to run at once when there is no client.
     """
+    if not arguments:
+        return
+    common, prefix = token(type(shared).__name__), function.__name__.strip("_")
+    base: Graph = {common: DataNode(common, shared)}
 
-    def graph_of(indices: Sequence[int]) -> tuple[Graph, dict[Key, int]]:
-        common, name = token(type(shared).__name__), token(function.__name__.strip("_"))
+    def graph_of(indices: Sequence[int]) -> _Part:
+        name = token(prefix)
         keys: dict[Key, int] = {(name, i): i for i in indices}
-        graph: Graph = {**(inputs or {}), common: DataNode(common, shared)}
+        graph: Graph = {**(inputs or {})}
         for key, i in keys.items():
             # Or the tasks of a small job would all go to the worker that has the shared object.
             graph[key] = Task(key, function, TaskRef(common), *arguments[i], _data_producer=True)
         return (cull(graph, list(keys))[0] if inputs else graph), keys
 
-    if not arguments:
-        return
+    indices = range(len(arguments))
     if (client := active_client()) is None:
-        _on_threads(*graph_of(range(len(arguments))), finished, threads)
+        graph, keys = graph_of(indices)
+        _on_threads(base | graph, keys, finished, threads)
         return
-    # Dask also blames the tasks that were queued behind a fatal one, so each is retried alone.
-    for suspect in _on_cluster(client, *graph_of(range(len(arguments))), finished):
-        if _on_cluster(client, *graph_of([suspect]), finished):
-            if crashed is None:
-                raise ClusterError(
-                    "Workers died repeatedly on one task, most likely for lack of memory. "
-                    "Give them more, then run again to resume."
-                )
-            crashed(suspect)
+    # Parts run in their order, and the first is at work while the others are being made.
+    # Inputs may be common to tasks, which must then be in one graph.
+    step = len(indices) if inputs else _PART_TASKS
+    parts = (graph_of(indices[i : i + step]) for i in indices[::step])
+    with large_graph():
+        (held,) = client.get(base, [common], sync=False)
+    try:
+        # Dask also blames the tasks that were queued behind a fatal one, so each is retried alone.
+        for suspect in _on_cluster(client, parts, finished):
+            if _on_cluster(client, [graph_of([suspect])], finished):
+                if crashed is None:
+                    raise ClusterError(
+                        "Workers died repeatedly on one task, most likely for lack of memory. "
+                        "Give them more, then run again to resume."
+                    )
+                crashed(suspect)
+    finally:
+        held.release()
 
 
 def _on_threads(
@@ -146,15 +162,17 @@ def _on_threads(
 
 
 def _on_cluster(
-    client: Client, graph: Graph, keys: dict[Key, int], finished: Callable[[int, T], None]
+    client: Client, parts: Iterable[_Part], finished: Callable[[int, T], None]
 ) -> list[int]:
-    """Run a graph, and return the tasks that Dask gave up on because workers died."""
+    """Run graphs, and return the tasks that Dask gave up on because workers died."""
     from distributed import KilledWorker, as_completed
 
-    with large_graph():
-        futures = client.get(graph, list(keys), sync=False)
-    killed = []
+    futures, keys, killed = [], dict[Key, int](), []
     try:
+        with large_graph():
+            for graph, own in parts:
+                futures += client.get(graph, list(own), sync=False, fifo_timeout=0)
+                keys |= own
         for future, result in as_completed(futures, with_results=True, raise_errors=False):
             if future.status == "error":
                 if not isinstance(result[1], KilledWorker):

@@ -50,7 +50,16 @@ class Sizing:
         return max(1, min(items // self.tasks, int(self.seconds / seconds)))
 
     def split(self, items: Sequence[T], seconds: float) -> list[Sequence[T]]:
-        """The items in runs of nearly equal length, one for each task."""
-        tasks = -(-len(items) // self.count(len(items), seconds))
-        edges = [len(items) * i // max(tasks, 1) for i in range(tasks + 1)]
+        """The items in runs, one for each task, in rounds of one task for each worker.
+
+        On many workers the last rounds are shorter, so that they end together with few tasks.
+        """
+        total, workers = len(items), self.workers
+        fewest = max(_FEWEST_TASKS, _TASKS_PER_WORKER // 2 * workers)
+        most = max(1, min(total // fewest, int(self.seconds / seconds)))
+        least, edges = -(-total // (_TASKS_PER_WORKER * workers)), [0]
+        while left := total - (start := edges[-1]):
+            taken = min(left, workers * min(most, max(least, -(-left // (2 * workers)))))
+            tasks = min(workers, taken)
+            edges += [start + taken * i // tasks for i in range(1, tasks + 1)]
         return [items[start:stop] for start, stop in itertools.pairwise(edges)]

@@ -141,7 +141,7 @@ def forget_damaged(store: SnapshotStore) -> None:
 def _least_seconds(shelf: Shelf) -> float:
     """About what the quickest solvers take at this size."""
     n = shelf.shape[-1]
-    return 1e-3 + 4e-9 * n * math.prod(shelf.shape) if shelf.dense else 0.02 + 1e-5 * n
+    return 1e-3 + 1e-10 * n * math.prod(shelf.shape) if shelf.dense else 0.02 + 1e-5 * n
 
 
 @dataclass

@@ -26,6 +26,8 @@ from opinf_dask.sweeps.cutting import TILE_SECONDS, Axes, Blocks, Region, evalua
 
 # A selection computes whole blocks, and the cluster may be started after the sweep is made.
 _FEWEST_BLOCKS = 512
+# A scheduler easily feeds so many workers with blocks of Dask's chunk size. More need larger ones.
+_FED_WORKERS = 125
 _Source = tuple[Answerer, Axes, tuple[int, ...]]
 
 
@@ -75,13 +77,14 @@ def _tiles_per_block(
     if tiles < 2 * _FEWEST_BLOCKS:
         return 1
     widths = [field.width for field in group]
-    chunk = parse_bytes(dask.config.get("array.chunk-size"))
+    sizing = Sizing.now()
+    chunk = parse_bytes(dask.config.get("array.chunk-size")) * max(
+        1, sizing.workers // _FED_WORKERS
+    )
     room = min(
         chunk // max(*widths, 1), worker_memory() // 4 // (sum(widths) + axes.streamed_bytes)
     )
-    return max(
-        1, min(tiles // _FEWEST_BLOCKS, Sizing.now().count(tiles, TILE_SECONDS), room // points)
-    )
+    return max(1, min(tiles // _FEWEST_BLOCKS, sizing.count(tiles, TILE_SECONDS), room // points))
 
 
 def _arrays(source: _Source, blocks: Blocks, group: Mapping[str, Field]) -> dict[str, da.Array]:

@@ -14,9 +14,11 @@ from typing import Any
 
 import dask
 import dask.array as da
+import dask.local
 import numpy as np
 import xarray as xr
 import zarr
+from dask.task_spec import List
 
 from opinf_dask.clusters.execution import compute, run_tasks, token
 from opinf_dask.clusters.progress import track
@@ -40,6 +42,8 @@ _BOOKKEEPING = ("format", "format_version", "package_version", "content_hash", "
 KEPT, WRITTEN, REPAIRED = range(3)
 # Beyond so many chunks they grow, as far as a worker can easily hold one of every variable.
 _FEWEST_CHUNKS, _HELD_BYTES = 4096, 2**27
+# Blocks come in whole chunks and few shapes. Several to a task make the tasks even.
+_BLOCKS_PER_TASK = 4
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,10 @@ def _write_block(job: _Job, block: Region, *streamed: Array) -> list[int]:
     return outcomes
 
 
+def _write_blocks(job: _Job, blocks: list[list[Any]]) -> list[int]:
+    return [outcome for block in blocks for outcome in _write_block(job, *block)]
+
+
 def new_chunks(layout: Layout, tile: dict[Hashable, int], width: int) -> dict[Hashable, int]:
     """The chunks of a new store of `width` bytes a point. They never depend on the workers."""
     room = _HELD_BYTES // (width * math.prod(tile.values()))
@@ -106,7 +114,10 @@ def _crc(block: Array) -> int:
 def _identity(model: Model, layout: Layout, found: dict[str, Field], arrays: list[da.Array]) -> str:
     """A hash of the model's inputs, the variables' shapes and every point."""
     blocks = (block for array in arrays for block in array.to_delayed().ravel())
-    points = compute(*map(dask.delayed(_crc), blocks))
+    # Points that are in memory take less time to hash than to send.
+    lazy = any(variable.chunks for variable in layout.variables.values())
+    checks = list(map(dask.delayed(_crc), blocks))
+    points = compute(*checks) if lazy else dask.compute(*checks, scheduler=dask.local.get_sync)
     shapes = {name: list(field.dims.items()) for name, field in found.items() if not field.is_error}
     placing = [(name, v.dims, v.shape) for name, v in layout.variables.items()]
     text = json.dumps(
@@ -256,11 +267,17 @@ def _fill(
     job: _Job, root: zarr.Group, layout: Layout, chunks: dict[Hashable, int], progress: bool | None
 ) -> None:
     total, points = block_count(layout.sizes, chunks), math.prod(chunks.values())
-    count = Sizing.now().count(total, TILE_SECONDS * points / math.prod(job.tile))
+    sizing, seconds = Sizing.now(), TILE_SECONDS * points / math.prod(job.tile)
+    count = sizing.count(total, seconds)
     if streamed := job.axes.streamed_bytes:
         count = max(1, min(count, _HELD_BYTES // (streamed * points)))
+    else:
+        count = max(1, count // _BLOCKS_PER_TASK)
     blocks = Blocks(layout, job.axes, layout.joined(chunks, count))
-    tasks = [blocks.arguments(index) for index in np.ndindex(*blocks.counts)]
+    every = [List(list(blocks.arguments(index))) for index in np.ndindex(*blocks.counts)]
+    # A task holds all the parameters that are streamed to it, and so takes one block of them.
+    runs = [[block] for block in every] if streamed else sizing.split(every, seconds * count)
+    tasks = [(List(list(run)),) for run in runs]
     inputs = {key: task for column in blocks.streamed for key, task in column.dask.items()}
     outcomes: list[int] = []
 
@@ -269,7 +286,7 @@ def _fill(
         advance(False, len(found))
 
     with track("sweeping", total, show=progress) as advance:
-        run_tasks(_write_block, job, tasks, finished, inputs=inputs)
+        run_tasks(_write_blocks, job, tasks, finished, inputs=inputs)
     status, last = job.arrays["status"], (-1,) * len(chunks)
     await_workers(job.location, job.arrays, lambda: not np.any(status[last] & NOT_COMPUTED))
     with stores.writing(job.location):

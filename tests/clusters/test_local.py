@@ -1,5 +1,6 @@
 import os
 import re
+import resource
 import signal
 import stat
 
@@ -8,6 +9,8 @@ import psutil
 import pytest
 from distributed import as_completed, default_client, wait
 
+from opinf_dask.clusters import execution
+from opinf_dask.clusters.scheduler import start_scheduler
 from opinf_dask.clusters.start import cluster
 from opinf_dask.errors import ClusterError
 from tests.clusters.support import (
@@ -82,6 +85,33 @@ def test_killed_workers_return_with_their_threads_and_keys(tmp_path):
             assert client.submit(blas_threads, pure=False).result() == {2}
         assert all(address.startswith("tls://127.0.0.1:") for address in client.nthreads())
     assert not private.exists()
+
+
+def test_a_job_sent_in_parts_runs_each_task_once_with_one_shared_object(tmp_path, monkeypatch):
+    monkeypatch.setattr(execution, "_PART_TASKS", 3)
+    found = []
+    with cluster(workers=1, folder=tmp_path) as client:
+        execution.run_tasks(
+            lambda seen, i: seen.append(i) or len(seen),
+            [],
+            [(i,) for i in range(10)],
+            lambda i, count: found.append((i, count)),
+        )
+        eventually(lambda: not client.cluster.scheduler.tasks)
+    assert [sorted(column) for column in zip(*found, strict=True)] == [
+        list(range(10)),
+        list(range(1, 11)),
+    ]
+
+
+def test_the_driver_may_open_connections_to_many_workers():
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 1024), hard))
+    try:
+        with start_scheduler("127.0.0.1", {}, None):
+            assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= min(hard, 10_000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
 def test_workers_that_cannot_start(tmp_path):

@@ -30,6 +30,7 @@ SLURM = {"kind": "slurm", "walltime": "1h"}
         (SLURM | {"walltime": 60}, "needs a unit"),
         (SLURM | {"walltime": "10:00"}, "not a duration"),
         (SLURM | {"lifetime": "2h"}, "shorter than walltime"),
+        (SLURM | {"node_timeout": "1s"}, "at least 5 s"),
         (SLURM | {"workers": 3, "workers_per_job": 2}, "multiple"),
         (SLURM | {"kind": "pbs", "mode": "allocation"}, "needs kind = 'slurm'"),
         (SLURM | {"queue": "a b"}, "not a name"),

@@ -1,5 +1,6 @@
 """Cheap solves, which go many to a task and many to a chunk."""
 
+import heapq
 import os
 import signal
 
@@ -51,6 +52,15 @@ def test_tasks_hold_each_item_once_and_reach_every_worker(count, workers, second
     assert [item for task in tasks for item in task] == list(range(count))
     assert len(tasks) >= min(count, 4 * workers)
     assert all(len(task) == 1 or 0 < len(task) * seconds <= 60 for task in tasks)
+
+
+@pytest.mark.parametrize("count", [20_000, 38_123, 99_999])
+def test_a_thousand_workers_get_few_tasks_and_end_together(count):
+    tasks, ends = Sizing(1000).split(range(count), 0.5), [0] * 1000
+    for task in tasks:  # each goes to the first worker that is free
+        heapq.heappush(ends, heapq.heappop(ends) + len(task))
+    assert len(tasks) <= 6000
+    assert max(ends) <= 1.05 * count / 1000
 
 
 def test_a_store_that_began_small_takes_many_snapshots_in_few_files(tmp_path):

@@ -1,21 +1,33 @@
-"""What a second worker gains, and what the scheduler spends on each task."""
+"""What a second worker gains, what tasks cost, and how many workers one scheduler keeps busy.
 
+    python -m workflows.benchmarks.scaling WORKERS SECONDS
+
+runs the simulated jobs alone, at any size, and a lazy sweep too.
+"""
+
+import argparse
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
+import dask
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import opinf_dask as od
+from opinf_dask.clusters.execution import compute
 from workflows import paper_problems
-from workflows.benchmarks.harness import Row, timed
+from workflows.benchmarks import simulated
+from workflows.benchmarks.harness import Row, print_rows, timed
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
     yield _two_workers(*((100, 8) if quick else (600, 40)))
     with od.cluster("local", workers=2) as client:
-        yield _many_snapshots(client, 200 if quick else 10**4)
-        yield _many_points(client, 10**6 if quick else 10**9)
+        yield _many_snapshots(200 if quick else 10**4)
+        yield _many_points(client, 10**6 if quick else 10**10)
+    yield from _simulated(*((20, 4) if quick else (1000, 60)), cases=2)
 
 
 def _two_workers(n: int, count: int) -> Row:
@@ -34,37 +46,102 @@ def _two_workers(n: int, count: int) -> Row:
     )
 
 
-def _scheduler_seconds(client) -> float:
-    """The processor time of the scheduler's own thread."""
-    return client.run_on_scheduler(time.thread_time)
-
-
-def _measured(client, case: str, work) -> Row:
-    def tasks(dask_scheduler) -> int:
-        return dask_scheduler.n_tasks
-
-    before = _scheduler_seconds(client), client.run_on_scheduler(tasks)
-    _, seconds = timed(work)
-    spent, count = (
-        _scheduler_seconds(client) - before[0],
-        client.run_on_scheduler(tasks) - before[1],
-    )
-    note = f"{count:,} tasks; scheduler {spent:.1f} s, {1e3 * spent / count:.2f} ms a task"
-    return Row(case, seconds, note=note)
-
-
-def _many_snapshots(client, count: int) -> Row:
+def _many_snapshots(count: int) -> Row:
     problem = paper_problems.lyapunov(8)
+    points = problem.parameters.sample(count)
+    od.solve_snapshots(problem, problem.parameters.sample(16))  # the workers' imports
     with tempfile.TemporaryDirectory() as store:
-        points = problem.parameters.sample(count)
-        return _measured(
-            client, f"{count:,} tiny snapshots", lambda: od.solve_snapshots(problem, points, store)
-        )
+        _, seconds = timed(od.solve_snapshots, problem, points, store)
+        files = sum(path.is_file() for path in Path(store).rglob("*"))
+    _, loop = timed(lambda: [problem.solve(mu=mu) for mu in points["mu"].values])
+    note = f"{files:,} files, of at most 2,000"
+    return Row(f"{count:,} snapshots, n = 8, two workers", seconds, "a loop", loop, 0.5, note)
+
+
+def _scheduler_spent(client) -> np.ndarray:
+    """The processor seconds of the thread that scheduler and client share, and the tasks so far."""
+    tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    return np.array([client.run_on_scheduler(time.thread_time), tasks])
+
+
+def _spent(client) -> np.ndarray:
+    return np.array([sum(client.run(time.process_time).values()), *_scheduler_spent(client)])
+
+
+def _swept_model() -> od.Model:
+    problem = paper_problems.discrete_lyapunov(16)
+    return od.fit(od.solve_snapshots(problem, problem.parameters.sample(30)), 8)
+
+
+def _square(count: float):
+    axis = np.linspace(2, 6, round(count**0.5))
+    return od.grid(mu1=axis, mu2=axis)
 
 
 def _many_points(client, count: int) -> Row:
-    problem = paper_problems.discrete_lyapunov(16)
-    model = od.fit(od.solve_snapshots(problem, problem.parameters.sample(30)), 8)
-    axis = np.linspace(2, 6, round(count**0.5))
-    trace = od.sweep(model, od.grid(mu1=axis, mu2=axis), od.outputs.Trace()).trace
-    return _measured(client, f"least trace over {count:.0e} points", trace.min().compute)
+    trace = od.sweep(_swept_model(), _square(count), od.outputs.Trace()).trace
+    # The whole takes twenty minutes on two cores, and its blocks are all alike.
+    part = trace.isel(mu1=slice(sum(trace.chunksizes["mu1"][:2])))
+    trace[0, 0].compute()  # the workers' kernels
+    before = _spent(client)
+    _, seconds = timed(part.min().compute)
+    workers, scheduler, tasks = _spent(client) - before
+    note = f"{scheduler / workers:.3%} of the workers' time; {tasks:,.0f} tasks in {seconds:.0f} s"
+    case = f"the scheduler's time: least trace in {part.size / count:.0%} of {count:.0e} points"
+    return Row(case, scheduler, "the workers", workers, 1000, note)
+
+
+def _processor_seconds(work) -> float:
+    work()
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _simulated(workers: int, seconds: float, cases: int = 3) -> Iterator[Row]:
+    """Whole jobs of about `seconds` for each worker, from the call to its return."""
+    problem, model, trace = (
+        paper_problems.lyapunov(2048, "dense"),
+        _swept_model(),
+        od.outputs.Trace(),
+    )
+    some = od.sweep(model, _square(1e6), trace, coefficients=False)
+    with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
+        solve = _processor_seconds(lambda: problem.solve(mu=1.0))
+        stored, lazy = (_processor_seconds(x.compute) / some.trace.size for x in (some, some.trace))
+
+    def snapshots(count, store):
+        od.solve_snapshots(problem, problem.parameters.sample(count), store)
+
+    def to_zarr(count, store):
+        od.sweep(model, _square(count), trace, store, coefficients=False)
+
+    def least(count, _):
+        compute(od.sweep(model, _square(count), trace).trace.min())
+
+    jobs = {
+        f"snapshots of {solve:.2g} s": (snapshots, solve),
+        f"points of {stored * 1e9:.0f} ns to Zarr": (to_zarr, stored),
+        f"points of {lazy * 1e9:.0f} ns, their least trace": (least, lazy),
+    }
+    with simulated.cluster(workers, solve, stored, lazy) as client:
+        for case, (job, each) in list(jobs.items())[:cases]:
+            count = round(workers * seconds / each)
+            with tempfile.TemporaryDirectory() as store:
+                before = _scheduler_spent(client)
+                _, took = timed(job, count, store)
+                scheduler, tasks = _scheduler_spent(client) - before
+            note = (
+                f"busy {seconds / took:.0%} of the time; {tasks:,.0f} tasks; the scheduler works "
+                f"{scheduler:.1f} s, {scheduler / (workers * seconds):.3%} of the workers' time"
+            )
+            case = f"SIMULATED, {workers:,} workers: {count:.2g} {case}"
+            yield Row(case, took, "the work alone", seconds, 0.8, note)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Simulated workers on loopback.")
+    parser.add_argument("workers", type=int)
+    parser.add_argument("seconds", type=float, help="of work in a job, for each worker")
+    options = parser.parse_args()
+    print_rows(_simulated(options.workers, options.seconds))
