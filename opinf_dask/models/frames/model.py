@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -75,6 +75,8 @@ class FrameModel(Model):
         projection, and whether it is so anywhere in the ranges.
     draft
         Whether it lacks the exact residual and the guard, which training does without.
+    tested
+        The `folds`, if they are known already.
     """
 
     problem: Problem
@@ -86,6 +88,7 @@ class FrameModel(Model):
     guard_frame: Array | None = None
     partly_unstable: bool = False
     draft: bool = False
+    tested: list[Fold] = field(default_factory=list)
 
     @classmethod
     def drafted(cls, ground: Ground, projection: Projection, size: int, lineage: Lineage) -> Self:
@@ -94,7 +97,7 @@ class FrameModel(Model):
             U = ground.frame(projection, size)
             folds = ground.folds(projection, U.shape[1])
         errors = by_sample(folds, [fold.errors[:, [0, 2]] for fold in folds])
-        model = cls(
+        return cls(
             method="frame",
             reason="it was asked for",
             lineage=lineage,
@@ -105,20 +108,17 @@ class FrameModel(Model):
             law=calibrate(ground.samples, folds),
             errors=np.nan_to_num(errors, nan=FAILURE),
             draft=True,
+            tested=folds,
         )
-        vars(model)["folds"] = folds
-        return model
 
     def guarded(self, guard_frame: Array | None, partly_unstable: bool) -> Self:
         """The finished model."""
-        model = replace(self, guard_frame=guard_frame, partly_unstable=partly_unstable, draft=False)
-        vars(model)["folds"] = self.folds
-        return model
+        return replace(self, guard_frame=guard_frame, partly_unstable=partly_unstable, draft=False)
 
     @cached_property
     def folds(self) -> list[Fold]:
         """What calibrates its outputs."""
-        return self.ground.folds(self.projection, self.rank)
+        return self.tested or self.ground.folds(self.projection, self.rank)
 
     @cached_property
     def encoding(self) -> Encoding:
