@@ -24,6 +24,7 @@ GROUPS = (
     "frame_points",
     "end_to_end",
     "large_models",
+    "million_states",
     "scaling",
     "uncertainty",
 )

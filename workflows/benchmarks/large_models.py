@@ -1,19 +1,21 @@
-"""Large sparse models from matrices to results, each in a new process, on Dask's threads."""
+"""Large sparse models from matrices to results, each in a new process."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse.linalg
+from distributed import Client
 
 import opinf_dask as od
 from workflows import convection_diffusion, reference_models
-from workflows.benchmarks.harness import Row, Seconds, isolated, timed
+from workflows.benchmarks.harness import Row, Seconds, isolated, peak_memory, timed
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
-    for n in (900,) if quick else (10**4, 10**5):
-        yield isolated(_convection, n)
+    yield isolated(_convection, 900 if quick else 10**4)
+    if not quick:
+        yield isolated(on_workers, 10**5)
     if (data := reference_models.data_folder()) and not quick:
         yield isolated(_thermal, data)
         yield isolated(_rail, data)
@@ -39,6 +41,25 @@ def _convection(n: int, tol: float = 1e-3) -> Row:
         seconds,
         note=note,
     )
+
+
+def on_workers(n: int, ranges: dict | None = None, tol: float = 1e-3) -> Row:
+    """The peak memory is that of the driver, which here holds the scheduler too."""
+    problem, C = convection_diffusion.problem(n, ranges), convection_diffusion.matrices(n)["C"]
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+
+        def study() -> od.Model:
+            model = od.train(problem, tol)
+            od.sweep(model, problem.parameters.sample(10**4), od.outputs.H2Norm(C)).compute()
+            return model
+
+        model, seconds = timed(study)
+        most = max(client.run(peak_memory).values())
+        error = float(od.validate(model, _unseen(problem, 2)).error.max())
+    note = f"{model.history.attrs['solves']} solves, {model.method} of rank {model.rank}, "
+    note += f"unseen error {error:.0e}; a worker took {most / 1e9:.1f} GB"
+    return Row(f"convection-diffusion, n = {problem.n:,}, two worker processes", seconds, note=note)
 
 
 def _thermal(data: Path) -> Row:
