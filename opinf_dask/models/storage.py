@@ -91,10 +91,9 @@ def _describe(stored: Stored) -> tuple[str, dict[str, Affine]]:
     shared, lineage = stored.shared, stored.shared["lineage"]
     matrices, outputs = dict(lineage.feedback), dict.fromkeys(shared["forgotten"])
     for i, (name, output) in enumerate(shared["outputs"].items()):
-        outputs[name], own = records.describe(output, stored.parameters) or (None, {})
+        record, own = records.describe(output, stored.parameters) or (None, {})
         matrices |= {f"output{i}_{key}": matrix for key, matrix in own.items()}
-        if outputs[name] is not None:
-            outputs[name]["prefix"] = f"output{i}_"
+        outputs[name] = None if record is None else record | {"prefix": f"output{i}_"}
     given = [c for matrix in lineage.feedback.values() for c in matrix.coefficients]
     facts = stored.facts | {
         "parameters": stored.parameters.to_json(),

@@ -74,7 +74,7 @@ class Trace(Output):
         encoding = span.encoding
         if self.weight is None:
             own = np.ones(span.n) if encoding.scales is None else encoding.scales**2
-            gain = np.linalg.norm(np.sort(own)[-2 * encoding.width :])
+            gain = float(np.linalg.norm(np.sort(own)[-2 * encoding.width :]))
             if (R := encoding.stretch) is None:
                 weight = np.diag(own) if encoding.frame is None else np.eye(encoding.width)
             else:
@@ -83,7 +83,7 @@ class Trace(Output):
         terms = []
         for coefficient, W in self._read(span.subject).terms:
             scaled = encoding.scaled(encoding.scaled(W).T)
-            gain = np.linalg.norm(scaled.data if sparse.issparse(scaled) else scaled)
+            gain = float(np.linalg.norm(scaled.data if sparse.issparse(scaled) else scaled))
             images = span.weigh(dense(encoding.inside(encoding.inside(W).T)))
             terms.append((coefficient, images, gain))
         return linear_map(span, span.leading, terms)

@@ -261,6 +261,6 @@ def independent(
     return tuple(distinct[i] for i in kept), mixing[[distinct.index(c) for c in coefficients]]
 
 
-def nonzero(scale: Array) -> Array:
+def nonzero(scale: Array | np.floating) -> Array:
     """A scale that is safe to divide by: zeros become ones."""
     return np.where(scale == 0, 1.0, scale)

@@ -171,7 +171,7 @@ class Shelf:
         records = dict(zip(indices, self.records(indices), strict=True))
         done = [i for i in indices if records[i].status != PENDING]
         solved = [i for i in done if records[i].status == SOLVED]
-        vectors = self.rows(solved, slice(None)) if solved else []
+        vectors = self.rows(solved, slice(None)) if solved else np.empty((0, 0))
         data = {i: {"vectors": vector} for i, vector in zip(solved, vectors, strict=True)}
         notes = zip(done, self.notes(done), strict=True)
         return {i: Entry(records[i], note, data.get(i, {})) for i, note in notes}

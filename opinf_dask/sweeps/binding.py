@@ -33,6 +33,7 @@ def bind_outputs(
             axis = size, reading.labels.get(dim)
             free = dim not in used and dim not in named and axes.setdefault(dim, axis) == axis
             dims[own := dim if free else f"{name}_{dim}"] = size
-            labels |= {own: reading.labels[dim]} if dim in reading.labels else {}
+            if dim in reading.labels:
+                labels[own] = reading.labels[dim]
         bound[name] = replace(reading, dims=dims, labels=labels)
     return bound

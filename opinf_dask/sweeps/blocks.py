@@ -42,7 +42,7 @@ class Layout:
         """Read a Dataset, without loading it."""
         points = as_points(points)
         found = parameter_variables(points, parameters)
-        names = parameters.match(points.variables, extra=True)
+        names = map(str, parameters.match(points.variables, extra=True))
         sizes = {d: n for d, n in points.sizes.items() if any(d in v.dims for v in found)}
         variables = {}
         for name, variable, (own, parameter) in zip(names, found, parameters.items(), strict=True):

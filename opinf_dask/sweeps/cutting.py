@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import TypeAlias
 
 import dask.array as da
@@ -38,7 +39,8 @@ def regions(shape: Sequence[int], pieces: Sequence[int]) -> Iterator[Region]:
 def within(column: Array, region: Region) -> Array:
     """A parameter's values in a region. It has length 1 along the axes that it lacks."""
     parts = (part if n > 1 else slice(None) for part, n in zip(region, column.shape, strict=True))
-    return column[(*parts, ...)]
+    index: tuple[slice | EllipsisType, ...] = (*parts, ...)
+    return column[index]
 
 
 def evaluate(

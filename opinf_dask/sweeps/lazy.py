@@ -6,7 +6,7 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import dask
 import dask.array as da
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
-from dask.typing import Key
+from dask.typing import DaskCollection, Key
 from dask.utils import parse_bytes
 
 from opinf_dask.clusters.execution import token, worker_memory
@@ -41,7 +41,8 @@ def lazy_variables(
         points = block_points(max(answerer.cost, field.cost))
         grows = block_count(layout.sizes, layout.chunks(points)) >= 2 * _FEWEST_BLOCKS
         groups[points, grows and name == "coefficients"][name] = field
-    axes, arrays = Axes.of(layout), {}
+    axes = Axes.of(layout)
+    arrays: dict[str, da.Array] = {}
     for (points, _), group in groups.items():
         tile = layout.chunks(points)
         sizes = layout.joined(tile, _tiles_per_block(layout, axes, tile, group.values()))
@@ -89,7 +90,9 @@ def _tiles_per_block(
 
 def _arrays(source: _Source, blocks: Blocks, group: Mapping[str, Field]) -> dict[str, da.Array]:
     solves = _Solves(source, blocks, {token(f"solve-{name}"): f for name, f in group.items()})
-    below = HighLevelGraph.from_collections(solves.name, solves, blocks.streamed)
+    # Dask's arrays are collections, though not by the letter of its own protocol.
+    streamed = cast("list[DaskCollection]", blocks.streamed)
+    below = HighLevelGraph.from_collections(solves.name, solves, streamed)
     arrays = {}
     for name, (solved, field) in zip(group, solves.fields.items(), strict=True):
         own = _Variable(token(name), solved, blocks.counts, len(field.dims))
@@ -193,8 +196,8 @@ class _Solves(_OnDemand):
     def _needed(self, keys: list[Any]) -> dict[Key, Any]:
         tasks: dict[Key, Any] = {}
         wanted = defaultdict(list)
-        for name, *index in sorted(key for key in keys if isinstance(key, tuple)):
-            wanted[*index,].append(name)
+        for key in sorted(key for key in keys if isinstance(key, tuple)):
+            wanted[key[1:]].append(key[0])
         for index, names in wanted.items():
             shared = (self.name, *names)
             tasks |= {key: self[key] for key in shared if key not in tasks}

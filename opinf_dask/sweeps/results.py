@@ -190,7 +190,7 @@ def write_results(
         )
         with stores.writing(location):
             plan = {"variables": list(found), "coordinates": list(coords), "probes": probes}
-            attrs = model.provenance | {"layout": json.dumps(plan), "complete": 0}
+            attrs: dict[str, Json] = {**model.provenance, "layout": json.dumps(plan), "complete": 0}
             if root is None:
                 root = FORMAT.create(location, identity, attrs)
             else:
@@ -214,7 +214,7 @@ def _stored_chunks(root: Any, chunks: dict[Hashable, int]) -> dict[Hashable, int
 
 def _coordinates(layout: Layout, found: dict[str, Field]) -> dict[str, xr.Variable]:
     labels = {
-        name: _DATES.encode(label) if label.dtype.kind == "M" else label
+        str(name): _DATES.encode(label) if label.dtype.kind == "M" else label
         for name, label in layout.labels.items()
         if label.dtype.kind in "bfiuUOM" and name not in found
     }

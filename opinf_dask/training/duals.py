@@ -85,13 +85,17 @@ class DualStores:
             values = []
             for i, (X, Z) in enumerate(zip(snapshots, duals.get(key, ()), strict=False)):
                 span = Span.around(X, subject)
-                evaluator, sides = outputs[name]._reduce(span), []
-                for core, frame, scales in (X.parts, Z.parts):
-                    sides += Encoding(X.shape, frame, scales).unbalanced(core[None, None])
-                change = np.concatenate(theta.take(slice(i, i + 1))).T @ expansion.paired(*sides)
+                evaluator = outputs[name]._reduce(span)
+                primal, dual = (
+                    Encoding(X.shape, frame, scales).unbalanced(core[None, None])
+                    for core, frame, scales in (X.parts, Z.parts)
+                )
+                paired = expansion.paired(*primal, *dual)
+                change = np.concatenate(theta.take(slice(i, i + 1))).T @ paired
                 raw = evaluator.raw(span.x, span.table) + change[0]
                 values.append(evaluator.finish.values(raw, span.table)[0])
-            found |= {name: np.array(values)} if values else {}
+            if values:
+                found[name] = np.array(values)
         return found
 
 

@@ -52,7 +52,7 @@ def _ground(
         raise InputError(obstacle)
     problem = snapshots.problem
     assert isinstance(problem, Problem)
-    return Ground(problem, domain, gather(snapshots, cut, known and known.samples))
+    return Ground(problem, domain, gather(snapshots, cut, known.samples if known else None))
 
 
 def _projection(ground: Ground, size: int) -> Projection:

@@ -48,7 +48,13 @@ class Goal:
     atol: Mapping[str, float | None] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, tol: object, outputs: object, atol: object) -> Goal:
+    def of(
+        cls,
+        problem: Problem,
+        tol: object,
+        outputs: object,
+        atol: Mapping[str, float | None] | float | None,
+    ) -> Goal:
         """Check the arguments of `train`."""
         named, subject = named_outputs(outputs), Subject(problem.shape, problem.parameters, problem)
         for name, output in named.items():

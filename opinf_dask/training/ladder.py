@@ -98,7 +98,7 @@ def decay(R: Array) -> Array:
     columns, count = weighted(R, True), R.shape[1]
     rng, total = np.random.default_rng(0), np.zeros(count)
     for _ in range(orders := 24):
-        T = np.linalg.qr(columns[:, rng.permutation(count)], mode="r")
+        T = np.asarray(np.linalg.qr(columns[:, rng.permutation(count)], mode="r"))
         left = np.zeros((count, count))
         left[: len(T)] = np.sqrt(np.cumsum(T[::-1] ** 2, axis=0)[::-1])
         total += np.triu(np.log(left + 1e-16)).sum(axis=1) / (count - np.arange(count))

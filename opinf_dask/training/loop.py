@@ -223,7 +223,7 @@ class Run:
             confirming=attempt.passed,
             batch=[],
             pole=None if pole is None else self.domain.from_unit(pole).tolist(),
-            aim=before and before.aim,
+            aim=before.aim if before else None,
             duals=list(before.duals if before and isinstance(model, ModalModel) else ()),
         )
         if self.goal.outputs and not attempt.passed:

@@ -54,7 +54,7 @@ class Prepared:
     @property
     def frame(self) -> Array | None:
         """That of the modes."""
-        return self.basis.encoding and self.basis.encoding.frame
+        return None if self.basis.encoding is None else self.basis.encoding.frame
 
     def draft(self, validation: CrossValidation, fit: Fit, reason: str = "") -> ModalModel:
         """A fit as a model that can be judged. `complete` adds what is too dear for that."""
@@ -127,7 +127,8 @@ def working_size(rank: int) -> int:
 def with_basis(snapshots: Snapshots, basis: Basis) -> Compressed:
     """Factor the modes of a given basis and the snapshots side by side."""
     encoding = basis.encoding or Encoding(snapshots.origin.shape)
-    if encoding.scales is not None and not np.array_equal(encoding.scales, snapshots.shelf.scales):
+    own, theirs = encoding.scales, snapshots.shelf.scales
+    if own is not None and (theirs is None or not np.array_equal(own, theirs)):
         raise InputError(
             "This basis is that of a model whose states were balanced otherwise than these "
             "snapshots' are. Make the basis with pod(snapshots)."

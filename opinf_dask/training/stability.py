@@ -166,9 +166,9 @@ def find_region(
         return region
     # An unstable pole of the projection may be spurious, and due to the leading directions.
     for start in ([leading], [])[not region.agrees(stable, unstable[:0]) :]:
-        columns, known = list(start), np.vstack([unstable[:_POINTS], stable[:2]])
+        columns, points = list(start), np.vstack([unstable[:_POINTS], stable[:2]])
         for done in range(_PASSES):
-            columns += _critical(problem.balanced, domain.from_unit(known))
+            columns += _critical(problem.balanced, domain.from_unit(points))
             frame = scipy.linalg.orth(np.hstack(columns), rcond=1e-6)
             if frame.shape[1] > min(_WIDEST, problem.n // 2):
                 break
@@ -176,7 +176,7 @@ def find_region(
             mistakes, border = region._mistakes(stable, unstable), region._border()
             if not len(mistakes) and (done or not len(border)) and _is_true(region, whole):
                 return region
-            known = np.vstack([mistakes[:_POINTS], border])
+            points = np.vstack([mistakes[:_POINTS], border])
     return whole
 
 

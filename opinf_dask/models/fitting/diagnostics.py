@@ -20,8 +20,8 @@ def _relations(values: Array) -> Array:
         return np.empty((0, 0))
     scale = nonzero(np.abs(values).max(axis=1))
     scaled = values / scale[:, None]
-    scaled = np.linalg.qr((scaled / nonzero(np.abs(scaled).max(axis=0))).T, mode="r")
-    _, s, Vt = np.linalg.svd(scaled)
+    R = np.linalg.qr((scaled / nonzero(np.abs(scaled).max(axis=0))).T, mode="r")
+    _, s, Vt = np.linalg.svd(R)
     return Vt[np.count_nonzero(s > 1e-14 * s[0]) :] / scale
 
 

@@ -162,7 +162,7 @@ class FrameAnswerer(Answerer):
     def answer(self, table: Array) -> FrameAnswers:
         Y, status = self.equation.solve(table)
         low, high = self._limits
-        outside = ~((table >= low) & (table <= high)).all(axis=1)
+        outside = ~np.all((table >= low) & (table <= high), axis=1)
         # That a projection is unstable or singular says nothing of the system.
         status = np.where(status > 0, NOT_CONVERGED, 0).astype(np.uint8)
         if status.any():
@@ -174,7 +174,7 @@ class FrameAnswerer(Answerer):
 
     def _undefined(self, table: Array) -> Mask:
         kind = self.equation.kind
-        return ~np.isfinite(evaluate(kind.coefficients, kind.parameters, table)).all(axis=0)
+        return ~np.all(np.isfinite(evaluate(kind.coefficients, kind.parameters, table)), axis=0)
 
     def _guard(self, watched: Problem, table: Array, status: Flags, outside: Mask) -> None:
         suspects = np.flatnonzero((outside | (status > 0) | self.everywhere) & (status != SINGULAR))

@@ -179,12 +179,12 @@ def calibrate(samples: Samples, folds: Sequence[Fold]) -> Law:
     """The law that covers the held-out errors."""
     lost = np.array([own.lost for own in samples.thin])
     errors = by_sample(folds, [fold.errors for fold in folds])
-    seen = [[fold.answers.uncalibrated(), fold.answers.secant.error] for fold in folds]
-    seen = by_sample(folds, [np.column_stack(pair) for pair in seen])
+    pairs = [[fold.answers.uncalibrated(), fold.answers.secant.error] for fold in folds]
+    seen = by_sample(folds, [np.column_stack(pair) for pair in pairs])
     errors = errors[:, :2] - lost[:, None]
     unexplained = (errors > 10 * seen) & (errors < _NOISE)
     floor = ROUNDING + samples.noise + 2 * float(errors.max(initial=0, where=unexplained))
     with np.errstate(all="ignore"):
         ratios = np.where(errors > floor + lost[:, None], errors / seen, np.nan)
-    factors = (covering(column, 1.5, len(samples)) for column in ratios.T)
-    return Law(*factors, floor)
+    factor, balanced_factor = (covering(column, 1.5, len(samples)) for column in ratios.T)
+    return Law(factor, balanced_factor, floor)

@@ -34,6 +34,7 @@ from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.outputs.span import Decoder, Span, Subject
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import dense
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
@@ -54,7 +55,7 @@ class FrameBasis(Basis):
 
     def mode(self, index: int) -> Solution:
         assert self.encoding is not None
-        return self.encoding.solution(self.encoding.core(self.modes[:, [index]].toarray()[:, 0]))
+        return self.encoding.solution(self.encoding.core(dense(self.modes[:, [index]])[:, 0]))
 
     def truncate(self, rank: int) -> Basis:
         raise InputError("The basis of a frame model is not truncated alone. Use model.truncate.")
@@ -246,8 +247,8 @@ class FrameModel(Model):
         if rank == self.rank:
             return self
         model = self.drafted(self.ground, self.projection, rank, self.lineage)
-        kept = {"outputs": self.outputs, "forgotten": self.forgotten}
-        model = replace(model, reason=f"truncated from rank {self.rank}", **kept)
+        reason = f"truncated from rank {self.rank}"
+        model = replace(model, reason=reason, outputs=self.outputs, forgotten=self.forgotten)
         return model.guarded(self.guard_frame, self.partly_unstable)
 
     def _contents(self) -> tuple[Json, Arrays, Sequence[Coefficient]]:

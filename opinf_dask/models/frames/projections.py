@@ -63,7 +63,8 @@ class Projection:
     def pairs(self) -> tuple[Indices, Indices] | None:
         """Two halves of the states, where the rate of each in one is a state in the other."""
         n = self.problem.n
-        pattern = sum(abs(sparse.csr_array(m)) for _, m in self.problem.matrices["A"].terms)
+        sizes = [abs(sparse.csr_array(m)) for _, m in self.problem.matrices["A"].terms]
+        pattern = sum(sizes, sparse.csr_array((n, n)))
         for rows in map(sparse.csr_array, (pattern, pattern.T)):
             first = np.flatnonzero(np.diff(rows.indptr) == 1)
             second = rows.indices[rows.indptr[first]]

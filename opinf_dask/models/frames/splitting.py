@@ -39,7 +39,8 @@ class Splitting:
         if problem.discrete or not known.bounded or problem.approximation_error:
             return None
         values = np.nan_to_num(evaluate(A.coefficients, known, known.probes(64)))
-        own, rest = [], []
+        own: list[sparse.csr_array] = []
+        rest: list[sparse.csr_array] = []
         for (_, matrix), row in zip(A.terms, values, strict=True):
             # A coefficient that passes through zero, as a wind does, makes no term huge.
             wide = row.min() * row.max() > 0 and abs(row).max() >= _CONTRAST * abs(row).min()

@@ -92,6 +92,7 @@ class CorrectedReading(ModalReading):
         return self.evaluator.finish.values(raw, answers.table)
 
     def _raw(self, state: State, part: slice) -> tuple[Array, Array]:
+        assert self.visible is not None
         x, table, theta = state.x[part], state.table[part], state.theta.take(part)
         dual = self.dual.answer(table)
         z, first, second = dual.x, state.richer(part), dual.richer(dual.slices[0])

@@ -223,7 +223,7 @@ class Surrogate(Answerer):
             if len(relations):
                 size = np.abs(relations).sum(axis=0) @ np.abs(values)
                 inside &= np.abs(relations @ values).max(axis=0) <= 1e-6 * size
-        return (~inside).view(np.uint8)
+        return np.asarray(~inside).view(np.uint8)
 
 
 def spread(unit: Array, count: int) -> Indices:
