@@ -11,7 +11,7 @@ from opinf_dask.clusters.network import LOOPBACK
 
 # Dask measures itself fifty times a second, which only its dashboard shows, and looks out for
 # time limits that we do not set.
-_UNNEEDED = ("monitor", "tick", "ticks", "idle-timeout", "no-workers-timeout")
+_UNNEEDED = ("monitor", "tick", "ticks", "shift_counters", "idle-timeout", "no-workers-timeout")
 _PAUSE, _HEARTBEATS_PER_SECOND = 30.0, 20
 _OPEN_FILES = 2**16
 # A solve holds the GIL, and so stops the heartbeat, for as long as it takes.

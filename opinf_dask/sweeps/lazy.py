@@ -17,7 +17,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.typing import DaskCollection, Key
 from dask.utils import parse_bytes
 
-from opinf_dask.clusters.execution import token, worker_memory
+from opinf_dask.clusters.execution import active_client, token, worker_memory
 from opinf_dask.clusters.sizing import Sizing
 from opinf_dask.common.arrays import Array
 from opinf_dask.models.interface import Answerer
@@ -26,8 +26,8 @@ from opinf_dask.sweeps.cutting import TILE_SECONDS, Axes, Blocks, Region, evalua
 
 # A selection computes whole blocks, and the cluster may be started after the sweep is made.
 _FEWEST_BLOCKS = 512
-# A scheduler easily feeds so many workers with blocks of Dask's chunk size. More need larger ones.
-_FED_WORKERS = 125
+# Dask's chunk size suits threads that share one memory. A cluster's scheduler needs longer tasks.
+_CLUSTER_CHUNKS = 8
 _Source = tuple[Answerer, Axes, tuple[int, ...]]
 
 
@@ -78,14 +78,13 @@ def _tiles_per_block(
     if tiles < 2 * _FEWEST_BLOCKS:
         return 1
     widths = [field.width for field in group]
-    sizing = Sizing.now()
-    chunk = parse_bytes(dask.config.get("array.chunk-size")) * max(
-        1, sizing.workers // _FED_WORKERS
-    )
+    chunk, fewest = parse_bytes(dask.config.get("array.chunk-size")), _FEWEST_BLOCKS
+    if active_client() is not None:
+        chunk, fewest = chunk * _CLUSTER_CHUNKS, fewest // 2
     room = min(
         chunk // max(*widths, 1), worker_memory() // 4 // (sum(widths) + axes.streamed_bytes)
     )
-    return max(1, min(tiles // _FEWEST_BLOCKS, sizing.count(tiles, TILE_SECONDS), room // points))
+    return max(1, min(tiles // fewest, Sizing.now().count(tiles, TILE_SECONDS), room // points))
 
 
 def _arrays(source: _Source, blocks: Blocks, group: Mapping[str, Field]) -> dict[str, da.Array]:

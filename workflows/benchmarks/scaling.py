@@ -64,10 +64,6 @@ def _scheduler_spent(client) -> np.ndarray:
     return np.array([client.run_on_scheduler(time.thread_time), tasks])
 
 
-def _spent(client) -> np.ndarray:
-    return np.array([sum(client.run(time.process_time).values()), *_scheduler_spent(client)])
-
-
 def _swept_model() -> od.Model:
     problem = paper_problems.discrete_lyapunov(16)
     return od.fit(od.solve_snapshots(problem, problem.parameters.sample(30)), 8)
@@ -81,11 +77,13 @@ def _square(count: float):
 def _many_points(client, count: int) -> Row:
     trace = od.sweep(_swept_model(), _square(count), od.outputs.Trace()).trace
     # The whole takes twenty minutes on two cores, and its blocks are all alike.
-    part = trace.isel(mu1=slice(sum(trace.chunksizes["mu1"][:2])))
+    part = trace.isel(mu1=slice(sum(trace.chunksizes["mu1"][:1])))
     trace[0, 0].compute()  # the workers' kernels
-    before = _spent(client)
+    workers = -sum(client.run(time.process_time).values())
+    before = _scheduler_spent(client)
     _, seconds = timed(part.min().compute)
-    workers, scheduler, tasks = _spent(client) - before
+    scheduler, tasks = _scheduler_spent(client) - before
+    workers += sum(client.run(time.process_time).values())
     note = f"{scheduler / workers:.3%} of the workers' time; {tasks:,.0f} tasks in {seconds:.0f} s"
     case = f"the scheduler's time: least trace in {part.size / count:.0%} of {count:.0e} points"
     return Row(case, scheduler, "the workers", workers, 1000, note)
