@@ -33,18 +33,25 @@ _lock = threading.RLock()
 _numpy_seconds: defaultdict[str, float] = defaultdict(float)
 _unusable: set[str] = set()
 _loaded: set[str] = set()
+_uncached: set[str] = set()
 _patience: ContextVar[float | None] = ContextVar("patience", default=None)
+_may_compile: ContextVar[bool] = ContextVar("may_compile", default=True)
 
 
 class _CompilerError(MissingExtraError):
     """Numba is installed, but cannot load or compile."""
 
 
-def select(module: str, twin: Callable[P, T], seconds: float) -> Callable[P, T]:
+class _UncachedError(Exception):
+    """A kernel would have to be compiled, which does not pay yet."""
+
+
+def select(module: str, twin: Callable[P, T], seconds: float, cold: float = 0) -> Callable[P, T]:
     """`twin`, or the function of the same name in `module`, for a job of `seconds` in NumPy.
 
     NumPy takes the jobs until their times add up to `PATIENCE_SECONDS`, so one large job switches
     to compiled code at once and many middling ones soon do. A job of 0 seconds stays in NumPy.
+    A kernel that is not cached is compiled only once the times add up to `cold` as well.
     If Numba fails, `twin` takes over with one warning. `VARIABLE` overrules all of this.
     """
     forced = os.environ.get(VARIABLE)
@@ -58,6 +65,9 @@ def select(module: str, twin: Callable[P, T], seconds: float) -> Callable[P, T]:
     patience = None if module in _loaded else _patience.get()
     if _numpy_seconds[module] < (patience or PATIENCE_SECONDS):
         return twin
+    pays = _numpy_seconds[module] >= cold
+    if module in _uncached and not pays:
+        return twin
     try:
         compiled = _load(module, twin.__name__)
     except (MissingExtraError, InputError) as error:
@@ -66,10 +76,15 @@ def select(module: str, twin: Callable[P, T], seconds: float) -> Callable[P, T]:
     _loaded.add(module)
 
     def attempt(*arguments: P.args, **keywords: P.kwargs) -> T:
+        token = _may_compile.set(pays)
         try:
             return compiled(*arguments, **keywords)
+        except _UncachedError:
+            _uncached.add(module)
         except _CompilerError as error:
             _give_up(module, error)
+        finally:
+            _may_compile.reset(token)
         return twin(*arguments, **keywords)
 
     return attempt
@@ -154,14 +169,18 @@ def _compile(
         digest = _fingerprint([__file__, *sources, *sorted(folder.glob("*.py"))])
         function.__qualname__ = f"{function.__name__}_{digest}"
         compiled = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
-        try:
-            compiled.compile(signature)
-        except Exception:
-            if not compiled.signatures:  # otherwise only the saving failed, as on a full disk
-                compiled.recompile()  # drops a damaged entry, which every process would meet
+        entries = Path(compiled.stats.cache_path).glob(f"*{function.__qualname__}*.nbc")
+        if _may_compile.get() or any(entries):
+            try:
                 compiled.compile(signature)
-        compiled.disable_compile()
-        return compiled
+            except Exception:
+                if not compiled.signatures:  # otherwise only the saving failed, as on a full disk
+                    compiled.recompile()  # drops a damaged entry, which every process would meet
+                    compiled.compile(signature)
+            compiled.disable_compile()
+            return compiled
+    if not _may_compile.get():
+        raise _UncachedError
     try:
         return numba.njit(signature, nogil=True, **OPTIONS)(function)
     except Exception as error:

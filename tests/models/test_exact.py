@@ -233,6 +233,19 @@ assert "numba" not in sys.modules
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_a_map_of_seconds_does_not_wait_for_the_compiler(monkeypatch, tmp_path):
+    monkeypatch.delenv("OPINF_DASK_KERNEL", raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    script = """
+import opinf_dask as od
+from workflows import field_problems as fields
+problem = fields.build(fields.cavity())
+od.sweep(problem, problem.parameters.sample(50_000), od.outputs.Trace()).compute()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
 def test_the_error_of_a_large_gain_counts_the_mass():
     n, mass = 70, 1e6
     A = np.eye(n, k=1) - 2 * np.eye(n)

@@ -1,4 +1,4 @@
-"""A Numba that is installed and does not work."""
+"""A Numba that is installed and does not work, or is not worth the wait."""
 
 import os
 import sys
@@ -36,6 +36,7 @@ def double(x):
 def _fresh(monkeypatch, tmp_path):
     monkeypatch.delenv(compiling.VARIABLE, raising=False)
     monkeypatch.setattr(compiling, "_unusable", set())
+    monkeypatch.setattr(compiling, "_uncached", set())
     monkeypatch.setattr(compiling, "_numpy_seconds", defaultdict(float))
     monkeypatch.setattr(compiling, "PATIENCE_SECONDS", 0)
     monkeypatch.syspath_prepend(tmp_path)
@@ -71,6 +72,22 @@ def test_a_kernel_that_cannot_compile_gives_way_to_its_twin(tmp_path):
     with pytest.warns(OpInfWarning, match="cannot compile _double"):
         assert compiling.select("uncompilable", double, 1)(3.0) == (6, "twin")
     assert compiling.select("uncompilable", double, 1) is double
+
+
+def test_a_kernel_is_compiled_once_that_pays_and_taken_at_once_from_the_cache(tmp_path):
+    pytest.importorskip("numba")
+    (tmp_path / "dear.py").write_text(KERNELS.format(2))
+
+    def jobs():
+        return [compiling.select("dear", double, 1, cold=3)(3.0) for _ in range(3)]
+
+    assert jobs() == [(6, "twin"), (6, "twin"), (6, "compiled")]
+    # As in a new process.
+    del sys.modules["dear"]
+    compiling._load.cache_clear()
+    compiling._numpy_seconds.clear()
+    compiling._uncached.clear()
+    assert jobs() == [(6, "compiled")] * 3
 
 
 def test_a_full_disk_costs_only_the_cache(tmp_path, monkeypatch):

@@ -85,3 +85,15 @@ def test_an_outputs_error_covers_its_true_error(arguments):
 def test_bad_outputs_are_refused_at_once(given, message):
     with pytest.raises(od.InputError, match=message):
         od.sweep(model("lyapunov"), od.grid(**POINT), given)
+
+
+@pytest.mark.parametrize("gramian", ["controllability", "observability"])
+@pytest.mark.parametrize(
+    ("equation", "a", "d", "norm"),
+    [(od.Lyapunov, -2, 0, 0.5), (od.DiscreteLyapunov, 0.5, 1, np.sqrt(7 / 3))],
+)
+def test_the_h2_norm_of_a_whole_system_from_either_gramian(gramian, equation, a, d, norm):
+    problem = getattr(equation, gramian)({"k": [[a]]}, [[1]])
+    output = outputs.H2Norm(C=[[1]], B=[[1]], D=[[d]])
+    found = od.sweep(problem, od.points(k=[1.0]), {"h2": output})
+    np.testing.assert_allclose(found.h2, [norm], rtol=1e-14)

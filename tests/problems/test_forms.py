@@ -265,7 +265,10 @@ def test_a_model_of_a_function_is_trained_saved_and_loaded(tmp_path):
     with pytest.raises(od.InputError, match="functions for A again"):
         od.load_model(tmp_path / "m.zarr")
     again = od.load_model(tmp_path / "m.zarr", coefficients=posed[1]["A"])
-    assert relative(again.predict(p=0.3, q=-0.8), problem.solve(p=0.3, q=-0.8)) < 1e-3
+    M = posed[1]["M"].reshape(1, -1)
+    for p, q in [(-1, -1), (-1, 1), (1, -1), (1, 1), *problem.parameters.probes(30)]:
+        truth = scipy.linalg.solve_continuous_lyapunov(posed[1]["A"](p, q).toarray().T, -M.T @ M)
+        assert relative(again.predict(p=p, q=q), truth) < 1e-3
 
 
 @pytest.mark.parametrize("solver", ["dense", "low-rank"])

@@ -162,6 +162,17 @@ def test_validate_refuses_another_problem():
         od.validate(model("lyapunov"), snapshots("discrete"))
 
 
+def test_validate_warns_of_a_problem_with_other_matrices():
+    def solved(rate):
+        problem = od.Lyapunov({"a": -rate * np.eye(2)}, Q=np.eye(2), parameters={"a": (1, 2)})
+        return od.solve_snapshots(problem, problem.parameters.sample(6))
+
+    fitted = od.fit(solved(1), rank=1)
+    assert od.validate(fitted, solved(1)).error.max() < 1e-10
+    with pytest.warns(od.OpInfWarning, match="the matrices or the coefficients differ"):
+        np.testing.assert_allclose(od.validate(fitted, solved(3)).error, 2)
+
+
 @pytest.mark.slow
 def test_the_thermal_model_at_rank_twenty(data):
     problem = reference_models.thermal(data)

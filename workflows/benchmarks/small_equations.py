@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import dask
 import numpy as np
@@ -33,6 +34,9 @@ def rows(quick: bool = False) -> Iterator[Row]:
         ("power_grid, Lyapunov", fields.build(fields.power_grid()), trace, 1000, 2),
         ("two sampled masses, discrete Riccati", sampled_masses(), gain, 300_000, 50),
     ]
+    # Short sweeps take the kernel only if it is there already.
+    with mock.patch.dict(os.environ, OPINF_DASK_KERNEL="numba"):
+        batched.solve_lyapunov(-np.ones((8, 1, 1)), np.ones((1, 1)))
     with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
         for name, problem, output, count, target in cases:
             yield _beside_loops(name, problem, output, count // 4 if quick else count, target)

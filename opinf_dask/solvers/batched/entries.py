@@ -20,6 +20,9 @@ _MANY_POINTS = 1000
 # Training solves cores by the thousand, and must not wait for it either. They count for so little
 # that it takes about ten seconds of them.
 _CORES_SHARE = 0.02
+# What `_seconds` adds up to, for points and for cores, when NumPy has worked for about as long as
+# compiling takes: some twenty seconds.
+_COLD_POINTS, _COLD_CORES = 2.0, 0.2
 
 
 def solve_lyapunov(
@@ -132,7 +135,8 @@ def solve_cores(
     cores.solve_large(equations, factor, batch, stable)
     if len(left := np.flatnonzero(batch.status == NOT_COMPUTED)):
         rest = equations[left] if len(left) < count else equations
-        solve = compiling.select(_COMPILED, cores.solve_all, _CORES_SHARE * _seconds(rest))
+        seconds = _CORES_SHARE * _seconds(rest)
+        solve = compiling.select(_COMPILED, cores.solve_all, seconds, _COLD_CORES)
         batch.put(left, solve(rest, stable or rest.quadratic, False))
     return batch.X, batch.status
 
@@ -169,7 +173,7 @@ def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Arr
 
 
 def _solve(equations: Equations, stable: bool, error: bool) -> Batch:
-    solve = compiling.select(_COMPILED, ladder.solve_all, _seconds(equations))
+    solve = compiling.select(_COMPILED, ladder.solve_all, _seconds(equations), _COLD_POINTS)
     return solve(equations, stable, error)
 
 
