@@ -275,7 +275,8 @@ class Run:
         return max(2, count // 4, int(min(_OVERHEAD * worth, needed)))
 
     def _true_error(self, attempt: Attempt, known: int) -> float:
-        fresh = Snapshots(self.store, self._inside(start=known))
+        # Of a model that failed anyway, the points where it looked worst say enough.
+        fresh = Snapshots(self.store, self._inside(known, None if attempt.passed else known + 12))
         if not len(fresh) or len(fresh.unstable):
             return np.inf
         truths = {}

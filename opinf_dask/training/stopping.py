@@ -83,12 +83,13 @@ def stalled(rounds: Sequence[Round]) -> bool:
     """Whether more snapshots have stopped helping."""
     count, least = rounds[-1].snapshots, min(entry.reached for entry in rounds)
     if len(recent := rounds[-2:]) == 2 and max(e.held_out_error for e in recent) < _ROUNDING_LEVEL:
-        return not least < recent[0].reached / 2
+        return not recent[1].reached < recent[0].reached / 2
     early = [entry for entry in rounds if _GROWTH * entry.snapshots <= count]
     if not early or least < min(entry.reached for entry in early) / 2:
         return False
     # The largest error can stay high while the model as a whole improves, and then falls at once.
-    improving = min(e.held_out_error for e in rounds) < min(e.held_out_error for e in early) / 2
+    typical = min(entry.held_out_error for entry in rounds)
+    improving = _SOLVER_LEVEL < typical < min(entry.held_out_error for entry in early) / 2
     return least < _SOLVER_LEVEL or (count >= _LEAST_SNAPSHOTS and not improving)
 
 
