@@ -38,8 +38,9 @@ def test_nodes_are_killed_cut_off_and_frozen(mode, hosts, tmp_path, uninterrupte
         assert all(w["address"].startswith("tls://10.77.0.") for w in workers.values())
         assert study.record()["host"] not in workers
         assert all(os.listdir(f"{hosts.folder}/tmp-{host}") for host in workers)
-        listeners = hosts("on", study.record()["host"], "ss", "-Hltn", "sport > :7000").splitlines()
-        assert sorted(line.split()[3].split(".")[0] for line in listeners) == ["10", "127"]
+        sockets = hosts("on", study.record()["host"], "ss", "-Hltnp").splitlines()
+        own = [line.split()[3] for line in sockets if f"pid={study.record()['pid']}," in line]
+        assert sorted(address.split(".")[0] for address in own) == ["10", "127"]  # TLS, and HTTP
         killed, cut, frozen, busy = workers
         stranded, late = (psutil.Process(workers[host]["pid"]) for host in (cut, frozen))
         hosts.kill(killed)
