@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from opinf_dask.common.arrays import Json
+from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
@@ -39,12 +40,18 @@ def rebuild(
     matrices: Mapping[str, Affine],
     system: Mapping[str, Affine] | None = None,
 ) -> Problem:
-    """The inverse of `describe`, with the solver "auto". Version 1 has no role and no labels."""
-    return _KINDS[description["kind"]].holding(
-        matrices,
-        Parameters.from_json(description["parameters"]),
-        system=system,
-        role=description.get("role"),
-        gramian=description["gramian"],
-        labels=description.get("labels", {}),
-    )
+    """The inverse of `describe`, with the solver "auto". Version 1 has no role and no labels.
+
+    The problem passed its checks when it was stored, so to fail them now is damage, not bad input.
+    """
+    try:
+        return _KINDS[description["kind"]].holding(
+            matrices,
+            Parameters.from_json(description["parameters"]),
+            system=system,
+            role=description.get("role"),
+            gramian=description["gramian"],
+            labels=description.get("labels", {}),
+        )
+    except InputError as error:
+        raise ValueError("its matrices pose no valid problem") from error
