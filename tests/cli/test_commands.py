@@ -139,7 +139,10 @@ def test_a_file_that_no_run_wrote_is_not_replaced(run, tmp_path):
 
 
 # Only the repair of the first two stores depends on the kind of training.
-@pytest.mark.parametrize(("training", "victims"), [("samples = 10", 6), ("tol = 1e-7", 2)])
+@pytest.mark.parametrize(
+    ("training", "victims"),
+    [("samples = 10", 6), pytest.param("tol = 1e-7", 2, marks=pytest.mark.slow)],
+)
 def test_a_rerun_names_damage_and_repairs_it(run, tmp_path, training, victims):
     text = STUDY.replace("samples = 10", training) + "[propagate]\nsamples = 64"
     run(text)
@@ -246,6 +249,7 @@ def test_imported_solutions_give_a_model(run, tmp_path, form):
     assert "imported" in invoke("check", "study.toml")
 
 
+@pytest.mark.slow
 def test_analyses_match_quadrature_and_are_kept(run, tmp_path):
     def trace(mu):
         return np.trace(exact(mu))
@@ -349,6 +353,7 @@ def test_status_and_report_of_a_folder_without_a_run(tmp_path):
     assert not os.listdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_training_is_for_the_outputs_and_is_redone_only_for_new_ones(run, tmp_path):
     text = f"{PROBLEM}[training]\ntol = 1e-4\n[outputs]\ntrace = 'Trace'\n"
     printed = run(text, "--set=training.outputs=false")
@@ -431,6 +436,7 @@ grid.a = [0.2, 0.6, 1.03, 1.05]
     np.testing.assert_allclose(od.open_results("out/results.zarr")["trace"], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_output_without_a_correct_digit_is_named_with_a_remedy_that_works(run):
     n = 24
     D = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)).tolist()

@@ -11,6 +11,8 @@ import opinf_dask as od
 from opinf_dask.storage import backup
 from tests.support import cut_short, flip_a_bit, remove
 
+pytestmark = pytest.mark.slow
+
 READERS = {
     "snapshots.zarr": lambda store: list(od.open_snapshots(store)),
     "model.zarr": od.load_model,
@@ -31,7 +33,7 @@ def harm_and_rerun(study, joined, harm, victims):
         assert any(f"/{store}" in line for line in warnings), store
 
 
-@pytest.mark.parametrize("harm", [cut_short, pytest.param(flip_a_bit, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("harm", [cut_short, flip_a_bit])
 def test_damaged_chunks_are_named_and_made_again(finished, uninterrupted, joined, harm):
     lost = float(od.open_snapshots(finished.out / "snapshots.zarr").points.mu[1])
     victims = "snapshots.zarr/vectors/c.1.0", "model.zarr/modes/c.0.0", "results.zarr/trace/c.2"
@@ -42,7 +44,7 @@ def test_damaged_chunks_are_named_and_made_again(finished, uninterrupted, joined
     assert (finished.out / "results.zarr/trace/c.0").stat().st_ino == kept
 
 
-@pytest.mark.parametrize("harm", [pytest.param(cut_short, marks=pytest.mark.slow), remove])
+@pytest.mark.parametrize("harm", [cut_short, remove])
 @pytest.mark.parametrize(
     "nodes", [("", "", ""), ("vectors/", "modes/", "trace/")], ids=["roots", "arrays"]
 )

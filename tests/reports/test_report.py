@@ -237,6 +237,7 @@ def test_a_failure_keeps_the_earlier_report(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_pyplot_is_not_imported(tmp_path):
     model(2).save(tmp_path / "model.zarr")
     code = (

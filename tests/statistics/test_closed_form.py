@@ -51,6 +51,7 @@ def assert_rate(hits, least=0.89):
     assert rates.mean() < 0.99, "the intervals are far wider than they need be"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_standard_errors_cover_at_their_rate(model, method):
     upper = optimize.brentq(lambda t: probability_above(t) - 0.25, 1, 4)
@@ -71,6 +72,7 @@ def test_exceedance_intervals_cover_at_their_rate(model, method):
     assert_rate(hits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_sobol_intervals_cover_at_their_rate(model, method):
     hits = []
@@ -291,6 +293,7 @@ def test_a_stored_sweep_of_drawn_points_resumes(model, tmp_path):
     np.testing.assert_allclose(swept.trace, (1 + 1 / swept.c) / swept.a + 1 / swept.b)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_what_threads_give(model, monkeypatch, tmp_path):
     # The two kernels agree only to rounding, and a process chooses by how much it has done.
     monkeypatch.setenv("OPINF_DASK_KERNEL", "numpy")

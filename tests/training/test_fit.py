@@ -49,6 +49,7 @@ def test_validate_measures_the_true_error(arguments):
     assert 0.2 < fitted.held_out_error / found.error.mean() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "rank"), PAPER)
 def test_sixteen_random_snapshots_come_within_three_times_the_projection_error(build, rank):
     problem = build(24)

@@ -30,6 +30,7 @@ def test_the_cheapest_kind_that_will_do_is_chosen_early(posed, method, why, most
     assert np.mean(found.error_estimate >= found.error) >= 0.95 or found.error.max() < 1e-11
 
 
+@pytest.mark.slow
 def test_conductivities_over_eight_decades_take_few_solves():
     problem = field_problems.build(field_problems.inclusions(side=16, blocks=3))
     model = od.train(problem, 1e-3, method="frame")
@@ -40,6 +41,7 @@ def test_conductivities_over_eight_decades_take_few_solves():
     assert np.mean(found.error_estimate >= found.error) >= 0.95
 
 
+@pytest.mark.slow
 def test_an_output_that_rounding_hides_from_every_model_is_solved_exactly():
     n = 40
     A = {"1": np.eye(n, k=1) + np.eye(n, k=-1), "mu": -8 * np.eye(n)}
