@@ -56,7 +56,7 @@ def test_each_entry_is_right_in_any_units_and_its_error_says_so(kind, n, mass):
 @pytest.mark.parametrize("margin", [1e-4, 1e-9])
 @pytest.mark.parametrize("kind", KINDS[:2])
 def test_the_error_follows_the_conditioning(kind, margin, n):
-    matrices = random_stack(kind, n, 6, margin=margin)
+    matrices = random_stack(kind, n, 48, margin=margin)  # one point may be right by luck
     truth, batch = exact(kind, matrices), solve(kind, matrices, stable=True)
     wrong = abs(batch.X - truth)
     assert (wrong <= batch.error).all()

@@ -62,7 +62,7 @@ def test_light_damping_goes_on_to_the_series():
 
 def test_a_stiff_symmetric_pencil_is_refined(monkeypatch):
     matrices, M = transport(np.zeros(1), mass=True)
-    rates = np.geomspace(1, 1e3, N)
+    rates = np.geomspace(1, 3e3, N)  # the first solve is then far from enough
     A = -np.outer(rates, rates) * matrices["E"]
     matrices["A"] = (A + A.T)[None]
     monkeypatch.setattr(ladder, "complete", refuse)
