@@ -180,7 +180,9 @@ class Run:
             rounds.append(entry := self._record(attempt, known, rounds[-1] if rounds else None))
             entry.ruled_out = ruled_out
             left = self._left(known, entry)
-            obstacle = stopping.obstacle(self._tried(known), rounds, left, self.goal.tol)
+            obstacle = stopping.obstacle(
+                self._tried(known), rounds, left, self.goal.tol, self.ladder.automatic
+            )
             if obstacle is None:
                 # A batch that was begun is finished as it was chosen, whatever rounding says now.
                 begun = self.store.table[known:]

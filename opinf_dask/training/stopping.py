@@ -93,7 +93,9 @@ def stalled(rounds: Sequence[Round]) -> bool:
     return least < _SOLVER_LEVEL or (count >= _LEAST_SNAPSHOTS and not improving)
 
 
-def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: float) -> str | None:
+def obstacle(
+    snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: float, automatic: bool
+) -> str | None:
     """Why to stop after these rounds, with `left` solves allowed. None to go on."""
     last, found = rounds[-1], defect(snapshots, rounds)
     # A few rounds place a pole. A few failures may stand alone, and leave the rest worth learning.
@@ -118,18 +120,22 @@ def obstacle(snapshots: Snapshots, rounds: Sequence[Round], left: int, tol: floa
     own = [entry for entry in rounds if entry.rung == last.rung]
     full = last.rung == MODAL and last.rank >= largest_rank(snapshots) < last.snapshots / 2
     stuck = full or stalled(own)
-    if left > 0 and (last.confirming or not stuck):
+    least = min(entry.reached for entry in own)
+    gives_way = automatic and last.rung == MODAL and found is None and least > _SOLVER_LEVEL
+    if left > 0 and (last.confirming or not stuck or gives_way):
         return None
     if found is not None:
         return found
     if last.confirming:
         return "No solves were left to confirm that. Raise max_snapshots and call again."
-    if stuck and min(entry.reached for entry in own) < _SOLVER_LEVEL:
+    if stuck and least < _SOLVER_LEVEL:
         residual = np.nanmax([0, *(record.residual for _, record in snapshots.samples)])
         return (
             "More solves no longer help: the error is near the solver's own accuracy (its "
             f"residuals reach {residual:.1e}). Ask for a looser tolerance."
         )
+    if stuck and last.held_out_error < _SOLVER_LEVEL:
+        return "More solves no longer help. Narrow the ranges, or use method='exact'."
     if stuck:
         return (
             f"The solutions do not reduce: {last.snapshots} snapshots and rank {last.rank} gain "
