@@ -18,7 +18,7 @@ from opinf_dask.parameters.parameters import Parameters, unit_sample
 from opinf_dask.parameters.sampled.calls import Digest
 from opinf_dask.training.goal import Judge, everywhere
 
-_CANDIDATES, _MANY = 4096, 1024
+_CANDIDATES, _MANY, _CORNERS = 4096, 1024, 512
 # The operations that a first look at a model may take, and a thorough one.
 _SURVEY, _SCRUTINY = 4e8, 4e9
 # A dip in ‖X‖ is followed to this share of the usual norm. Further down rounding takes over.
@@ -38,7 +38,7 @@ def candidates(dimension: int, seed: int) -> Array:
     boundary = rng.random((_CANDIDATES // 2, dimension))
     snapped = rng.random(boundary.shape) < rng.uniform(0.2, 1.0, (len(boundary), 1))
     boundary[snapped] = rng.integers(0, 2, np.count_nonzero(snapped))
-    points = np.vstack([_corners(dimension, 512, rng), boundary, inside])
+    points = np.vstack([_corners(dimension, _CORNERS, rng), boundary, inside])
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 
@@ -66,7 +66,7 @@ def with_landmarks(unit: Array, coefficients: Sequence[Coefficient], domain: Par
 
 def first_points(dimension: int, count: int, seed: int) -> Array:
     """Some corners, where errors tend to peak, and a Latin hypercube."""
-    corners = _corners(dimension, 512, np.random.default_rng(seed))
+    corners = _corners(dimension, _CORNERS, np.random.default_rng(seed))
     corners = corners[spread(corners, count // 2)]
     return np.vstack([corners, unit_sample(count - len(corners), dimension, "lhs", seed)])
 
@@ -169,10 +169,28 @@ def scrutinize(judge: Judge, unit: Array) -> Survey:
         if (pole := find_pole(judge, unit)) is None:
             pole = next((top for top in tops if _is_spike(judge, top)), None)
         found = np.vstack([found, tops, _dip(judge, unit, norms)])
+    if 2 ** unit.shape[1] > _CORNERS:
+        # Parameters of one kind often do their worst together.
+        starts = [unit[estimate.argmax()], np.zeros(unit.shape[1]), np.ones(unit.shape[1])]
+        found = np.vstack([found, *(_worst_corner(scores, start) for start in starts)])
     unit, estimate = np.vstack([unit, found]), np.append(estimate, scores(found))
     if pole is None:
         return Survey(unit, estimate, None)
     return Survey(np.vstack([unit, pole]), np.append(estimate, np.inf), pole)
+
+
+def _worst_corner(function: Callable[[Array], Array], start: Array) -> Array:
+    """Ascend from corner to corner. Of very many, the worst lies far above any that is drawn."""
+    corner, single = start.round(), np.eye(len(start), dtype=bool)
+    for _ in range(4):
+        values = function(np.vstack([corner, np.where(single, 1 - corner, corner)]))
+        gains = values[1:] > 1.01 * values[0]
+        if not gains.any():
+            break
+        # All the changes that gain, unless the best alone gains more.
+        steps = np.where([gains, single[values[1:].argmax()]], 1 - corner, corner)
+        corner = steps[function(steps).argmax()]
+    return corner
 
 
 def _norms(judge: Judge, unit: Array) -> Array:

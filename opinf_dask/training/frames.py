@@ -124,7 +124,7 @@ def frame_attempt(scene: Scene, previous: Attempt | None, least: int = 0) -> Att
             attempt = scene.attempt(model, partial(_finished, model, scene.region))
         worst = attempt.survey.worst
         # Where more directions gain little, or cannot hold unseen solutions, snapshots are lacking.
-        if best is not None and not attempt.passed and not worst < best.survey.worst / _GAIN:
+        if best is not None and not attempt.passed and not _gains(attempt, best):
             break
         best, lacking = attempt, model.projection_error > scene.aim and worst > 3 * tol
         if attempt.passed or lacking or model.rank < size - 1:
@@ -132,6 +132,13 @@ def frame_attempt(scene: Scene, previous: Attempt | None, least: int = 0) -> Att
         size += max(2 * projection.step, size // (4 if worst > 2 * tol else 8))
     assert best is not None
     return best
+
+
+def _gains(wider: Attempt, other: Attempt) -> bool:
+    """A wider frame is calibrated with a larger factor, which can hide most of its gain."""
+    if wider.model.held_out_error < other.model.held_out_error / _GAIN:
+        return wider.survey.worst < other.survey.worst
+    return wider.survey.worst < other.survey.worst / _GAIN
 
 
 def fit_frame(snapshots: Snapshots, rank: int | None, energy: float | None) -> Model:
