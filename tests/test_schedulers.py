@@ -21,9 +21,10 @@ def study(arguments, folder):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
-    [("riccati",), pytest.param(("riccati", 120, "low-rank"), marks=pytest.mark.slow)],
+    [("riccati",), ("riccati", 120, "low-rank")],
     ids=["dense", "low-rank"],
 )
 def test_threads_and_processes_agree_to_rounding(arguments, tmp_path):

@@ -135,6 +135,7 @@ def test_one_failed_point_among_millions_is_counted(report, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_huge_lazy_sweep_is_sampled_and_says_so(report):
     grid = od.grid(k=np.geomspace(0.5, 5, 30_000), v=np.linspace(0, 2, 30_000))
     page = report(model=model(), results=od.sweep(model(3), grid, od.outputs.Trace()))

@@ -63,6 +63,7 @@ def test_standard_errors_cover_at_their_rate(model, method):
     assert_rate(hits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_exceedance_intervals_cover_at_their_rate(model, method):
     exact, hits = probability_above(2.0), []

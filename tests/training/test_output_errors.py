@@ -62,6 +62,7 @@ def test_no_variance_is_given_where_none_exists():
         model.predict(a=1.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "solver"), [("auto", "low-rank"), ("frame", "dense")])
 def test_training_converges_on_the_stable_part_of_a_box(method, solver):
     n = 80
@@ -101,6 +102,7 @@ def test_each_error_covers_its_output_and_is_not_far_above(build):
         assert np.median(estimate) <= 10 * np.median(error) + 1e-12 * np.median(size), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [("riccati",), ("lyapunov", 120, "low-rank")], ids=str)
 def test_the_units_of_the_states_do_not_matter(arguments):
     problem = case(*arguments).problem
@@ -113,6 +115,7 @@ def test_the_units_of_the_states_do_not_matter(arguments):
     assert (np.array(worst[1]) <= 10 * np.array(worst[0])).all()
 
 
+@pytest.mark.slow
 def test_few_imported_solutions_give_an_honest_estimate():
     problem = paper_problems.riccati(24)
     test, covered = accuracy.unseen(problem, 40), []

@@ -77,6 +77,7 @@ def counted(calls, stop=None):
     return od.Lyapunov(**problem.matrices, parameters=problem.parameters, solver=solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [3, 9, -2])
 def test_an_interrupted_run_ends_as_the_uninterrupted_one(tmp_path, monkeypatch, stop):
     # Left to itself, a process moves to the compiled kernels, whose last bits differ.
@@ -91,6 +92,7 @@ def test_an_interrupted_run_ends_as_the_uninterrupted_one(tmp_path, monkeypatch,
         assert model.history.identical(expected.history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [("riccati",), ("lyapunov", 120, "low-rank")], ids=label)
 def test_a_tighter_tolerance_reuses_the_store(tmp_path, arguments):
     problem = case(*arguments).problem

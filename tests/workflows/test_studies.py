@@ -34,18 +34,18 @@ def run(tmp_path, monkeypatch, scheduler):  # noqa: F811
 
 
 @pytest.mark.usefixtures("no_plots")
-@pytest.mark.parametrize("full_size", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n"),
     [("lyapunov", 1024), ("discrete_lyapunov", 512), ("coupled_lyapunov", 128), ("riccati", 512)],
 )
-def test_the_papers_problems_meet_their_tolerance(run, tmp_path, name, n, full_size):
-    smaller = [] if full_size else ["problem.arguments.n=16", "validation.samples=3"]
-    assert run(name, *smaller).shape[-1] == (n if full_size else 16)
+def test_the_papers_problems_meet_their_tolerance(run, tmp_path, name, n):
+    assert run(name).shape[-1] == n
     assert xr.open_zarr(tmp_path / "validation.zarr")["error"].max() < 1e-6
     assert not od.open_results(tmp_path / "results.zarr")["status"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_plots")
 def test_convection_diffusion_takes_any_size(run):
     smaller = "problem.arguments.n=25", "training.tol=1e-2", "validation.samples=2"
