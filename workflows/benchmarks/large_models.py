@@ -13,7 +13,7 @@ from workflows.benchmarks.harness import Row, Seconds, isolated, peak_memory, ti
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
-    yield isolated(_convection, 900 if quick else 10**4)
+    yield isolated(_convection, *((900, 10**3) if quick else (10**4, 10**5)))
     if not quick:
         yield isolated(on_workers, 10**5)
     if (data := reference_models.data_folder()) and not quick:
@@ -25,19 +25,19 @@ def _unseen(problem, count: int) -> od.Snapshots:
     return od.solve_snapshots(problem, problem.parameters.sample(count, "random", seed=1))
 
 
-def _convection(n: int, tol: float = 1e-3) -> Row:
+def _convection(n: int, count: int, tol: float = 1e-3) -> Row:
     problem, C = convection_diffusion.problem(n), convection_diffusion.matrices(n)["C"]
 
     def study() -> od.Model:
         model = od.train(problem, tol)
-        od.sweep(model, problem.parameters.sample(10**5), od.outputs.H2Norm(C)).compute()
+        od.sweep(model, problem.parameters.sample(count), od.outputs.H2Norm(C)).compute()
         return model
 
     model, seconds = timed(study)
     error = float(od.validate(model, _unseen(problem, 4)).error.max())
     note = f"{model.history.attrs['solves']} solves, rank {model.rank}, unseen error {error:.0e}"
     return Row(
-        f"convection-diffusion, n = {problem.n:,}: train to {tol:.0e}, sweep 10⁵",
+        f"convection-diffusion, n = {problem.n:,}: train to {tol:.0e}, sweep {count:,}",
         seconds,
         note=note,
     )
