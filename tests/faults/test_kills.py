@@ -16,7 +16,7 @@ STAGES = [
     ("training", r"snapshots\.zarr/zarr", 2, 0, 1),
     ("training", r"snapshots\.zarr/", 40, 0, 2),
     ("training", rf"snapshots\.zarr{CHUNKS}", 12, 0, 3),
-    ("training", r"snapshots\.zarr/(\w+/)?zarr", 30, 6, 2),
+    ("training", r"snapshots\.zarr/(\w+/)?zarr", 12, 6, 2),
     ("training", rf"snapshots\.zarr{CHUNKS}", 6, 8, 1),
     ("training", r"model\.zarr", 60, 0, 3),
     ("validation", rf"validation_snapshots\.zarr{CHUNKS}", 12, 0, 1),
