@@ -207,7 +207,11 @@ class Run:
         An output's error is mostly its change to the richer model, so that needs modes to spare.
         """
         model = attempt.model
-        if not isinstance(model, ModalModel) or model.duals or len(model.table) > model.rank + 6:
+        if not isinstance(model, ModalModel) or model.duals:
+            return attempt
+        answers = model.surrogate.answer(self.domain.from_unit(self.stable[-64:]))
+        _, distance, rest = answers.richer(slice(None))
+        if len(model.table) > model.rank + 6 and not np.median(rest) > np.median(distance):
             return attempt
         scene = self._scene(len(self.store.table), rounds[-1])
         again = modal_attempt(scene, model.method, {}, model.rank)
