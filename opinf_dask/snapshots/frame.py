@@ -63,7 +63,8 @@ def _leaves(
 ) -> Frame:
     parts = []
     for index, record in samples:
-        U, values = eigenpairs(shelf.read(index, record), shelf.scales if balanced else None)
+        with serial_blas():
+            U, values = eigenpairs(shelf.read(index, record), shelf.scales if balanced else None)
         weights = np.abs(values) / (np.linalg.norm(values) or 1.0)
         kept = weights > cut
         parts.append(Frame(U[:, kept], weights[kept], cut, frozenset([index]), balanced))

@@ -140,9 +140,6 @@ def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
     # Least squares is chosen where the others have spurious poles, and so would the estimate.
     methods = (fit.method,) if fit.operators.tall else validation.methods
     fits = [validation.fit(method, usual) for method in methods]
-    if min(other.error for other in fits) > 2 * _GAIN * fit.error:  # far above its projection's
-        usual = min(richer_rank(rank), size)
-        fits += [validation.fit(method, usual) for method in methods]
     if min(other.error for other in fits) > fit.error / 2:
         ranks = {min(rank + max(1, (usual - rank) // parts), size) for parts in (2, 4)}
         fits += [validation.fit(m, r) for r in sorted(ranks) for m in methods]

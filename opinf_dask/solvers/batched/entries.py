@@ -20,9 +20,9 @@ _MANY_POINTS = 1000
 # Training solves cores by the thousand, and must not wait for it either. They count for so little
 # that it takes about ten seconds of them.
 _CORES_SHARE = 0.02
-# What `_seconds` adds up to, for points and for cores, when NumPy has worked for about as long as
-# compiling takes: some twenty seconds.
-_COLD_POINTS, _COLD_CORES = 2.0, 0.2
+# What `_seconds` adds up to when NumPy has worked for two seconds on points, or twenty on cores.
+# Compiling takes about as long as the latter, but is done once for all later processes.
+_COLD_POINTS, _COLD_CORES = 0.2, 0.2
 
 
 def solve_lyapunov(
