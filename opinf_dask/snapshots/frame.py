@@ -17,6 +17,8 @@ from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import filled, loaded, put, reserve
 
+#: From this cut up, the squares of the singular values still stand above rounding.
+GRAM_FROM = 5e-7
 _ROWS = 16384
 
 
@@ -49,7 +51,11 @@ def _merge(*parts: Frame) -> Frame:
 
     starts = range(0, n, _ROWS)
     with serial_blas():
-        _, weights, Wt = np.linalg.svd(triangle(map(rows, starts)), full_matrices=False)
+        if cut >= GRAM_FROM:
+            squares, W = np.linalg.eigh(sum(block.T @ block for block in map(rows, starts)))
+            weights, Wt = np.sqrt(np.maximum(squares[::-1], 0)), W[:, ::-1].T
+        else:
+            _, weights, Wt = np.linalg.svd(triangle(map(rows, starts)), full_matrices=False)
         kept = max(1, int(np.count_nonzero(weights > cut)))
         mixing = Wt[:kept].T / np.maximum(weights[:kept], cut)
         U = np.empty((n, kept))

@@ -97,8 +97,10 @@ class Estimator:
         return Richer(y, distance, rest)
 
 
-def share(data: TrainingData, trial: Richer, samples: Indices, gaps: Array) -> Array:
-    """How large a quantity's error is per unit of ``rest · ‖X‖``, at nine in ten snapshots.
+def share(
+    data: TrainingData, trial: Richer, samples: Indices, gaps: Array, most: float = 0.9
+) -> Array:
+    """How large a quantity's error is per unit of ``rest · ‖X‖``, at `most` of the snapshots.
 
     `gaps` holds its errors at these `samples`, as far as the modes show them.
     """
@@ -107,7 +109,7 @@ def share(data: TrainingData, trial: Richer, samples: Indices, gaps: Array) -> A
     expected = (trial.rest[samples] + data.frame_loss + ROUNDING) * data.norms[samples]
     weights = whole / nonzero(seen) / expected
     ratios = np.nan_to_num(gaps * weights.reshape(-1, *[1] * (gaps.ndim - 1)))
-    return np.quantile(ratios, 0.9, axis=0, method="higher")
+    return np.quantile(ratios, most, axis=0, method="higher")
 
 
 def usable(trial: Richer) -> Indices:

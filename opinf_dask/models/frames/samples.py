@@ -16,14 +16,11 @@ from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
-from opinf_dask.snapshots.frame import build_frame
+from opinf_dask.snapshots.frame import GRAM_FROM, build_frame
 from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import loaded
-
-# From this cut up, the squares of the singular values still stand above rounding.
-_GRAM_FROM = 5e-7
 
 
 class Thin(NamedTuple):
@@ -41,7 +38,7 @@ class Thin(NamedTuple):
 
 def principal(columns: Array, cut: float) -> tuple[Array, Array]:
     """The left singular vectors and values above `cut`, and always the first."""
-    if cut >= _GRAM_FROM:
+    if cut >= GRAM_FROM:
         squares, U = np.linalg.eigh(columns @ columns.T)
         U, weights = U[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
     else:
