@@ -22,6 +22,7 @@ _SAFETY = 1.75
 _GAIN = 0.05
 # Without a residual, a few snapshots say little of the worst case.
 _SCARCE = 8
+_PLENTY = 24
 _SKETCH_ROWS = 32
 ROUNDING = 2e-14
 
@@ -97,10 +98,8 @@ class Estimator:
         return Richer(y, distance, rest)
 
 
-def share(
-    data: TrainingData, trial: Richer, samples: Indices, gaps: Array, most: float = 0.9
-) -> Array:
-    """How large a quantity's error is per unit of ``rest · ‖X‖``, at `most` of the snapshots.
+def share(data: TrainingData, trial: Richer, samples: Indices, gaps: Array) -> Array:
+    """How large a quantity's error is per unit of ``rest · ‖X‖``, at nine in ten snapshots.
 
     `gaps` holds its errors at these `samples`, as far as the modes show them.
     """
@@ -109,7 +108,11 @@ def share(
     expected = (trial.rest[samples] + data.frame_loss + ROUNDING) * data.norms[samples]
     weights = whole / nonzero(seen) / expected
     ratios = np.nan_to_num(gaps * weights.reshape(-1, *[1] * (gaps.ndim - 1)))
-    return np.quantile(ratios, most, axis=0, method="higher")
+    usual, high = np.quantile(ratios, [0.8, 0.9], axis=0, method="higher")
+    if data.sketch is None or len(samples) < _PLENTY:
+        return high
+    # A long tail is that of snapshots at the edges, which only a fold has to extrapolate to.
+    return np.minimum(high, 1.6 * usual)
 
 
 def usable(trial: Richer) -> Indices:

@@ -20,7 +20,7 @@ from opinf_dask.outputs.evaluators import Evaluator, along, lengths
 from opinf_dask.parameters.coefficients import nonzero
 
 _CALIBRATION_NUMBERS, _FEWEST = 2e7, 8
-_MARGIN, _TAIL, _PLENTY = 1.5, 3, 24
+_MARGIN, _TAIL = 1.5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +73,8 @@ def visible_share(evaluator: Evaluator, data: TrainingData, estimator: Estimator
     """See `ModalReading`."""
     if (trial := estimator.trial) is None or not len(samples := usable(trial)):
         return None
-    count = max(_FEWEST, int(_CALIBRATION_NUMBERS / max(evaluator.cost, 1) / 20))
-    samples = samples[:: -(-len(samples) // count)]
-    # Left out, the snapshots at the edges show errors that the model itself does not make.
-    most = 0.9 if data.sketch is None or len(samples) < _PLENTY else 0.8
+    most = max(_FEWEST, int(_CALIBRATION_NUMBERS / max(evaluator.cost, 1) / 20))
+    samples = samples[:: -(-len(samples) // most)]
     x, table = data.coordinates[samples], data.table[samples]
     with np.errstate(all="ignore"):
         truth = evaluator.raw(x, table)
@@ -87,5 +85,4 @@ def visible_share(evaluator: Evaluator, data: TrainingData, estimator: Estimator
         last = data.size - 1 - np.arange(len(samples)) % min(_TAIL, data.size)
         steps = np.eye(data.size)[last] * lengths(trial.y[samples] - x)[:, None]
         tried = np.abs(evaluator.raw(x + steps, table) - truth)
-        shares = (share(data, trial, samples, own / gains, most) for own in (gaps, tried / 2))
-        return np.maximum(*shares)
+        return np.maximum(*(share(data, trial, samples, own / gains) for own in (gaps, tried / 2)))
