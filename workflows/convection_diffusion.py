@@ -45,11 +45,11 @@ def matrices(n: int) -> dict:
     }
 
 
-def problem(n: int = 10_000, ranges: dict | None = None):
+def problem(n: int = 10_000):
     """The equation of the controllability Gramian, with about `n` states."""
     parts = matrices(n)
     return od.Lyapunov.controllability(
         A={"kappa": parts["diffusion"], "vx": parts["convection_x"], "vy": parts["convection_y"]},
         B=parts["B"],
-        parameters=ranges or PARAMETERS,
+        parameters=PARAMETERS,
     )

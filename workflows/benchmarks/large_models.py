@@ -15,7 +15,7 @@ from workflows.benchmarks.harness import Row, Seconds, isolated, peak_memory, ti
 def rows(quick: bool = False) -> Iterator[Row]:
     yield isolated(_convection, *((900, 10**3) if quick else (10**4, 10**5)))
     if not quick:
-        yield isolated(on_workers, 10**5)
+        yield isolated(_convection_on_workers, 10**5)
     if (data := reference_models.data_folder()) and not quick:
         yield isolated(_thermal, data)
         yield isolated(_rail, data)
@@ -43,9 +43,13 @@ def _convection(n: int, count: int, tol: float = 1e-3) -> Row:
     )
 
 
-def on_workers(n: int, ranges: dict | None = None, tol: float = 1e-3) -> Row:
+def _convection_on_workers(n: int) -> Row:
+    problem, C = convection_diffusion.problem(n), convection_diffusion.matrices(n)["C"]
+    return on_workers("convection-diffusion", problem, C)
+
+
+def on_workers(name: str, problem, C: np.ndarray, tol: float = 1e-3) -> Row:
     """The peak memory is that of the driver, which here holds the scheduler too."""
-    problem, C = convection_diffusion.problem(n, ranges), convection_diffusion.matrices(n)["C"]
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
 
@@ -59,7 +63,7 @@ def on_workers(n: int, ranges: dict | None = None, tol: float = 1e-3) -> Row:
         error = float(od.validate(model, _unseen(problem, 2)).error.max())
     note = f"{model.history.attrs['solves']} solves, {model.method} of rank {model.rank}, "
     note += f"unseen error {error:.0e}; a worker took {most / 1e9:.1f} GB"
-    return Row(f"convection-diffusion, n = {problem.n:,}, two worker processes", seconds, note=note)
+    return Row(f"{name}, n = {problem.n:,}, two worker processes", seconds, note=note)
 
 
 def _thermal(data: Path) -> Row:
