@@ -32,9 +32,8 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": False, "no_cfu
 _lock = threading.RLock()
 _numpy_seconds: defaultdict[str, float] = defaultdict(float)
 _unusable: set[str] = set()
-_loaded: set[str] = set()
 _uncached: set[str] = set()
-_patience: ContextVar[float | None] = ContextVar("patience", default=None)
+_patience: ContextVar[float] = ContextVar("patience", default=0.0)
 _may_compile: ContextVar[bool] = ContextVar("may_compile", default=True)
 
 
@@ -62,10 +61,9 @@ def select(module: str, twin: Callable[P, T], seconds: float, cold: float = 0) -
     if forced or not seconds or module in _unusable:
         return twin
     _numpy_seconds[module] += seconds
-    patience = None if module in _loaded else _patience.get()
-    if _numpy_seconds[module] < (patience or PATIENCE_SECONDS):
+    if _numpy_seconds[module] < PATIENCE_SECONDS:
         return twin
-    pays = _numpy_seconds[module] >= cold
+    pays = _numpy_seconds[module] >= max(cold, _patience.get())
     if module in _uncached and not pays:
         return twin
     try:
@@ -73,7 +71,6 @@ def select(module: str, twin: Callable[P, T], seconds: float, cold: float = 0) -
     except (MissingExtraError, InputError) as error:
         _give_up(module, error)
         return twin
-    _loaded.add(module)
 
     def attempt(*arguments: P.args, **keywords: P.kwargs) -> T:
         token = _may_compile.set(pays)
@@ -92,7 +89,7 @@ def select(module: str, twin: Callable[P, T], seconds: float, cold: float = 0) -
 
 @contextmanager
 def patient(seconds: float) -> Iterator[None]:
-    """In place of `PATIENCE_SECONDS`, for work that is usually over before a compiler would be."""
+    """The least `cold` of `select`, for work that is usually over before a compiler would be."""
     token = _patience.set(seconds)
     try:
         yield
