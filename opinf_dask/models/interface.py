@@ -82,6 +82,11 @@ class Answerer(ABC):
         return None
 
     @property
+    def pace(self) -> int | None:
+        """How many points it answers fastest at once, if that is limited by the cache."""
+        return None
+
+    @property
     def knows_residual(self) -> bool:
         """Whether its answers have a `residual`."""
         return True

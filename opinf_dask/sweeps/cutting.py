@@ -1,6 +1,6 @@
-"""How a sweep is cut. A tile is solved at once, and a task goes through a block of whole tiles.
+"""How a sweep is cut. A tile is the most that is solved at once, and a task does whole tiles.
 
-Tiles stay small, to spare memory. Blocks grow with the sweep, to spare the scheduler.
+Tiles stay small, to spare memory. The tasks' blocks grow with the sweep, to spare the scheduler.
 """
 
 from __future__ import annotations
@@ -43,13 +43,22 @@ def within(column: Array, region: Region) -> Array:
     return column[index]
 
 
+def _slab(tile: Sequence[int], points: int | None) -> list[int]:
+    """The tile, with its first axes shortened to leave at most this many points."""
+    sizes, room = [], points or math.prod(tile)
+    for size in reversed(tile):
+        sizes.append(min(size, room))
+        room //= sizes[-1]
+    return sizes[::-1]
+
+
 def evaluate(
     answerer: Answerer, wanted: Sequence[Field], tile: Sequence[int], columns: Sequence[Array]
 ) -> list[Array]:
-    """Each field where the parameters take these values, from one solve of each tile."""
+    """Each field where the parameters take these values, from one solve of each point."""
     shape = np.broadcast_shapes(*(column.shape for column in columns))
     results = [np.empty((*shape, *field.dims.values()), field.dtype) for field in wanted]
-    for region in regions(shape, tile):
+    for region in regions(shape, _slab(tile, answerer.pace)):
         block = solve_block(answerer, *(within(column, region) for column in columns))
         for result, field in zip(results, wanted, strict=True):
             result[region] = field(block)

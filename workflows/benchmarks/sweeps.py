@@ -18,7 +18,7 @@ OUTPUTS = {"trace": od.outputs.Trace()}
 def rows(quick: bool = False) -> Iterator[Row]:
     count = 10**5 if quick else 10**7
     linear = _model(paper_problems.lyapunov(), 40, 8)
-    ours = yield from _beside_numpy("Lyapunov", linear, count, 2)
+    ours = yield from _beside_numpy("Lyapunov", linear, count, 3)
     riccati = _model(paper_problems.riccati(), 40, 6)
     seconds = _sweep_seconds(riccati, _grid(riccati, count))
     yield Row(f"sweep, Riccati, r = 6, {count:.0e} points", seconds, "8 linear sweeps", 8 * ours, 1)
@@ -56,7 +56,7 @@ def _grid(model: od.Model, count: int):
 
 
 def _sweep_seconds(model: od.Model, grid) -> Seconds:
-    wanted = ["trace", "status", "error_estimate"]
+    wanted = ["trace", "trace_error", "status"]
     return median_seconds(lambda: od.sweep(model, grid, OUTPUTS)[wanted].compute())
 
 
@@ -76,7 +76,7 @@ def _beside_numpy(name: str, model: od.Model, count: int, target: float):
 
     peer = median_seconds(by_numpy, 1, warm=False)
     case = f"sweep, {name}, r = {model.rank}, {count:.0e} points"
-    yield Row(case, ours, "NumPy's solves alone", peer, target, "output, status and error estimate")
+    yield Row(case, ours, "NumPy's solves alone", peer, target, "an output, its error and status")
     return ours
 
 

@@ -163,6 +163,10 @@ class Surrogate(Answerer):
         return self.operators.rank
 
     @property
+    def pace(self) -> int:
+        return _SLICE
+
+    @property
     def knows_residual(self) -> bool:
         return self.residual_factor is not None
 
