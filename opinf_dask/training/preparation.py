@@ -87,7 +87,8 @@ class Prepared:
             guard = make_guard(*known, frame, everywhere)
             if guard is not None and region is None:
                 state = surrogate.answer(domain.probes(probe_count(guard.size)))
-                guard = replace(guard, everywhere=bool(guard.fails(state.table, state.x).any()))
+                wrong = surrogate.rejected(guard, state.table, state.theta, state.x, None)
+                guard = replace(guard, everywhere=bool(wrong.any()))
         surrogate = replace(surrogate, guard=guard)
         return replace(model, surrogate=surrogate, guard_frame=frame, reduced=None)
 

@@ -92,6 +92,15 @@ def test_a_riccati_root_that_does_not_stabilize_is_flagged():
     assert right[:3].all()
 
 
+def test_a_root_that_is_only_as_indefinite_as_it_is_inexact_is_kept():
+    problem = paper_problems.riccati(96)
+    model = od.fit(od.solve_snapshots(problem, problem.parameters.sample(40)), 6, method="opinf")
+    found = od.sweep(model, od.points(mu=np.linspace(0.1, 0.2, 5)), {"t": outputs.Trace()})
+    truth = [np.trace(np.asarray(problem.solve(mu=mu))) for mu in found.mu.values]
+    assert (abs(found.t - truth) <= found.t_error).all()
+    assert not model.surrogate.guard.everywhere
+
+
 @pytest.mark.parametrize("build", [paper_problems.discrete_lyapunov, paper_problems.riccati])
 def test_each_error_covers_its_output_and_is_not_far_above(build):
     problem = build(32)

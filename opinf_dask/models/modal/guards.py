@@ -29,6 +29,8 @@ WHOLE = 64
 #: How many directions of the solutions a projection starts from.
 DIRECTIONS = 24
 _STACKED, _NUMBERS = 160, 2**19
+# A wrong root may have a large error estimate too, so no estimate excuses more than this.
+_EXCUSABLE = 0.01
 
 
 def is_unstable(problem: Problem, table: Array) -> Mask:
@@ -151,10 +153,19 @@ class SignGuard(Guard):
         return self.cores.shape[-1]
 
     def fails(self, table: Array, x: Array) -> Mask:
+        return self.beyond(x, 0.0)
+
+    def beyond(self, x: Array, error: Array | float) -> Mask:
+        """Where X is further from semidefinite than a small relative error can explain."""
         found, x = np.zeros(len(x), bool), np.nan_to_num(x)
-        for part in (slice(start, start + 1024) for start in range(0, len(x), 1024)):
-            least = np.linalg.eigvalsh(np.tensordot(x[part], self.cores[: x.shape[1]], 1))[:, 0]
-            found[part] = least < -self.slack * lengths(x[part])
+        shifts = np.maximum(self.slack, np.fmin(3 * error, _EXCUSABLE)) * lengths(x) + 1e-300
+        for part in (slice(start, start + 512) for start in range(0, len(x), 512)):
+            shifted = np.tensordot(x[part], self.cores[: x.shape[1]], 1)
+            shifted.reshape(len(shifted), -1)[:, :: self.size + 1] += shifts[part, None]
+            try:
+                np.linalg.cholesky(shifted)  # several times cheaper, and mostly enough
+            except np.linalg.LinAlgError:
+                found[part] = np.linalg.eigvalsh(shifted)[:, 0] < 0
         return found
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from opinf_dask.common.arrays import Array, Flags, Indices
+from opinf_dask.common.arrays import Array, Flags, Indices, Mask
 from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
 from opinf_dask.models import kernels
 from opinf_dask.models.fitting.cross_validation import PROJECTIONS, CrossValidation, Fit
@@ -17,7 +17,7 @@ from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.fitting.diagnostics import blind_spots
 from opinf_dask.models.fitting.estimate import Estimator, Richer, calibrate, relative_residual
 from opinf_dask.models.interface import Answerer, Answers
-from opinf_dask.models.modal.guards import Guard
+from opinf_dask.models.modal.guards import Guard, SignGuard
 from opinf_dask.models.operators import Operators, Theta
 from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.parameters.coefficients import nonzero
@@ -210,9 +210,19 @@ class Surrogate(Answerer):
         if self.definite and (wrong := np.einsum("ij,ij->i", x, start) < 0).any():
             x[wrong], status[wrong] = np.nan, NOT_CONVERGED
         if self.guard is not None:
-            wrong = self.guard.rejects(table, x, suspect)
+            wrong = self.rejected(self.guard, table, theta, x, suspect)
             x[wrong], status[wrong] = np.nan, NOT_CONVERGED
         return x, status
+
+    def rejected(
+        self, guard: Guard, table: Array, theta: Theta, x: Array, suspect: Flags | None
+    ) -> Mask:
+        """`Guard.rejects`, but for the right roots that are only as indefinite as inexact."""
+        wrong = guard.rejects(table, x, suspect)
+        if isinstance(guard, SignGuard) and wrong.any():
+            _, distance, rest = self.estimator(theta.take(wrong), x[wrong], table[wrong])
+            wrong[wrong] = guard.beyond(x[wrong], np.where(rest < np.inf, distance + rest, 0.0))
+        return wrong
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:
