@@ -22,8 +22,8 @@ from opinf_dask.training.journal import EXACT, FRAME, MODAL, Round
 
 #: Modes are worth this many snapshots. Beyond that, fitting them costs more than it ever saves.
 MOST_SNAPSHOTS = 64
-# Fewer snapshots say too little of how their errors fall.
-_FEWEST, _CAUTION = 10, 2.5
+# Fewer snapshots say too little of how their errors fall, and forecasts settle only gradually.
+_FEWEST, _SETTLED, _CAUTION = 8, 32, 2.5
 # Up to this many states a round costs little, so modes get this many snapshots to prove themselves.
 _SMALL, _LAST_CHANCE = 32, 24
 # The typical error lies about this far below the largest, which is what must meet the tolerance.
@@ -122,9 +122,9 @@ def _against_modes(problem: Problem, errors: Array, aim: float, rounds: Sequence
     most = MOST_SNAPSHOTS * (1 if len(problem.shape) == 2 else 4)
     if rounds and rounds[-1].confirming and count < 2 * most:
         return ""
-    needed = snapshots_needed(errors, max(aim, 1e-10)) if count >= _FEWEST - 2 else 0
+    needed = snapshots_needed(errors, max(aim, 1e-10)) if count >= _FEWEST else 0
     # The decay of smooth solutions steepens, so a forecast from few of them runs high.
-    if needed > most * (_CAUTION if count >= _FEWEST else 8):
+    if needed > most * _CAUTION * max(1, _SETTLED / count):
         about = f"about {float(f'{needed:.1g}'):.0f}" if needed < 1e4 else "thousands of"
         return f"the solutions fill so many dimensions that modes would need {about} snapshots"
     spanned = [e for e in rounds if errors[min(e.snapshots, count - 1) - 2] < 1e-2 * aim]

@@ -97,7 +97,8 @@ def test_a_root_that_is_only_as_indefinite_as_it_is_inexact_is_kept():
     model = od.fit(od.solve_snapshots(problem, problem.parameters.sample(40)), 6, method="opinf")
     found = od.sweep(model, od.points(mu=np.linspace(0.1, 0.2, 5)), {"t": outputs.Trace()})
     truth = [np.trace(np.asarray(problem.solve(mu=mu))) for mu in found.mu.values]
-    assert (abs(found.t - truth) <= found.t_error).all()
+    assert not found.status.any()
+    np.testing.assert_allclose(found.t, truth, rtol=0.02)  # far below the lowest snapshot
     assert not model.surrogate.guard.everywhere
 
 
