@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import zarr
@@ -57,6 +57,9 @@ class SnapshotStore:
     origin: Origin
     table: Array
     records: list[Record]
+    #: Whether nobody will open it again, so that its metadata needs no copies.
+    fleeting: bool = False
+    _shelf: Shelf | None = field(default=None, init=False)
 
     @property
     def attrs(self) -> dict[str, Json]:
@@ -65,10 +68,18 @@ class SnapshotStore:
 
     def shelf(self) -> Shelf:
         """Handles for reading and writing the snapshots."""
-        with stores.reading(self.location, REPAIR):
-            layout, problem = self.attrs["layout"], self.origin.problem
-            scales = None if problem is None else problem.scales
-            return Shelf.of(self.location, self.root, self.origin.shape, layout, scales)
+        if self._shelf is None:
+            with stores.reading(self.location, REPAIR):
+                layout, problem = self.attrs["layout"], self.origin.problem
+                scales = None if problem is None else problem.scales
+                self._shelf = Shelf.of(self.location, self.root, self.origin.shape, layout, scales)
+        return self._shelf
+
+    def _publish(self, **attrs: Json) -> None:
+        if not self.fleeting:
+            backup.publish(self.location, self.root, **attrs)
+        elif attrs:
+            self.root.update_attributes(attrs)
 
     @classmethod
     def open(cls, location: str, functions: object = None) -> SnapshotStore:
@@ -146,7 +157,7 @@ class SnapshotStore:
                 stores.write_array(self.root, name, [name], values)
             write_matrices(self.root, self.origin.matrices)
         if parameters != self.attrs["parameters"]:
-            backup.publish(self.location, self.root, parameters=parameters)
+            self._publish(parameters=parameters)
 
     def register(self, table: Array) -> list[int]:
         """Append the points that are new, and return the sample number of every given point."""
@@ -164,8 +175,8 @@ class SnapshotStore:
                 if array.shape[0] != count:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
-            backup.publish(self.location, self.root, count=count, format_version=FORMAT.version)
-        self.table = grown
+            self._publish(count=count, format_version=FORMAT.version)
+        self.table, self._shelf = grown, None
         self.records += [Record()] * (count - before)
         return indices
 
@@ -198,12 +209,12 @@ class SnapshotStore:
             backup.discard(self.location)
             for array in narrow:
                 array.resize((array.shape[0], rank, *array.shape[2:]))
-            backup.publish(self.location, self.root)
+            self._publish()
 
     def note(self, **attrs: Json) -> None:
         """Keep plain values in the root's attributes."""
         with stores.writing(self.location):
-            backup.publish(self.location, self.root, **attrs)
+            self._publish(**attrs)
 
 
 def _read_points(location: str, root: zarr.Group, count: int) -> Array:

@@ -132,6 +132,8 @@ def _trained(
     others = None if scratch is None or not settings.goal.outputs else Scratch()
     beside = location if others is None else f"{others.location}/snapshots"
     with contextlib.ExitStack() as stack:
-        opened = open_for_solving(problem, location, problem.parameters.probes(32))
+        probes = problem.parameters.probes(32)
+        opened = stack.enter_context(open_for_solving(problem, location, probes))
+        opened.fleeting = scratch is not None
         duals = DualStores(problem, beside, stack, progress)
-        return Run(stack.enter_context(opened), duals, settings, progress).finish()
+        return Run(opened, duals, settings, progress).finish()

@@ -66,6 +66,8 @@ def modal_attempt(
                     tried.append(by("least-squares", rank, replace(scene, unit=places)))
             return best_of(tried)
 
+        if only is not None:
+            return first if (first := attempt(least)).passed else attempt(highest)
         best = attempt(highest)
         if not best.passed and least < highest:
             best = best_of([attempt((least + highest) // 2), best])
