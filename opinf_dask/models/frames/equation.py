@@ -38,12 +38,15 @@ class Equation:
         Gramian's if the pencil must be stable.
     mirrored
         Whether every pole is unstable instead, so that the equation is solved backward in time.
+    accuracy
+        The relative error that the frame's snapshots have anyway.
     """
 
     kind: Problem
     matrices: dict[str, Affine]
     mirrored: bool
     step: int
+    accuracy: float
 
     @property
     def size(self) -> int:
@@ -79,6 +82,7 @@ class Equation:
             None if "W" in matrices else matrices.get("M"),
             discrete=self.kind.discrete,
             stable=self.kind.gramian,
+            accuracy=self.accuracy,
         )
         return -Y if self.mirrored else Y, status
 

@@ -87,7 +87,11 @@ class Ground:
     def _answerer(self, projection: Projection, frame: Array) -> FrameAnswerer:
         U = loaded(frame)
         equation = Equation(
-            self.kind, projection.matrices(U), self.orientation < 0, projection.step
+            self.kind,
+            projection.matrices(U),
+            self.orientation < 0,
+            projection.step,
+            self.samples.cut,
         )
         sketch = sketched(self.problem.balanced, U)
         return FrameAnswerer(self.domain, equation, sketch, self.samples.encoding(U).stretch)

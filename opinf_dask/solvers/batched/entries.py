@@ -119,11 +119,17 @@ def solve_discrete_riccati(
 
 
 def solve_cores(
-    matrices: Mapping[str, Array], factor: Array | None, *, discrete: bool, stable: bool
+    matrices: Mapping[str, Array],
+    factor: Array | None,
+    *,
+    discrete: bool,
+    stable: bool,
+    accuracy: float = 0.0,
 ) -> tuple[Array, Flags]:
     """X to about ten digits and its status, for Lyapunov or Riccati equations in good units.
 
     The `matrices` are named as in the other solvers. `factor` is an M with Q = MᵀM, if known.
+    Large equations are solved faster if a relative error of `accuracy` will do.
     """
     equations = _stacked(discrete, **matrices)
     count, n = len(equations), equations.n
@@ -132,7 +138,7 @@ def solve_cores(
     if factor is not None:
         factor = _stack("M", factor, count, factor.shape[-2], n)
     batch = Batch.blank(count, (n, n), False)
-    cores.solve_large(equations, factor, batch, stable)
+    cores.solve_large(equations, factor, batch, stable, max(accuracy, cores.ENOUGH))
     if len(left := np.flatnonzero(batch.status == NOT_COMPUTED)):
         rest = equations[left] if len(left) < count else equations
         seconds = _CORES_SHARE * _seconds(rest)

@@ -6,7 +6,7 @@ import pytest
 from opinf_dask.common import compiling
 from opinf_dask.common.status import NOT_CONVERGED, SINGULAR, UNSTABLE
 from opinf_dask.solvers import batched
-from opinf_dask.solvers.batched import cores, ladder
+from opinf_dask.solvers.batched import cores, ladder, thin
 from tests.solvers.batched.cases import KINDS, at, by_scipy, exact, random_stack
 
 N = cores.LARGE + 4
@@ -53,6 +53,19 @@ def test_transport_needs_no_slower_method(mass, rank, factored, monkeypatch):
     X, status = solve("lyapunov", matrices, M if factored else None)
     assert not status.any()
     assert max(map(gap, X, exact("lyapunov", matrices))) < 1e-10
+
+
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-7])
+@pytest.mark.parametrize("mass", [False, True])
+@pytest.mark.parametrize(("wind", "stiffness"), [(0, 1), (0, 300), (0.1, 1)])
+def test_a_short_cut_keeps_to_the_accuracy_asked(accuracy, mass, wind, stiffness):
+    matrices, M = transport(np.array([wind]), mass, 2)
+    rates = np.geomspace(1, stiffness, N)
+    matrices["A"] = 1e-9 * np.outer(rates, rates) * matrices["A"]
+    method = thin.dissipative if wind else thin.symmetric
+    Z = method(matrices["A"][0], M, matrices.get("E"), accuracy)
+    assert gap(Z.T @ Z, exact("lyapunov", matrices)[0]) < accuracy
+    assert method(-matrices["A"][0], M, matrices.get("E"), accuracy) is None
 
 
 def test_light_damping_goes_on_to_the_series():
