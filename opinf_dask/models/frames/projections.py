@@ -82,8 +82,8 @@ class Projection:
         size = samples.size_for(error)
         if self.kind != "split" or (splitting := self.splitting) is None:
             return size
-        frame, weights = samples.frame, samples.weights[: 2 * size]
-        found = near(frame, lambda: splitting.weights(frame[:, : len(weights)] * weights))
+        frame, mixing = samples.frame, np.diag(samples.weights)[:, : 2 * size]
+        found = near(frame, splitting.weights, frame, mixing)
         return max(size, int(np.count_nonzero(found > error / 2)))
 
     @cached_property
@@ -103,8 +103,8 @@ class Projection:
     def frame(self, samples: Samples, directions: Array, weights: Array, size: int) -> Array:
         """Up to `size` orthonormal columns, from directions in the coordinates of the samples."""
         if self.kind == "split" and self.splitting is not None:
-            columns = samples.frame @ (directions * weights)[:, : size + size // 2]
-            return self.splitting.frame(columns, size, samples.cut)
+            mixing = (directions * weights)[:, : size + size // 2]
+            return self.splitting.frame(samples.frame, mixing, size, samples.cut)
         if self.kind != "paired":
             return samples.frame @ directions[:, :size]
         assert self.pairs is not None

@@ -19,6 +19,7 @@ from opinf_dask.common.memo import Memo
 from opinf_dask.parameters.coefficients import evaluate
 from opinf_dask.problems.problem import Problem
 from opinf_dask.solvers.tall import triangle
+from opinf_dask.storage.tall import loaded
 
 # A term gets a part of its own if its coefficient varies by this factor.
 _CONTRAST = 1e3
@@ -27,7 +28,10 @@ _MOST_PARTS = 24
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """The transposed terms Âq of the balanced problem, with those that vary little as one."""
+    """The transposed terms Âq of the balanced problem, with those that vary little as one.
+
+    It serves one `wide` frame, whose parts it remembers.
+    """
 
     terms: list[sparse.csr_array]
     memo: Memo = field(default_factory=Memo)
@@ -58,23 +62,28 @@ class Splitting:
         whole = sum(self.terms[1:], self.terms[0])
         return self.memo.get("factors", lambda: splu(whole.tocsc(), "MMD_AT_PLUS_A"))
 
-    def _parts(self, columns: Array) -> list[tuple[Array, Array]]:
-        """The singular values of each part, and the mixtures of columns that go with them."""
-        images = (self._factors().solve(term @ columns) for term in self.terms)
-        return [np.linalg.svd(triangle([own]), full_matrices=False)[1:] for own in images]
+    def _parts(self, wide: Array, mixing: Array) -> list[tuple[Array, Array]]:
+        """The singular values of each part of ``wide @ mixing``, and its right singular vectors."""
 
-    def weights(self, columns: Array) -> Array:
-        """The singular values of all parts of some columns."""
-        return np.concatenate([values for values, _ in self._parts(columns)])
+        def triangles() -> list[Array]:
+            frame = loaded(wide)
+            return [triangle([self._factors().solve(term @ frame)]) for term in self.terms]
 
-    def frame(self, columns: Array, size: int, cut: float) -> Array:
+        found = self.memo.get("triangles", triangles)
+        return [np.linalg.svd(R @ mixing, full_matrices=False)[1:] for R in found]
+
+    def weights(self, wide: Array, mixing: Array) -> Array:
+        """The singular values of all parts of ``wide @ mixing``."""
+        return np.concatenate([values for values, _ in self._parts(wide, mixing)])
+
+    def frame(self, wide: Array, mixing: Array, size: int, cut: float) -> Array:
         """Orthonormal columns for the leading directions of all parts, in order of weight."""
-        parts = self._parts(columns)
+        parts = self._parts(wide, mixing)
         weights = np.concatenate([values for values, _ in parts])
         least = max(np.sort(weights)[::-1][:size][-1], min(cut, weights.max()))
         vectors, kept = [], []
-        for term, (values, mixing) in zip(self.terms, parts, strict=True):
+        for term, (values, own) in zip(self.terms, parts, strict=True):
             kept.append(values[chosen := values >= least])
-            vectors.append(term @ (columns @ (mixing[chosen].T / kept[-1])))
-        order = np.argsort(-np.concatenate(kept), kind="stable")[: min(size, len(columns))]
+            vectors.append(term @ (wide @ (mixing @ own[chosen].T / kept[-1])))
+        order = np.argsort(-np.concatenate(kept), kind="stable")[: min(size, len(wide))]
         return np.linalg.qr(self._factors().solve(np.hstack(vectors)[:, order])).Q
