@@ -65,8 +65,9 @@ def test_lyapunov(kind, n, decades):
 
 
 @pytest.mark.parametrize("kind", KINDS[:-1] + MASSES)
-def test_lyapunov_too_large_for_elimination(kind):
-    A, _, _, E = model(kind, 70, 30, 0)
+@pytest.mark.parametrize("seed", range(8))
+def test_lyapunov_too_large_for_elimination(kind, seed):
+    A, _, _, E = model(kind, 70, 30, seed)
     mass = np.eye(70) if E is None else E
     Q = np.diag(np.abs(A * mass).sum(axis=0))
     X = dense.solve_lyapunov(A, Q, E, stable=True).core

@@ -1,7 +1,7 @@
 """Reduction of a pencil (A, E) to a form in which Lyapunov equations are quick to solve."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -150,6 +150,26 @@ def forms(A: Array, E: Array | None = None, mass: LU | None = None) -> Iterator[
     if order is not None:
         # Graded by columns, a matrix keeps its slow modes' vectors only when taken by rows.
         yield _schur_form(F, mass, order, transposed=True)
+    if order is not None and E is not None and E.diagonal().all():
+        yield _two_sided_form(A, E)
+
+
+def _two_sided_form(A: Array, E: Array) -> Form:
+    """The form from L⁻¹AU⁻¹, where E = LU with the slow states first.
+
+    In E⁻¹A, the row of a fast state drowns those of slow ones that share its mass. Here each state
+    is mixed with slower ones only.
+    """
+    scales = np.abs(E.diagonal()) ** -0.5
+    order = np.argsort(np.abs(A.diagonal()) * scales**2)
+    basis = np.diag(scales)[:, order]
+    P, L, U = scipy.linalg.lu(basis.T @ E @ basis, check_finite=False)
+    left = scipy.linalg.solve_triangular(L, (basis @ P).T, lower=True, check_finite=False).T
+    right = scipy.linalg.solve_triangular(U, basis.T, trans="T", check_finite=False).T
+    if not np.isfinite(F := left.T @ A @ right).all():
+        raise SolverError("E⁻¹A overflows. Rescale the model's units.")
+    form = _schur_form(F, None, np.arange(len(A))[::-1])
+    return replace(form, left=left @ form.left, right=right @ form.right)
 
 
 def _is_symmetric(A: Array) -> bool:
