@@ -9,6 +9,7 @@ import numpy as np
 
 from opinf_dask.clusters.progress import remarking
 from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.status import NOT_CONVERGED
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError, UnstableError
 from opinf_dask.models.exact import solve_work
@@ -23,6 +24,7 @@ from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.training import stopping
 from opinf_dask.training.attempts import Attempt, Scene, frame_cut
 from opinf_dask.training.candidates import candidates, first_points, with_landmarks, worst_apart
+from opinf_dask.training.crossings import unseen_crossings
 from opinf_dask.training.duals import DualStores
 from opinf_dask.training.exact import exact_model
 from opinf_dask.training.goal import Goal
@@ -37,6 +39,8 @@ _FINEST_AIM = 1e-13
 _MOST_AT_FIRST = 20
 # A frame's round takes about this many times the operations of the points that it answers.
 _OVERHEAD = 4
+# Above this size, exact solves are too dear a way to flag the points that have no solution.
+_LARGEST_EXACT = 1000
 
 
 @dataclass(frozen=True)
@@ -172,6 +176,21 @@ class Run:
 
     def finish(self) -> tuple[Model, str | None]:
         """The model, and what kept it from converging, if anything did."""
+        model, obstacle = self._rounds()
+        if self.ladder.automatic and self._overlooks_failures(model):
+            return self._exact(["a reduced model gives a root where none stabilizes the system"])
+        return model, obstacle
+
+    def _overlooks_failures(self, model: Model) -> bool:
+        problem, records = self.problem, self.store.records
+        failed = [i for i in self._having(FAILED) if not records[i].is_unstable]
+        if not (failed and model.trained and problem.quadratic and problem.n <= _LARGEST_EXACT):
+            return False
+        with serial_blas():
+            status = model.answerer.answer(self.store.table[failed]).status
+        return isinstance(problem.solver, str) and bool((status < NOT_CONVERGED).any())
+
+    def _rounds(self) -> tuple[Model, str | None]:
         known, rounds = self._start(), self.journal.rounds
         while True:
             attempt, ruled_out = self._attempt(known, rounds)
@@ -267,7 +286,12 @@ class Run:
         unit = worst_apart(found.unit, found.estimate, solved, count - random)
         anywhere = np.random.default_rng([settings.seed, known]).random((8 * random, dimension))
         anywhere = anywhere[attempt.judge.holds(anywhere)][:random]
-        return self.domain.from_unit(np.vstack([unit, anywhere]))
+        unit = np.vstack([unit, anywhere])
+        if attempt.passed:
+            planned = np.vstack([self.store.table[:known], self.domain.from_unit(unit)])
+            crossings = unseen_crossings(self.problem, self.domain, self.stable, planned)
+            unit = np.vstack([crossings, unit])[:room]
+        return self.domain.from_unit(unit)
 
     def _growth(self, attempt: Attempt) -> int:
         """A quarter more snapshots, and up to twice as many where rounds cost more than solves."""
