@@ -88,6 +88,11 @@ def named_arguments(
     return tuple((name, normalize_name(name)) for name in names)
 
 
+def defaults_of(function: Callable[..., object], keywords: Iterable[str]) -> frozenset[str]:
+    """The arguments that keep their default values in a call with these keywords."""
+    return frozenset(inspect.signature(function).parameters).difference(keywords)
+
+
 def _names_one(name: str, symbols: set[str]) -> bool:
     try:
         return normalize_name(name) in symbols
@@ -110,6 +115,7 @@ class Factor:
     is_function: bool
     symbols: frozenset[str] = field(compare=False)
     evaluate: Callable[[Values], Array] = field(compare=False)
+    defaults: frozenset[str] = field(compare=False, default=frozenset())
 
     @classmethod
     def of(cls, given: object, place: str, known: Sequence[str] = ()) -> Factor:
@@ -125,7 +131,8 @@ class Factor:
                 "Use a string such as '1/mu', or a function of the parameters."
             )
         arguments = named_arguments(given, place, known)
-        return cls(place, True, frozenset(s for _, s in arguments), _ByName(given, arguments))
+        symbols, defaults = frozenset(s for _, s in arguments), defaults_of(given, dict(arguments))
+        return cls(place, True, symbols, _ByName(given, arguments), defaults)
 
     def check(self, parameters: Parameters) -> None:
         """Refuse an unknown name, or a value that is not finite somewhere in the domain."""

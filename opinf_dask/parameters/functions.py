@@ -1,5 +1,6 @@
 """Python functions, as coefficients or matrices: a store keeps their values, and asks for them."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
@@ -10,6 +11,9 @@ from opinf_dask.parameters.coefficients import Coefficient, Factor, Member, eval
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.sampled.calls import Digest, MatrixFunction
 from opinf_dask.parameters.sampled.weights import Weights
+
+# Each range is recorded in this many steps, so that an edit to part of a look-up table shows.
+_STEPS = 64
 
 
 def _values(factor: Factor, parameters: Parameters, table: Array) -> Array:
@@ -36,7 +40,11 @@ def describe_functions(
         return {"points": [], "values": {}}
     if table is None or not len(table):
         table = parameters.probes(8) if parameters.bounded else np.ones((1, len(parameters)))
-    table = np.vstack([table[:32], parameters.covered_by(table).probes(8)])
+    domain, rng = parameters.covered_by(table), np.random.default_rng(0)
+    steps = np.tile((np.arange(_STEPS) + rng.random()) / _STEPS, (len(parameters), 1))
+    table = np.vstack(
+        [table[:32], domain.probes(8), domain.from_unit(rng.permuted(steps, axis=1).T)]
+    )
     functions = dict.fromkeys(map(_users, factors))
     record: dict[str, Json] = {
         "points": table.tolist(),
@@ -47,6 +55,26 @@ def describe_functions(
         families = dict.fromkeys(filter(None, map(_weights, factors)))
         record["weights"] = [weights.to_json() for weights in families]
     return record
+
+
+def checksums(
+    coefficients: Iterable[Coefficient], parameters: Parameters, table: Array
+) -> dict[str, list[float]]:
+    """For each function: a mixture of its values at some points, and one of their sizes."""
+    found, mixing = {}, 2 + np.cos(np.arange(len(table)) ** 2.0)
+    for factor in dict.fromkeys(map(_users, factors_of(coefficients))):
+        if factor.is_function:
+            with contextlib.suppress(InputError):  # beyond its ranges, where it may go uncalled
+                values = np.clip(_values(factor, parameters, table), -1e300, 1e300)
+                found[factor.label] = [float(values @ mixing), float(np.abs(values) @ mixing)]
+    return found
+
+
+def ignored_defaults(coefficients: Iterable[Coefficient], names: Iterable[object]) -> list[str]:
+    """Those of `names` that a function takes with a default value, and so is not given."""
+    given = list(map(str, names))
+    factors = map(_users, factors_of(coefficients))
+    return list(dict.fromkeys(name for f in factors for name in given if name in f.defaults))
 
 
 def is_same_function(factor: Factor, record: Mapping[str, Json], parameters: Parameters) -> bool:

@@ -60,6 +60,19 @@ class Layout:
         """A table of one row."""
         return np.array([[float(v[(0,) * v.ndim]) for v in self.variables.values()]])
 
+    def some_points(self, count: int) -> Array:
+        """A table of all points, or of `count` that meet as many values of each axis as can be."""
+        shape, rng = tuple(self.sizes.values()), np.random.default_rng(0)
+        if (total := math.prod(shape)) <= count:
+            places = list(np.indices(shape).reshape(len(shape), total))
+        else:
+            places = [rng.permutation(np.linspace(0, n - 1, count).astype(int)) for n in shape]
+        index = {d: xr.Variable("_", at) for d, at in zip(self.sizes, places, strict=True)}
+        picked = (
+            v.to_base_variable().isel(index, missing_dims="ignore") for v in self.variables.values()
+        )
+        return np.column_stack(np.broadcast_arrays(*(v.values for v in picked))).astype(float)
+
     def chunks(self, points: int) -> dict[Hashable, int]:
         """Blocks of at most this many points, as near to cubes as can be.
 

@@ -28,6 +28,8 @@ from opinf_dask.common.status import NOT_COMPUTED
 from opinf_dask.errors import InputError, OpInfWarning, StoreError
 from opinf_dask.models.interface import Answerer
 from opinf_dask.models.model import Model
+from opinf_dask.parameters.coefficients import factors_of
+from opinf_dask.parameters.functions import checksums
 from opinf_dask.storage import stores
 from opinf_dask.storage.filesystems import await_workers, remove_drafts, require_distinct
 from opinf_dask.sweeps.blocks import Field, Layout, block_count, block_points, own_axes, solve_block
@@ -143,11 +145,25 @@ def _probes(model: Model, layout: Layout, found: dict[str, Field]) -> dict[str, 
     return probes
 
 
-def _is_same(attrs: Any, identity: str, probes: dict[str, list[float]]) -> bool:
+def _functions(model: Model, layout: Layout) -> dict[str, list[float]]:
+    """What the problem's Python functions give at swept points. No hash sees an edit to them."""
+    given = [] if model.problem is None else model.problem.coefficients
+    if not layout.variables or not any(factor.is_function for factor in factors_of(given)):
+        return {}
+    count = int(np.clip(20 * block_points(model.answerer.cost), 64, 1024))
+    return checksums(given, model.parameters, layout.some_points(count))
+
+
+def _is_same(
+    attrs: Any, identity: str, probes: dict[str, list[float]], functions: dict[str, list[float]]
+) -> bool:
     with contextlib.suppress(*stores.UNREADABLE):  # a damaged description matches no sweep
-        stored = json.loads(attrs["layout"])["probes"]
+        stored = json.loads(attrs["layout"])
+        pairs = [(stored["probes"][name], v, 1e-9) for name, v in probes.items()]
+        # A store need not have a record of the functions.
+        pairs += [(stored.get("functions", {}).get(k, v), v, 1e-12) for k, v in functions.items()]
         return attrs["content_hash"] == identity and all(
-            np.allclose(stored[name], v, rtol=0, atol=1e-9 * v[-1]) for name, v in probes.items()
+            np.allclose(old, new, rtol=0, atol=tol * new[-1]) for old, new, tol in pairs
         )
     return False
 
@@ -174,7 +190,8 @@ def write_results(
             chunks = _stored_chunks(root, chunks)
         columns = layout.arrays(chunks)
         identity, probes = _identity(model, layout, found, columns), _probes(model, layout, found)
-        if root is not None and not _is_same(root.attrs, identity, probes):
+        functions = _functions(model, layout)
+        if root is not None and not _is_same(root.attrs, identity, probes, functions):
             if not overwrite:
                 raise InputError(
                     f"{location} holds another sweep: the model, the points or the outputs differ. "
@@ -190,6 +207,7 @@ def write_results(
         )
         with stores.writing(location):
             plan = {"variables": list(found), "coordinates": list(coords), "probes": probes}
+            plan |= {"functions": functions} if functions else {}
             attrs: dict[str, Json] = {**model.provenance, "layout": json.dumps(plan), "complete": 0}
             if root is None:
                 root = FORMAT.create(location, identity, attrs)

@@ -9,6 +9,8 @@ import xarray as xr
 from opinf_dask.errors import OpInfWarning
 from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
+from opinf_dask.parameters.functions import ignored_defaults
+from opinf_dask.parameters.points import as_points
 from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 from opinf_dask.sweeps.binding import bind_outputs
@@ -66,6 +68,15 @@ def sweep(
                 OpInfWarning,
                 stacklevel=2,
             )
+    points = as_points(points)
+    given = [] if model.problem is None else model.problem.coefficients
+    for name in ignored_defaults(given, points.variables):
+        warnings.warn(
+            f"The points' {name!r} is ignored: a function takes it with a default value, which it "
+            "keeps. To vary it, remove the default, or name it in parameters=.",
+            OpInfWarning,
+            stacklevel=2,
+        )
     layout = Layout.of(points, model.parameters)
     taken = [*layout.sizes, *layout.variables, *layout.labels]
     found = fields(model.answerer, bind_outputs(model, outputs, taken), coefficients, taken)

@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 from opinf_dask.common.arrays import Array, Json, Matrix
 from opinf_dask.common.matrices import as_matrix, dense
 from opinf_dask.errors import InputError, OpInfWarning
-from opinf_dask.parameters.coefficients import Factor, Values, named_arguments
+from opinf_dask.parameters.coefficients import Factor, Values, defaults_of, named_arguments
 from opinf_dask.parameters.parameters import Parameters
 
 #: What each system function gave at the current points, so that A, B and C cost one call.
@@ -186,7 +186,8 @@ class MatrixFunction:
     @cached_property
     def factor(self) -> Factor:
         """Stands for the function among coefficients: stores recognise it by these values."""
-        return Factor(self.label, True, frozenset(self.domain.symbols), Digest(self))
+        defaults = defaults_of(self.call.function, self.call.keywords)
+        return Factor(self.label, True, frozenset(self.domain.symbols), Digest(self), defaults)
 
 
 @dataclass(frozen=True, eq=False)
