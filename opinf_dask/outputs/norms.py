@@ -13,12 +13,14 @@ from opinf_dask.outputs.base import Output, linear_map, paired
 from opinf_dask.outputs.evaluators import Evaluator, Finish, along, lengths
 from opinf_dask.outputs.span import Decoder, Span, Subject
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, nonzeros
+from opinf_dask.problems.affine import Affine, hash_matrices, nonzeros
 from opinf_dask.problems.reading import read
 from opinf_dask.problems.sampled import Sampled
 from opinf_dask.problems.terms import unordered_pairs
 
 _COVARIANCES = ("controllability", "kalman")
+# Rounding leaves a semidefinite X no eigenvalue further below zero than this, relatively.
+_ROUNDED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,39 @@ class Sensed(Evaluator):
 
 
 @dataclass(frozen=True, eq=False)
+class WhereSemidefinite(Evaluator):
+    """An output of whole matrices X, which is NaN unless X is positive semidefinite."""
+
+    inner: Evaluator
+    n: int
+
+    @classmethod
+    def of(cls, inner: Evaluator, n: int) -> WhereSemidefinite:
+        """The same as `inner` elsewhere."""
+        return cls(inner.dims, inner, n, labels=inner.labels, finish=inner.finish)
+
+    @property
+    def cost(self) -> int:
+        return self.inner.cost
+
+    def raw(self, x: Array, table: Array) -> Array:
+        raw, x, n = self.inner.raw(x, table), np.nan_to_num(x), self.n
+        slack = (_ROUNDED * lengths(x) + 1e-300)[:, None, None, None] * np.eye(n)
+        X = x.reshape(len(x), x.shape[1] // n**2, n, n) + slack
+        try:
+            np.linalg.cholesky(X)  # several times cheaper, and mostly enough
+        except np.linalg.LinAlgError:
+            return np.where(along(np.linalg.eigvalsh(X).min(axis=(1, 2)) < 0, raw), np.nan, raw)
+        return raw
+
+    def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
+        return self.inner.spread(x, table, raw, dx)
+
+    def gain(self, x: Array, table: Array, raw: Array) -> Array:
+        return self.inner.gain(x, table, raw)
+
+
+@dataclass(frozen=True, eq=False)
 class H2Norm(Output):
     """The H₂ norm: √trace(C X Cᵀ) or √trace(BᵀXB), with ‖D‖² added under the root.
 
@@ -132,6 +167,20 @@ class H2Norm(Output):
         B.require_shape(n, None, "for H2Norm")
         return B.transposed()
 
+    def _doubt_sensors(self, subject: Subject, M: Affine) -> None:
+        """`C` may hold Bᵀ. But the very C that posed the equation is most likely a slip."""
+        problem = subject.problem
+        if problem is None or self.C is None or self.B is not None or "M" not in problem.matrices:
+            return
+        cost = problem.role == "observability" or (problem.quadratic and problem.role != "kalman")
+        if cost and len({hash_matrices("", {"M": m}) for m in (M, problem.matrices["M"])}) == 1:
+            warnings.warn(
+                "X already holds this C, so the result is the H2 norm only if B = Cᵀ. With an "
+                "observability Gramian or a Riccati cost, use H2Norm(B=B).",
+                OpInfWarning,
+                stacklevel=7,
+            )
+
     def _feedthrough(self, subject: Subject) -> Affine | None:
         if (given := self._given(subject).get("D")) is None:
             return None
@@ -153,7 +202,8 @@ class H2Norm(Output):
 
     def _reduce(self, span: Span) -> Evaluator:
         subject, slack, approximation = span.subject, np.inf, 0.0
-        M = span.pinned(self._sensors(subject))
+        self._doubt_sensors(subject, M := self._sensors(subject))
+        M = span.pinned(M)
         square: Evaluator
         if isinstance(M, Sampled) and span.modes is None and span.encoding.frame is None:
             square = Sensed(span.leading, span.parameters, span.decoder, M)

@@ -23,7 +23,7 @@ from opinf_dask.models.interface import Answers, Reading
 from opinf_dask.models.model import Comparison, Model
 from opinf_dask.models.storage import Arrays, Lineage, Stored
 from opinf_dask.outputs.base import Custom, Output
-from opinf_dask.outputs.norms import H2Norm
+from opinf_dask.outputs.norms import H2Norm, WhereSemidefinite
 from opinf_dask.outputs.span import Span
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.problems.problem import Problem
@@ -111,6 +111,8 @@ class ExactModel(Model):
             X = Solution(np.asarray(X), point=X.point, problem=self.problem) if stacked else X
             span = Span.around(X)
         evaluator = output._reduce(span)
+        if signed and not self.problem.quadratic:  # an indefinite X is that of an unstable system
+            evaluator = WhereSemidefinite.of(evaluator, self.problem.n)
         if stacked:
             return StackedReading(evaluator)
         return PointwiseReading(evaluator, output, subject)
