@@ -86,7 +86,7 @@ def _ragged(body: Body, widths: Sequence[int]) -> InputError:
     odd = next(row for row, width in enumerate(widths) if width != widths[0])
     doubt = (
         f"{body.where}, row {body.numbers[odd]} has {widths[odd]} values, but row "
-        f"{body.numbers[0]} has {widths[0]}. Fill in every entry."
+        f"{body.numbers[0]} has {widths[0]}. Fill in every entry, zeros too."
     )
     even = max(row for row, width in enumerate(widths) if width != widths[-1]) + 1
     if even > 3 or len(widths) - even < min(2, widths[-1] - widths[0] + 2):

@@ -71,7 +71,10 @@ def _checked(name: str, spec: Any) -> Parameter:
             "To fix a value, write it into the coefficients."
         )
     if spec.scale not in ("linear", "log"):
-        raise InputError(f"The scale of {name!r} is {spec.scale!r}. Use 'linear' or 'log'.")
+        hint = (
+            "" if isinstance(spec.scale, str) else " A range is (low, high); grid() takes values."
+        )
+        raise InputError(f"The scale of {name!r} is {spec.scale!r}. Use 'linear' or 'log'.{hint}")
     if spec.scale == "log" and low <= 0:
         raise InputError(f"The log-scaled range of {name!r} must be positive, but starts at {low}.")
     return replace(spec, low=low, high=high)

@@ -21,6 +21,10 @@ Labels: TypeAlias = dict[str, tuple[str, ...]]
 
 def read(given: object, name: str, parameters: Declared, *, vector: str = "row") -> Affine:
     """A matrix in any of the forms that an equation takes."""
+    if hasattr(kind := type(given), "poles"):  # a model of python-control, SciPy or pyMOR
+        raise InputError(
+            f"{name} is a {kind.__name__}, not a matrix. Pass a state-space model as system=."
+        )
     if not callable(given):
         known = list(parameters) if isinstance(parameters, Mapping) else []
         return Affine.of(given, name, known, vector=vector)

@@ -71,6 +71,7 @@ class Riccati(Regulator):
             n = matrices["A"].shape[0]
             matrices |= plant.source(M, Q, n) | {"G": read_symmetric(G, "G", n, parameters)}
         else:
+            plant.dynamics(A, E)  # A may be a whole system, which would explain the lack of B
             raise InputError("Give the quadratic term either as B with optional R and S, or as G.")
         self._hold(matrices, parameters, solver, **plant.notes(states, inputs, outputs))
 

@@ -91,6 +91,8 @@ class Format:
         except PermissionError as error:
             raise StoreError(f"{location} cannot be opened: {error}") from error
         except (OSError, *UNREADABLE) as error:
+            if _holds_files(inner := f"{location}/{self.kind}.zarr"):
+                raise InputError(f"{location} is a folder of stores. Use {inner}.") from error
             raise InputError(
                 f"{location} exists but is not a readable Zarr store ({type(error).__name__}). "
                 "It is left untouched; choose another path. If it is a store with a damaged "

@@ -5,6 +5,7 @@ import types
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.sparse as sp
 import zarr
 from hypothesis import given, settings
@@ -310,3 +311,9 @@ def test_a_sweep_calls_a_system_once_a_point_and_anew_each_time():
         assert len(calls) < 1.1 * len(a)
         np.testing.assert_allclose(found["margin"], np.hypot(a, weight[0]))
         np.testing.assert_allclose(found["K"].squeeze(), (a + np.hypot(a, weight[0])) / weight[0])
+
+
+@pytest.mark.parametrize("pose", [od.Lyapunov.controllability, od.Riccati])
+def test_a_system_in_the_place_of_a(pose):
+    with pytest.raises(od.InputError, match="as system="):
+        pose(scipy.signal.StateSpace(-1, 1, 1, 0))

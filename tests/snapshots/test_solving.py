@@ -115,6 +115,9 @@ def test_stores_that_are_not_ours_to_write_are_left_untouched(tmp_path):
         od.solve_snapshots(counting([]), points, store)
     with pytest.raises(od.InputError, match="not a readable Zarr store"):
         od.solve_snapshots(counting([]), points, tmp_path)
+    od.solve_snapshots(counting([]), points, tmp_path / "snapshots.zarr")
+    with pytest.raises(od.InputError, match=r"folder of stores\. Use .*snapshots\.zarr"):
+        od.open_snapshots(tmp_path)
     assert contents(store) == before
     metadata = json.loads((store / "zarr.json").read_text())
     metadata["attributes"]["format_version"] += 1
