@@ -6,10 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.common.status import UNSTABLE
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.exact import ExactModel
+from opinf_dask.models.exact.stacked import StackedAnswers
 from opinf_dask.models.model import Model
+from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.problems.problem import Problem
 from opinf_dask.training.goal import Goal
 from opinf_dask.training.journal import EXACT, Journal, Round
@@ -17,6 +20,13 @@ from opinf_dask.training.stability import Region
 
 # The operations, and the most points, that a look at the solver's accuracy may take.
 _LOOK, _MOST = 1e9, 256
+
+
+@np.errstate(all="ignore")
+def _scatter(model: ExactModel, answers: StackedAnswers) -> Array:
+    """How far X moves when all rounding errors change. An estimate allows for the worst of them."""
+    others = (model.answerer.answer(answers.table * (1 + step)).x for step in (-1e-14, 1e-14))
+    return np.max([lengths(x - answers.x) for x in others], axis=0) / lengths(answers.x)
 
 
 def exact_model(
@@ -38,7 +48,10 @@ def exact_model(
         table = domain.from_unit(np.random.default_rng(0).random((count, len(domain))))
         with serial_blas():
             answers = model.answerer.answer(table)
-            estimates = answers.estimate()[answers.status == 0]
+            estimates = answers.estimate()
+            if isinstance(answers, StackedAnswers) and (estimates > goal.tol).any():
+                estimates = np.fmin(estimates, 10 * _scatter(model, answers))
+            estimates = estimates[answers.status == 0]
         # The few points next to a border of stability are as ill-conditioned as one likes.
         unstable = (answers.status & UNSTABLE) > 0
         level = 0.9 if unstable.any() else 1.0

@@ -11,12 +11,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from opinf_dask.bases.compression import FINEST_CUT
 from opinf_dask.bases.directions import weighted
 from opinf_dask.common.arrays import Array
 from opinf_dask.models.exact import solve_work, stack_work
 from opinf_dask.problems.problem import Problem
 from opinf_dask.training import stopping
-from opinf_dask.training.attempts import Attempt, Scene
+from opinf_dask.training.attempts import Attempt, Scene, frame_cut
 from opinf_dask.training.frames import frame_attempt, least_frame_work
 from opinf_dask.training.journal import EXACT, FRAME, MODAL, Round
 
@@ -30,6 +31,8 @@ _SMALL, _LAST_CHANCE = 32, 24
 _TYPICAL = 0.01
 _SMALLEST_FRAME = 8
 _PATIENCE = 4
+# With this many snapshots, such a held-out error is a spurious pole or root. More seldom mend it.
+_ENOUGH, _BROKEN = 14, 0.3
 # A frame that only just pays is not worth its error.
 _MARGIN = 1.5
 # The modes' kernels do this many operations in the time that the exact solver takes for one.
@@ -83,11 +86,20 @@ class Ladder:
             if self.problem.n <= _SMALL and len(scene.snapshots) < _LAST_CHANCE:
                 return ""
             return _against_modes(self.problem, decay(scene.compressed.R), scene.aim, rounds)
-        if rounds and not rounds[-1].confirming and stopping.stalled(rounds):
+        stuck = rounds and (stopping.stalled(rounds) or _is_widest(rounds, scene.goal.tol))
+        if stuck and not rounds[-1].confirming:
             return f"a frame {_reach(rounds)}"
         if not rounds and _MARGIN * least_frame_work(scene) > solve_work(self.problem):
             return "a frame would be nearly as wide as the problem"
         return ""
+
+
+def _is_widest(rounds: Sequence[Round], tol: float) -> bool:
+    """Whether frames fall far short though they need, and have, all directions above rounding."""
+    if len(rounds) < 2 or frame_cut(rounds[-2].aim or tol) > FINEST_CUT:
+        return False
+    before, last = rounds[-2:]
+    return last.reached > max(10 * tol, before.reached / 2) and last.rank < 1.1 * before.rank
 
 
 def decay(R: Array) -> Array:
@@ -127,6 +139,9 @@ def _against_modes(problem: Problem, errors: Array, aim: float, rounds: Sequence
     if needed > most * _CAUTION * max(1, _SETTLED / count):
         about = f"about {float(f'{needed:.1g}'):.0f}" if needed < 1e4 else "thousands of"
         return f"the solutions fill so many dimensions that modes would need {about} snapshots"
+    broken = [e for e in rounds if e.error_estimate == np.inf or e.held_out_error > _BROKEN]
+    if sum(e.snapshots >= _ENOUGH for e in broken) > 1 and len(problem.shape) == 2:
+        return f"the modes' equation still fails in places with {rounds[-1].snapshots} snapshots"
     spanned = [e for e in rounds if errors[min(e.snapshots, count - 1) - 2] < 1e-2 * aim]
     if rounds and (count > most or stopping.stalled(rounds) or len(spanned) > _PATIENCE):
         return f"modes {_reach(rounds)} with {count} snapshots"

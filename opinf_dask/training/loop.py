@@ -253,7 +253,21 @@ class Run:
         )
         if self.goal.outputs and not attempt.passed:
             self._serve_outputs(attempt, entry)
+        if model.method == FRAME and self.problem.scales is not None and not attempt.passed:
+            self._serve_units(model, entry)
         return entry
+
+    def _serve_units(self, model: Model, entry: Round) -> None:
+        """Ask for a finer X where what is small in the balanced states is large in the user's."""
+        with serial_blas(), np.errstate(all="ignore"):
+            answers = model.answerer.answer(model.table[:8])
+            ratios = answers.estimate() / answers.balanced_estimate()
+        if (ratio := np.median(np.nan_to_num(ratios, posinf=0))) > 10:
+            self._refine(entry, float(ratio))
+
+    def _refine(self, entry: Round, factor: float) -> None:
+        aim = max(self.goal.tol / 10 ** math.ceil(math.log10(factor)), _FINEST_AIM)
+        entry.aim = min(entry.aim or self.goal.tol, aim)
 
     def _serve_outputs(self, attempt: Attempt, entry: Round) -> None:
         """For outputs that are less accurate than X, ask the next round for a dual or a finer X."""
@@ -269,8 +283,7 @@ class Run:
             if wanted and self.duals.add(name, self.goal.outputs[name]):
                 entry.duals.append(name)
                 continue
-            aim = max(tol / 10 ** math.ceil(math.log10(score / own)), _FINEST_AIM)
-            entry.aim = min(entry.aim or tol, aim)
+            self._refine(entry, score / own)
 
     def _batch(self, attempt: Attempt, known: int, room: int) -> Array:
         settings, dimension, found = self.settings, len(self.domain), attempt.survey
@@ -297,6 +310,9 @@ class Run:
         """A quarter more snapshots, and up to twice as many where rounds cost more than solves."""
         count = len(attempt.model.table)
         if attempt.model.method != FRAME or attempt.model.held_out_error < self.goal.tol / 100:
+            return max(2, count // 4)
+        aims = [None, *(entry.aim for entry in self.journal.rounds)]
+        if aims[-1] != aims[-2]:  # what lacks is a finer frame
             return max(2, count // 4)
         worth = (
             2 * (count + len(attempt.survey.unit)) * attempt.judge.work / solve_work(self.problem)

@@ -121,7 +121,9 @@ def obstacle(
     full = last.rung == MODAL and last.rank >= largest_rank(snapshots) < last.snapshots / 2
     stuck = full or stalled(own)
     least = min(entry.reached for entry in own)
-    gives_way = automatic and last.rung == MODAL and found is None and least > _SOLVER_LEVEL
+    # A frame that nearly meets the tolerance is worth more than exact solves.
+    hopeless = last.rung == MODAL or least > 10 * tol
+    gives_way = automatic and hopeless and found is None and least > _SOLVER_LEVEL
     if left > 0 and (last.confirming or not stuck or gives_way):
         return None
     if found is not None:

@@ -91,13 +91,19 @@ class Equation:
         return self.solve(table, self.coarse)[1] > 0 if self.coarse else np.zeros(len(table), bool)
 
     def coarser(self, table: Array, Y: Array) -> Array:
-        """The cores in the leading part of the frame, padded. Where they fail, that part of Y."""
-        found, size, good = np.zeros(Y.shape), self.coarse, ~np.isnan(Y[:, 0, 0])
-        if size:
-            own, status = self.solve(table[good], size)
-            own[status > 0] = Y[np.flatnonzero(good)[status > 0], :size, :size]
-            found[good, :size, :size] = own
-        found[~good] = np.nan
+        """The cores in a leading part of the frame, padded.
+
+        Where the usual part has none, wider ones are tried, and then zero stands in. A part of Y
+        would not do: it does not show how strongly the equation reacts, which is then the most.
+        """
+        found, missing = np.zeros(Y.shape), np.isnan(Y[:, 0, 0])
+        found[missing], points = np.nan, np.flatnonzero(~missing)
+        wider = (self.coarse + self.size) // 2 // self.step * self.step
+        for size in dict.fromkeys([self.coarse, wider, self.size - self.step]):
+            if size > 0 and len(points):
+                own, status = self.solve(table[points], size)
+                found[points[status == 0], :size, :size] = own[status == 0]
+                points = points[status > 0]
         return found
 
 
