@@ -13,8 +13,10 @@ from opinf_dask.common.status import NOT_CONVERGED
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import SolverError, UnstableError
 from opinf_dask.models.exact import solve_work
+from opinf_dask.models.frames.model import FrameModel
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.snapshots.failures import describe_failures
 from opinf_dask.snapshots.frame import Frame, build_frame
 from opinf_dask.snapshots.shelf import FAILED, SOLVED
@@ -253,17 +255,15 @@ class Run:
         )
         if self.goal.outputs and not attempt.passed:
             self._serve_outputs(attempt, entry)
-        if model.method == FRAME and self.problem.scales is not None and not attempt.passed:
+        if isinstance(model, FrameModel) and not attempt.passed:
             self._serve_units(model, entry)
         return entry
 
-    def _serve_units(self, model: Model, entry: Round) -> None:
+    def _serve_units(self, model: FrameModel, entry: Round) -> None:
         """Ask for a finer X where what is small in the balanced states is large in the user's."""
-        with serial_blas(), np.errstate(all="ignore"):
-            answers = model.answerer.answer(model.table[:8])
-            ratios = answers.estimate() / answers.balanced_estimate()
-        if (ratio := np.median(np.nan_to_num(ratios, posinf=0))) > 10:
-            self._refine(entry, float(ratio))
+        own, balanced, _ = np.nan_to_num(np.vstack([fold.errors for fold in model.folds])).T
+        if (ratio := float(np.median(own / nonzero(balanced)))) > 10:
+            self._refine(entry, ratio)
 
     def _refine(self, entry: Round, factor: float) -> None:
         aim = max(self.goal.tol / 10 ** math.ceil(math.log10(factor)), _FINEST_AIM)

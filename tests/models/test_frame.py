@@ -74,3 +74,16 @@ def test_what_has_no_frame_is_refused():
     imported = od.import_snapshots(solutions, od.points(k=[1, 2, 3, 4]), structure)
     with pytest.raises(od.InputError, match="needs the matrices"):
         od.fit(imported, method="frame")
+
+
+def test_errors_grow_with_the_solution_next_to_a_convective_instability():
+    I, S = np.eye(60), np.eye(60, k=-1)
+    ranges = {"k": (0.5, 2), "v": (0, 2), "g": (-0.5, 0.2)}
+    A = {"k": S + S.T - 2.2 * I, "v": S - I, "g": I}
+    problem = od.Lyapunov.controllability(A, np.ones(60), parameters=ranges)
+    trace = {"t": od.outputs.Trace()}
+    k, v, g = np.random.default_rng(0).uniform([0.5, 0.3, 0.15], [0.7, 0.8, 0.2], (300, 3)).T
+    model, points = od.train(problem, 1e-4, outputs=trace), od.points(k=k, v=v, g=g)
+    found, truth = (od.sweep(own, points, trace).compute() for own in (model, problem))
+    assert (model.method, truth.t.max() > 1e12) == ("frame", True)
+    assert (abs(found.t - truth.t) / found.t_error).max() < 10

@@ -57,3 +57,38 @@ def test_a_second_call_repeats_the_choice_with_no_new_solve(tmp_path):
     assert first.method == "frame"
     assert (second.rank, second.reason) == (first.rank, first.reason)
     assert len(od.open_snapshots(tmp_path / "s")) == first.history.attrs["solves"]
+
+
+def cantilever(elements):
+    """Cubic beam elements. Balancing suits their fastest modes, and hides the velocities of X."""
+    h = np.tile([1, 1 / elements], 2)
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    whole = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
+    for i in range(0, 2 * elements, 2):
+        whole[:, i : i + 4, i : i + 4] += np.outer(h, h) * [stiffness, mass]
+    K, M = whole[0, 2:, 2:] * elements**3, whole[1, 2:, 2:] / (175 * elements)
+    Z, I = 0 * K, np.eye(len(K))
+    A = {
+        "1": np.block([[Z, I], [Z, -M / 2]]),
+        "EI": np.block([[Z, Z], [-K, -1e-5 * K]]),
+        "c": np.block([[Z, Z], [Z, -np.diag(I[-2])]]),
+    }
+    ranges = {"EI": (400, 900), "c": (0.1, 10, "log")}
+    E = np.block([[I, Z], [Z, M]])
+    return od.Lyapunov.controllability(A, np.eye(len(E))[-2], E=E, parameters=ranges)
+
+
+def test_a_beam_converges_in_the_users_states():
+    problem = cantilever(20)
+    model = od.train(problem, 1e-4)
+    assert model.converged
+    assert model.history.attrs["solves"] <= 90
+    assert od.validate(model, accuracy.unseen(problem, 10)).error.max() <= 1e-4
+
+
+def test_a_frame_is_refined_where_balancing_hides_what_is_large():
+    problem = cantilever(12)
+    model = od.train(problem, 1e-2, method="frame")
+    assert model.converged
+    assert od.validate(model, accuracy.unseen(problem, 10)).error.max() <= 1e-2
