@@ -10,6 +10,8 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 
+#: What a workbook's cell is read as if its formula was never evaluated.
+UNCOMPUTED = "#UNCOMPUTED!"
 _SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’dDE", "----   'eee", "\u200b\u200e\u200f\ufeff")
 _SIGNS |= str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
 _PATTERNS = {
@@ -100,6 +102,11 @@ def read_numbers(
     for index, options in enumerate(zip(*readings.values(), strict=True)):
         if not plain[index]:
             raise InputError(f"{place(index)} is empty. Fill in a number or delete the row.")
+        if plain[index] == UNCOMPUTED:
+            raise InputError(
+                f"{place(index)} holds a formula without a result. Open the workbook in a "
+                "spreadsheet program, and save it."
+            )
         if not any(value is not None and math.isfinite(value) for value in options):
             mark = (
                 f" with the decimal mark {decimal!r}" if is_number(cells[index]) and decimal else ""

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError, require
 from opinf_dask.files.advice import Options
-from opinf_dask.files.numerals import is_number, is_written_with, read_numbers
+from opinf_dask.files.numerals import UNCOMPUTED, is_number, is_written_with, read_numbers
 from opinf_dask.files.text import reading
 
 if TYPE_CHECKING:
@@ -220,7 +220,7 @@ def _failed_cells(path: Path, name: str) -> Iterator[tuple[tuple[int, int], str]
             formula = b"f" in cell[2] and re.match(rb"\s*<(?:\w+:)?f\b", cell[2])
             if failed or (formula and b't="str"' not in cell[1] and not _VALUE.search(cell[2])):
                 value = _VALUE.search(cell[2])
-                text = value[1].decode() if value else "#UNCOMPUTED!"
+                text = value[1].decode() if value else UNCOMPUTED
                 yield (int(address[2]), _column(address[1].decode())), text
     numbers = [_column(letters.decode()) for letters in columns]
     if rows:
