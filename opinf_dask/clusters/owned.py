@@ -134,6 +134,11 @@ def _write_private(path: Path, text: str) -> str:
     return str(path)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """False for the tasks that Dask leaves behind when Ctrl-C interrupts a wait for results."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
+
+
 @contextmanager
 def _logging_to(path: Path) -> Iterator[None]:
     """Send this process's cluster logs to a file instead of the terminal."""
@@ -146,6 +151,8 @@ def _logging_to(path: Path) -> Iterator[None]:
     for logger in loggers:
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    # It stays, since such a task is reported only when it is collected.
+    logging.getLogger("asyncio").addFilter(_is_news)
     try:
         yield
     finally:
