@@ -1,7 +1,9 @@
 """On worker processes, the driver never holds a large problem's frame."""
 
+import contextlib
 import gc
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -22,8 +24,14 @@ def problem():
     return od.Lyapunov.controllability(A, B, parameters={"k": (0.5, 1), "h": (1, 2)})
 
 
+@contextlib.contextmanager
 def workers():
-    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    """The scheduler is in this process. Its log of messages would keep their frames alive."""
+    with (
+        dask.config.set({"distributed.admin.low-level-log-length": 0}),
+        Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None),
+    ):
+        yield
 
 
 @pytest.mark.slow
