@@ -92,3 +92,11 @@ def test_a_frame_is_refined_where_balancing_hides_what_is_large():
     model = od.train(problem, 1e-2, method="frame")
     assert model.converged
     assert od.validate(model, accuracy.unseen(problem, 10)).error.max() <= 1e-2
+
+
+@pytest.mark.slow
+def test_a_wide_frame_that_adi_solves_is_kept():
+    problem = field_problems.build(field_problems.plume(35))
+    model = od.train(problem, 1e-3)
+    assert (model.method, model.converged) == ("frame", True)
+    assert od.validate(model, accuracy.unseen(problem, 20)).error.max() <= 1e-3

@@ -34,11 +34,16 @@ _LEAST_STEP = 1e-13
 
 
 class Law(NamedTuple):
-    """The estimated error is `floor` plus a factor times the secant's."""
+    """The estimated error is `floor` plus a factor times the secant's and its `caution`."""
 
     factor: float = 1.0
     balanced_factor: float = 1.0
     floor: float = 0.0
+    usual_ratio: float = 0.0
+
+    def caution(self, secant: Secant) -> Array:
+        """A stiff term can swamp both residuals, so a low ratio is drawn toward the usual one."""
+        return np.sqrt(np.maximum(1, self.usual_ratio / nonzero(secant.ratio)))
 
 
 class Secant(NamedTuple):
@@ -101,10 +106,12 @@ class FrameAnswers(Answers):
         return step * self.secant.ratio
 
     def estimate(self) -> Array:
-        return self.source.law.factor * self.uncalibrated() + self.source.law.floor
+        law = self.source.law
+        return law.factor * law.caution(self.secant) * self.uncalibrated() + law.floor
 
     def balanced_estimate(self) -> Array:
-        return self.source.law.balanced_factor * self.secant.error + self.source.law.floor
+        law = self.source.law
+        return law.balanced_factor * law.caution(self.secant) * self.secant.error + law.floor
 
     def residual(self) -> Array:
         assert self.source.residual is not None

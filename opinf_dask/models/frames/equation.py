@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.projection import sides
 from opinf_dask.problems.stacks import Stacks, constant_term
-from opinf_dask.solvers.batched import solve_cores
+from opinf_dask.solvers.batched import solve_cores, thin_share
 
 #: The share of the frame in which each point is solved again for its estimate.
 COARSE = 0.75
+_PROBES = 4
 
 
 def leading(matrices: Stacks, size: int) -> dict[str, Array]:
@@ -58,15 +60,19 @@ class Equation:
         """The size of the coarser solution."""
         return int(COARSE * self.size) // self.step * self.step
 
-    @property
+    @cached_property
     def work(self) -> float:
-        """The operations of `solve` and `coarser` at a point."""
+        """The operations of `solve` and `coarser` at a point. A few points show which way they go."""
         assembly = 4.0 * sum(len(m.terms) * m.shape[0] * m.shape[1] for m in self.matrices.values())
-        return assembly + point_work(self.kind, self.size)
+        k, discrete = self.size, self.kind.discrete
+        usual, thin = point_work(self.kind, k), 3e6 + 600.0 * k**2 + 1.5 * k**3
+        if thin < usual:
+            posed = self._posed(self.kind.parameters.probes(_PROBES)[:_PROBES], k)
+            usual += (thin - usual) * thin_share(*posed, discrete=discrete, accuracy=self.accuracy)
+        return assembly + usual
 
-    def solve(self, table: Array, size: int | None = None) -> tuple[Array, Flags]:
-        """The cores in the frame, or in its first columns, and the batched solver's status."""
-        size = size or self.size
+    def _posed(self, table: Array, size: int) -> tuple[dict[str, Array], Array | None]:
+        """The matrices as the solvers name them, and an M with Q = MᵀM if one is known."""
         matrices = leading(self.kind.matrices_at(table, self.matrices), size)
         if self.mirrored and self.kind.discrete:
             matrices |= {"A": matrices.get("E", np.eye(size)), "E": matrices["A"]}
@@ -74,12 +80,17 @@ class Equation:
             matrices["A"] = -matrices["A"]
         # Every matrix may be constant, and the solver counts the points by their stacks.
         matrices["A"] = np.broadcast_to(matrices["A"], (len(table), size, size))
+        given = {name: matrices[name] for name in "AEBRSG" if name in matrices}
+        factor = None if "W" in matrices else matrices.get("M")
+        return given | {"Q": constant_term(matrices)}, factor
+
+    def solve(self, table: Array, size: int | None = None) -> tuple[Array, Flags]:
+        """The cores in the frame, or in its first columns, and the batched solver's status."""
+        size = size or self.size
         if not len(table):
             return np.empty((0, size, size)), np.empty(0, np.uint8)
-        given = {name: matrices[name] for name in "AEBRSG" if name in matrices}
         Y, status = solve_cores(
-            given | {"Q": constant_term(matrices)},
-            None if "W" in matrices else matrices.get("M"),
+            *self._posed(table, size),
             discrete=self.kind.discrete,
             stable=self.kind.gramian,
             accuracy=self.accuracy,

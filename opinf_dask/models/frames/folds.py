@@ -110,8 +110,13 @@ class Ground:
         answers = self.answerer(projection, U).answer(self.samples.table[held])
         answers.uncalibrated()
         thin, encoding = [self.samples.thin[i] for i in held], self.samples.encoding(U)
-        vectors = [self.samples.frame @ own.V for own in thin]
-        errors = distances(encoding, answers.cores, vectors, [own.values for own in thin])
+        wide, values = self.samples.frame, [own.values for own in thin]
+        if encoding.scales is None and projection.kind in ("balanced", "given", "energy"):
+            # U lies in the wide frame, in whose coordinates the distances are the same.
+            within = Encoding((wide.shape[1],) * 2, loaded(wide).T @ loaded(U))
+            errors = distances(within, answers.cores, [own.V for own in thin], values)
+        else:
+            errors = distances(encoding, answers.cores, [wide @ own.V for own in thin], values)
         return Fold(held, encoding, answers, errors)
 
     def fold(self, projection: Projection, size: int) -> Fold:
@@ -175,7 +180,7 @@ def covering(ratios: Array, least: float, points: int) -> float:
     middle = np.median(logs)
     # Only the upper half counts: an error that happens to be tiny says nothing of large ones.
     spread = np.sqrt(np.mean((logs[logs >= middle] - middle) ** 2))
-    usual = middle + (2.2 + 4 / points) * max(spread, 0.2)
+    usual = middle + (2.9 + 4 / points) * max(spread, 0.15)
     return max(least, float(np.exp(max(usual, np.quantile(logs, 0.97) + 0.1))))
 
 
@@ -185,10 +190,13 @@ def calibrate(samples: Samples, folds: Sequence[Fold]) -> Law:
     errors = by_sample(folds, [fold.errors for fold in folds])
     pairs = [[fold.answers.uncalibrated(), fold.answers.secant.error] for fold in folds]
     seen = by_sample(folds, [np.column_stack(pair) for pair in pairs])
+    own = np.concatenate([fold.answers.secant.ratio for fold in folds])
+    law = Law(usual_ratio=float(np.median(own[own < np.inf])) if (own < np.inf).any() else 0.0)
+    seen *= by_sample(folds, [law.caution(fold.answers.secant) for fold in folds])[:, None]
     errors = errors[:, :2] - lost[:, None]
     unexplained = (errors > 10 * seen) & (errors < _NOISE)
     floor = ROUNDING + samples.noise + 2 * float(errors.max(initial=0, where=unexplained))
     with np.errstate(all="ignore"):
         ratios = np.where(errors > floor + lost[:, None], errors / seen, np.nan)
     factor, balanced_factor = (covering(column, 1.5, len(samples)) for column in ratios.T)
-    return Law(factor, balanced_factor, floor)
+    return Law(factor, balanced_factor, floor, law.usual_ratio)

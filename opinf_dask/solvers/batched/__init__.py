@@ -16,6 +16,7 @@ from opinf_dask.solvers.batched.entries import (
     solve_discrete_riccati,
     solve_lyapunov,
     solve_riccati,
+    thin_share,
 )
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "solve_discrete_riccati",
     "solve_lyapunov",
     "solve_riccati",
+    "thin_share",
 ]

@@ -21,29 +21,27 @@ _SHARING = 8
 
 
 @np.errstate(all="ignore")
-def solve_large(
-    equations: Equations, factor: Array | None, batch: Batch, stable: bool, accuracy: float
-) -> None:
-    """Fill in the points at which compiled code would lose: symmetric ones, and Q = MᵀM thin.
-
-    Where the relative error is known to be below `accuracy`, nothing more is spent on it.
-    """
+def solve_thin(equations: Equations, factor: Array | None, batch: Batch, accuracy: float) -> None:
+    """Fill in the points of large equations that ADI solves to `accuracy`, for a thin Q = MᵀM."""
     A, E, n = equations.A, equations.E, equations.n
-    if equations.quadratic or n < LARGE:
+    if equations.quadratic or equations.discrete or n < LARGE:
         return
-    few = factor is not None and 4 * factor.shape[1] <= n and not equations.discrete
+    if factor is None or 4 * factor.shape[1] > n:
+        return
+    for k, symmetric in enumerate(ladder.is_symmetric(equations)):
+        method = thin.symmetric if symmetric else thin.dissipative
+        if (Z := method(A[k], factor[k], None if E is None else E[k], accuracy)) is not None:
+            np.matmul(Z.T, Z, out=batch.X[k])
+            batch.status[k] = 0
+
+
+@np.errstate(all="ignore")
+def solve_symmetric(equations: Equations, batch: Batch, stable: bool) -> None:
+    """Fill in the open points of large symmetric pencils, at which compiled code would lose."""
+    if equations.quadratic or equations.n < LARGE:
+        return
     for points, part in ladder.groups(equations, batch, _SHARING):
-        plain = ladder.is_symmetric(part)
-        if few:
-            assert factor is not None
-            for k, symmetric in zip(points, plain, strict=True):
-                method = thin.symmetric if symmetric else thin.dissipative
-                if (
-                    Z := method(A[k], factor[k], None if E is None else E[k], accuracy)
-                ) is not None:
-                    batch.X[k], batch.status[k] = Z.T @ Z, 0
-            plain &= batch.status[points] == NOT_COMPUTED
-        if plain.any():
+        if (plain := ladder.is_symmetric(part)).any():
             chosen = part if plain.all() else part[plain]
             _by_inverse(chosen, inverses.symmetric_modes(chosen), points[plain], batch, stable)
 

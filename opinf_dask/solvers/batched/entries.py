@@ -131,6 +131,26 @@ def solve_cores(
     The `matrices` are named as in the other solvers. `factor` is an M with Q = MᵀM, if known.
     Large equations are solved faster if a relative error of `accuracy` will do.
     """
+    equations, batch = _thin_cores(matrices, factor, discrete, accuracy)
+    cores.solve_symmetric(equations, batch, stable)
+    if len(left := np.flatnonzero(batch.status == NOT_COMPUTED)):
+        rest = equations[left] if len(left) < len(equations) else equations
+        seconds = _CORES_SHARE * _seconds(rest)
+        solve = compiling.select(_COMPILED, cores.solve_all, seconds, _COLD_CORES)
+        batch.put(left, solve(rest, stable or rest.quadratic, False))
+    return batch.X, batch.status
+
+
+def thin_share(
+    matrices: Mapping[str, Array], factor: Array | None, *, discrete: bool, accuracy: float
+) -> float:
+    """The share of these points that `solve_cores` solves by ADI, which is far the cheapest way."""
+    return float(np.mean(_thin_cores(matrices, factor, discrete, accuracy)[1].status == 0))
+
+
+def _thin_cores(
+    matrices: Mapping[str, Array], factor: Array | None, discrete: bool, accuracy: float
+) -> tuple[Equations, Batch]:
     equations = _stacked(discrete, **matrices)
     count, n = len(equations), equations.n
     if factor is None and matrices["Q"].ndim == 2 and n >= cores.LARGE:
@@ -138,13 +158,8 @@ def solve_cores(
     if factor is not None:
         factor = _stack("M", factor, count, factor.shape[-2], n)
     batch = Batch.blank(count, (n, n), False)
-    cores.solve_large(equations, factor, batch, stable, max(accuracy, cores.ENOUGH))
-    if len(left := np.flatnonzero(batch.status == NOT_COMPUTED)):
-        rest = equations[left] if len(left) < count else equations
-        seconds = _CORES_SHARE * _seconds(rest)
-        solve = compiling.select(_COMPILED, cores.solve_all, seconds, _COLD_CORES)
-        batch.put(left, solve(rest, stable or rest.quadratic, False))
-    return batch.X, batch.status
+    cores.solve_thin(equations, factor, batch, max(accuracy, cores.ENOUGH))
+    return equations, batch
 
 
 def _stacked(discrete: bool, **given: Array | None) -> Equations:

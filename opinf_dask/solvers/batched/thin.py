@@ -17,6 +17,8 @@ _RUNS, _USES = 4, 7
 _MAX_SHIFTS = 8
 # Shifts reach this factor beyond the spectrum, at whose ends they would otherwise damp less.
 _REACH = 5.0
+# An eigenvalue this many times above rounding is known to be positive.
+_RESOLVED = 10.0
 
 
 def symmetric(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | None:
@@ -35,8 +37,10 @@ def symmetric(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | N
     if not 0 < high < np.inf:
         return None
     low = lapack.dstebz(d / high, e / high, 2, 0.0, 0.0, 1, 1, EPS, "E")[1][0] * high
-    if not EPS * high < accuracy * low:
+    if not _RESOLVED * EPS * high < low:
         return None
+    if E is None and not EPS * high < accuracy * low:
+        return symmetric(A, M, np.eye(n), accuracy)
     reflectors = np.asfortranarray(reflectors[1:, :-1])
 
     def rotated(V: Array, transpose: str) -> Array:
@@ -48,6 +52,11 @@ def symmetric(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | N
     ends = math.log(low / _REACH), math.log(high * _REACH)
     count = 1 + math.ceil((ends[1] - ends[0]) * math.log(100 / accuracy) / math.pi**2)
     shifts, W = np.exp(np.linspace(*ends, count)), rotated(np.array(G, order="F"), "T")
+    # Rounding in S moves X by about ε‖S‖ times WᵀS⁻¹W, and the trace of XE is WᵀW/2.
+    if E is not None and not (
+        EPS * high * np.vdot(W, lapack.dptsv(d, e, W)[2]) <= accuracy * np.vdot(W, W)
+    ):
+        return None
     Z = np.empty((count, *M.shape))
     for rows, shift in zip(Z, shifts, strict=True):
         V = lapack.dptsv(d + shift, e, W)[2]

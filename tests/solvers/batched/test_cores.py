@@ -112,3 +112,18 @@ def test_the_cores_of_a_training_never_load_the_compiler(monkeypatch):
     A = np.broadcast_to(-np.eye(4), (5000, 4, 4))
     for _ in range(8):
         assert np.allclose(solve("lyapunov", {"A": A, "Q": np.eye(4)})[0], np.eye(4) / 2)
+
+
+@pytest.mark.parametrize("mass", [False, True])
+def test_rates_over_twelve_decades_keep_the_short_cut(mass):
+    matrices, M = transport(np.zeros(1), mass)
+    rates = np.geomspace(1, 1e6, N)
+    matrices["A"] = -np.outer(rates, rates) * transport(np.zeros(1), True)[0]["E"][None]
+    Z = thin.symmetric(matrices["A"][0], M, matrices.get("E"), 1e-7)
+    assert gap(Z.T @ Z, exact("lyapunov", matrices)[0]) < 1e-7
+
+
+def test_the_share_of_short_cuts_is_counted():
+    matrices, M = transport(np.array([0, 0.02, 300, 3000]))
+    assert batched.thin_share(matrices, M, discrete=False, accuracy=1e-7) == 0.5
+    assert batched.thin_share(matrices, M, discrete=True, accuracy=1e-7) == 0
