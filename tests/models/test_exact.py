@@ -17,6 +17,7 @@ from opinf_dask.models.exact import ExactModel, solve_work
 from opinf_dask.problems.discrete_riccati import DiscreteRiccati
 from opinf_dask.problems.problem import Problem
 from opinf_dask.sweeps.blocks import block_points
+from tests.solvers import exact as precisely
 from tests.support import KINDS, case
 from workflows import field_problems as fields
 
@@ -273,3 +274,16 @@ def test_statistics_take_a_problem():
     problem = od.Lyapunov(A={"-a": [[0.5]]}, Q=[[1.0]], parameters={"a": (1, 2)})  # X = 1 / a
     found = od.propagate(problem, {"a": scipy.stats.uniform(1, 1)}, {"y": out.Trace()}, 2**10)
     assert float(found.y.sel(statistic="mean")) == pytest.approx(np.log(2), 1e-3)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision")
+@pytest.mark.parametrize("seed", range(6))
+def test_an_ill_conditioned_gain_keeps_the_digits_that_it_has(seed):
+    A, B, _, K = precisely.weakly_controllable(24, 2, seed)
+    problem = od.Riccati(A={"s": A}, B=B, Q=np.eye(24))
+    wanted = {"K": out.Gain(), "margin": out.StabilityMargin()}
+    found = od.sweep(problem, od.grid(s=[1.0]), wanted).isel(s=0).compute()
+    assert (abs(found.K - K) <= found.K_error).all()
+    assert found.K_error.max() < 1e-3 * abs(K).max()
+    margin = -np.linalg.eigvals(A - B @ K).real.max()
+    assert abs(found.margin - margin) <= found.margin_error < 1e-3 * margin

@@ -4,6 +4,7 @@ from decimal import Context, Decimal, localcontext
 from functools import wraps
 
 import numpy as np
+import scipy.linalg
 
 wide = np.vectorize(lambda x: Decimal(float(x)), otypes=[object])
 
@@ -69,3 +70,16 @@ def entrywise_error(X, truth):
     """The largest error of an entry, beside the sizes of its two states."""
     sizes = np.sqrt(np.abs(truth.diagonal(axis1=-2, axis2=-1)))
     return np.max(np.abs(X - truth) / sizes[..., None] / sizes[..., None, :])
+
+
+def weakly_controllable(n, m, seed):
+    """A random (A, B), half unstable, with X and K for Q = I by Newton in extended precision."""
+    rng = np.random.default_rng(seed)
+    A, B = rng.standard_normal((n, n)) / np.sqrt(n), rng.standard_normal((n, m))
+    X = scipy.linalg.solve_continuous_are(A, B, np.eye(n), np.eye(m)).astype(np.longdouble)
+    for _ in range(6):
+        K = B.T @ X
+        loop, left = (M.astype(float) for M in (A - B @ K, A.T @ X + X @ A - K.T @ K + np.eye(n)))
+        step = scipy.linalg.solve_continuous_lyapunov(loop.T, -left)
+        X += (step + step.T) / 2
+    return A, B, X.astype(float), (B.T @ X).astype(float)

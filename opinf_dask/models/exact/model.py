@@ -16,7 +16,7 @@ from opinf_dask.bases.pod import pod
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
 from opinf_dask.errors import OpInfWarning, SolverError
-from opinf_dask.models.exact.cost import is_stacked
+from opinf_dask.models.exact.cost import has_own_solver, is_stacked
 from opinf_dask.models.exact.pointwise import Pointwise, PointwiseAnswers, PointwiseReading
 from opinf_dask.models.exact.stacked import Stacked, StackedAnswers, StackedReading
 from opinf_dask.models.interface import Answers, Reading
@@ -114,7 +114,8 @@ class ExactModel(Model):
         if signed and not self.problem.quadratic:  # an indefinite X is that of an unstable system
             evaluator = WhereSemidefinite.of(evaluator, self.problem.n)
         if stacked:
-            return StackedReading(evaluator)
+            sharpened = self.problem.quadratic and not has_own_solver(self.problem)
+            return StackedReading(evaluator, self.problem if sharpened else None)
         return PointwiseReading(evaluator, output, subject)
 
     def _solution(self, answers: Answers) -> Solution:

@@ -12,7 +12,13 @@ from opinf_dask.models.exact.cost import has_own_solver
 from opinf_dask.models.exact.solving import ExactAnswerer, solve_each
 from opinf_dask.models.interface import Answers, Reading
 from opinf_dask.outputs.evaluators import Evaluator, lengths
+from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
+
+# A bound above these shares of an output and of X is worth the solves that sharpen it.
+_LOOSE, _ILL_CONDITIONED = 1e-4, 1e-10
+# They move each entry by this many roundings, and the output's largest response counts so often.
+_SHAKE, _SHAKES, _SAFETY = 16 * np.finfo(float).eps, 2, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +70,47 @@ class Stacked(ExactAnswerer):
 
 @dataclass(frozen=True, eq=False)
 class StackedReading(Reading):
-    """An output, and the most that the errors of the entries of X move it."""
+    """An output, and the most that the errors of the entries of X move it.
+
+    That can be many decades too much for the gain of an ill-conditioned Riccati equation, since
+    the error of X lies in directions that the inputs hardly reach. Given such a `problem`, a loose
+    bound gives way to the output's response to rounding errors in the matrices.
+    """
+
+    problem: Problem | None = None
 
     def assess(self, answers: Answers) -> tuple[Array, Array]:
         assert isinstance(answers, StackedAnswers)
         with np.errstate(all="ignore"):
             raw = answers.raw(self.evaluator)
             spread = self.evaluator.spread(answers.x, answers.table, raw, answers.dx)
+            if self.problem is not None:
+                spread = np.broadcast_to(spread, raw.shape)
+                if (loose := lengths(spread) > _LOOSE * lengths(raw)).any():
+                    loose &= answers.estimate() > _ILL_CONDITIONED
+                if loose.any():
+                    spread = spread.copy()
+                    response = self._response(self.problem, answers.table[loose], raw[loose])
+                    spread[loose] = np.fmin(spread[loose], _SAFETY * response)
             return finished(self.evaluator, raw, spread, answers.table)
+
+    def _response(self, problem: Problem, table: Array, raw: Array) -> Array:
+        matrices, rng, found = (
+            problem.matrices_at(table),
+            np.random.default_rng(0),
+            _SHAKE * abs(raw),
+        )
+        for _ in range(_SHAKES):
+            shaken = {}
+            for name, matrix in matrices.items():
+                noise = rng.standard_normal(matrix.shape[-2:])
+                shaken[name] = matrix * (
+                    1 + _SHAKE * (noise + noise.T if name in "QRGW" else noise)
+                )
+            X = problem.solve_stack(shaken).X
+            x = np.broadcast_to(X.reshape(len(X), -1), (len(table), problem.n**2))
+            found = np.maximum(found, abs(self.evaluator.raw(x, table) - raw))
+        return found
 
 
 def finished(evaluator: Evaluator, raw: Array, error: Array, table: Array) -> tuple[Array, Array]:

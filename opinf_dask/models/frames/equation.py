@@ -62,7 +62,7 @@ class Equation:
 
     @cached_property
     def work(self) -> float:
-        """The operations of `solve` and `coarser` at a point. A few points show which way they go."""
+        """The operations of `solve` and `coarser` at a point. A few points show their way."""
         assembly = 4.0 * sum(len(m.terms) * m.shape[0] * m.shape[1] for m in self.matrices.values())
         k, discrete = self.size, self.kind.discrete
         usual, thin = point_work(self.kind, k), 3e6 + 600.0 * k**2 + 1.5 * k**3

@@ -75,11 +75,13 @@ class Equations:
     def linearized(self, X: Array) -> "Linear":
         """The Lyapunov equations of the closed loop under the gain of X. They share its residual.
 
-        In this form an error in the gain changes the residual only to second order.
+        In this form an error in the gain changes the residual only to second order. In continuous
+        time, (BK)ᵀX is summed as Kᵀ(BᵀX). Its rounding errors then lie along K, where the closed
+        loop damps them, which gains digits if X is large where the inputs hardly reach.
         """
         if not self.quadratic:
-            return Linear(self, self._sizes)
-        sizes, E = self._sizes, self.E
+            return Linear(self, self._sizes, self)
+        sizes, E, summed = self._sizes, self.E, None
         right = X @ self.A if self.discrete else X if E is None else X @ E
         if self.G is not None:
             assert sizes.G is not None
@@ -89,16 +91,17 @@ class Equations:
             assert self.B is not None
             assert self.R is not None
             weight = self.R + self.B.mT @ X @ self.B if self.discrete else self.R
-            Z = self.B.mT @ right
-            K = stacks.inverse(weight) @ (Z if self.S is None else Z + self.S.mT)
+            Z = self.B.mT @ right if self.S is None else self.B.mT @ right + self.S.mT
+            K = stacks.inverse(weight) @ Z
             BK, BK_size = self.B @ K, abs(self.B) @ (gain := abs(K))
             cost, cost_size = K.mT @ (self.R @ K), gain.mT @ (abs(self.R) @ gain)
             if self.S is not None:
                 cost, cost_size = cost - 2 * self.S @ K, cost_size + 2 * abs(self.S) @ gain
-        return Linear(
-            Equations(self.A - BK, self.Q + symmetric(cost), E, discrete=self.discrete),
-            replace(sizes, A=sizes.A + BK_size, Q=sizes.Q + symmetric(cost_size)),
-        )
+            if not self.discrete:
+                summed = Equations(self.A, self.Q + symmetric(K.mT @ (self.R @ K - 2 * Z)), E)
+        loop = Equations(self.A - BK, self.Q + symmetric(cost), E, discrete=self.discrete)
+        sizes = replace(sizes, A=sizes.A + BK_size, Q=sizes.Q + symmetric(cost_size))
+        return Linear(loop, sizes, loop if summed is None else summed)
 
     @cached_property
     def _sizes(self) -> "Equations":
@@ -107,20 +110,24 @@ class Equations:
 
 @dataclass(frozen=True)
 class Linear:
-    """Lyapunov `equations`, and the `sizes` of the numbers that were summed to give each entry."""
+    """Lyapunov `equations`, and the `sizes` of the numbers that were summed to give each entry.
+
+    At the X that they were made for, `summed` has the same left side, with less harm from rounding.
+    """
 
     equations: Equations
     sizes: Equations
+    summed: Equations
 
     def residual(self, X: Array) -> Array:
         """The left side of the equations at X."""
-        A, E, coupling = self.equations.A, self.equations.E, self.equations.coupling
+        A, E, Q, coupling = self.summed.A, self.summed.E, self.summed.Q, self.summed.coupling
         XE = X if E is None else X @ E
         if self.equations.discrete:
-            return symmetric(A.mT @ (X @ A) - (X if E is None else E.mT @ XE)) + self.equations.Q
+            return symmetric(A.mT @ (X @ A) - (X if E is None else E.mT @ XE)) + Q
         half = A.mT @ XE
         total = half + half.mT
-        total += self.equations.Q
+        total += Q
         return total if coupling is None else total + _mixed(coupling, X)
 
     def scales(self, X: Array) -> Array:

@@ -13,7 +13,14 @@ from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.inverses import Inverse
 from opinf_dask.solvers.batched.refinement import Checked, estimated_error, refined
-from opinf_dask.solvers.batched.rules import DOUBLINGS, DOUBTFUL, EPS, SMALL_STEP
+from opinf_dask.solvers.batched.rules import (
+    DOUBLINGS,
+    DOUBTFUL,
+    EPS,
+    SLOWEST,
+    SMALL_STEP,
+    TOLERABLE,
+)
 from opinf_dask.solvers.batched.stacks import finite, norms, safe_norms
 
 #: Points are taken in groups whose matrices have about this many entries, to stay in the cache.
@@ -101,7 +108,7 @@ class _Group:
         good: Mask,
         checked: Checked,
         inverse: Inverse,
-        limit: float | None = None,
+        limit: Array | None = None,
     ) -> None:
         """Store the `good` solutions in the user's units, if their relative error is in `limit`."""
         if not good.any():
@@ -109,9 +116,9 @@ class _Group:
         unit, error = self.scaled.solution_unit[at], None
         X, unit_of_residual = checked.X * unit, self.scaled.residual_unit[at]
         good = good & finite(X)
-        if self.batch.error is not None or limit:
+        if self.batch.error is not None or limit is not None:
             error = estimated_error(checked, inverse)
-            if limit:
+            if limit is not None:
                 good &= norms(error) <= limit * norms(checked.X)
             error *= unit
             good &= finite(error)
@@ -208,5 +215,6 @@ def _newton(group: _Group, at: Indices, X: Array) -> None:
         inverse = inverses.smith(linear.equations, DOUBLINGS + 2)
         checked = refined(equations, Checked.of(linear, X), inverse)
         close = norms(checked.X - X) <= SMALL_STEP * norms(X)
-        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse, DOUBTFUL)
+        limit = np.where(inverse.time_scale * norms(equations.A) < SLOWEST, TOLERABLE, DOUBTFUL)
+        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse, limit)
         going, X = inverse.stable & ~close & finite(checked.X), checked.X

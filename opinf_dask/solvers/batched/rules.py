@@ -32,6 +32,9 @@ SMALL_STEP = 1e-7
 #: Rounding moves a root whose closed loop is only marginally stable by √EPS. The dense solvers
 #: decide on a Riccati solution whose estimated relative error comes this close to that.
 DOUBTFUL = 0.3 * EPS**0.5
+#: A closed loop is too far from the border for that if its powers fade within this many squarings,
+#: and its time scale is less than this many times that of A. Its root is kept to a larger error.
+DAMPED, SLOWEST, TOLERABLE = 11, 1e6, 1e-4
 
 #: Squarings in Smith's series. They reach a stability margin of 1e-11, relative to the matrix.
 SQUARINGS = 40

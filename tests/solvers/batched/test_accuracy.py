@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from opinf_dask.solvers import batched
+from opinf_dask.solvers.batched import doubling
 from tests.solvers import exact as precisely
 from tests.solvers.batched.cases import (
     KINDS,
@@ -210,3 +211,14 @@ def test_residuals_on_the_carex_files_are_no_worse_than_scipys(data, number):
         for X in (solve("riccati", matrices).X[0], by_scipy("riccati", **matrices))
     )
     assert ours < 10 * theirs
+
+
+@extended
+@pytest.mark.parametrize(("n", "m"), [(14, 1), (20, 2), (40, 4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_few_inputs_for_many_unstable_modes_need_no_dense_solver(n, m, seed, monkeypatch):
+    monkeypatch.delattr(doubling, "one_by_one")
+    A, B, X, _ = precisely.weakly_controllable(n, m, seed)
+    batch = batched.solve_riccati(A, np.eye(n), B=B)
+    assert (abs(batch.X[0] - X) <= batch.error[0]).all()
+    assert np.linalg.norm(batch.X[0] - X) < 1e-9 * np.linalg.norm(X)

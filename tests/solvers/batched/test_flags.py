@@ -142,3 +142,12 @@ def test_bad_points_of_coupled_equations():
     assert batch.status.tolist() == [SINGULAR] * 3 + [0] * 10
     assert np.array_equal(batch.X[3:], clean.X[3:])
     assert np.array_equal(batch.error[3:], clean.error[3:])
+
+
+@pytest.mark.parametrize("marginal", [1, 4, 8])
+def test_double_roots_among_many_states_are_refused(marginal):
+    rates = np.linspace(0.3, 1, 8)
+    Q = np.diag(np.where(np.arange(8) < marginal, -(rates**2), 1.0))
+    points = [rotate(seed, np.diag(rates), np.eye(8), Q) for seed in range(4)]
+    A, G, Q = map(np.array, zip(*points, strict=True))
+    assert (batched.solve_riccati(A, Q, G=G).status == NOT_CONVERGED).all()

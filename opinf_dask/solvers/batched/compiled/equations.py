@@ -18,10 +18,17 @@ from opinf_dask.solvers.batched.rules import (
 
 
 @compact
+def _factored(form: int) -> bool:
+    """See `Equations.linearized`."""
+    return form & (at.DISCRETE | at.WHOLE) == 0
+
+
+@compact
 def close_loop(w: Tile, form: int, m: int) -> None:
     """Set LOOP = A − BK and COST = Q + KᵀRK − SK − KᵀSᵀ for the gain K of X, and their sizes.
 
-    If G is given, it stands for both B and R, and XE for K.
+    If G is given, it stands for both B and R, and XE for K. Where the residual is `_factored`, COST
+    also takes in what the feedback adds to the terms in A.
     """
     n, K, B, R = w.rows, w[at.X], w[at.G], w[at.G]
     S = shaped(w[at.S], n, m)
@@ -50,6 +57,12 @@ def close_loop(w: Tile, form: int, m: int) -> None:
         multiply(w[at.T5], B, K, False)
         add(loop, A, sign, w[at.T5])
         multiply(weighted, R, K, False)
+        if sign < 0 and _factored(form):
+            add(weighted, weighted, -2.0, shaped(w[at.T1], m, n))
+            multiply(w[at.T5], K.T, weighted, False)
+            add(w[at.T4], w[at.T5], 1.0, w[at.T5].T)
+            add(cost, Q, 0.5, w[at.T4])
+            continue
         multiply(w[at.T5], K.T, weighted, True)
         add(cost, Q, 1.0, w[at.T5])
         if form & at.CROSS:
@@ -62,7 +75,9 @@ def close_loop(w: Tile, form: int, m: int) -> None:
 def find_residual(w: Tile, form: int, block: int) -> None:
     """Set RESIDUAL to the left side at X."""
     X, residual, right = w[at.X], w[at.RESIDUAL], w[at.X]
-    A, Q = (w[at.LOOP], w[at.COST]) if form & at.QUADRATIC else (w[at.A], w[at.Q])
+    A, Q = w[at.A], w[at.Q]
+    if form & at.QUADRATIC:
+        A, Q = A if _factored(form) else w[at.LOOP], w[at.COST]
     if form & at.MASS:
         right = w[at.T0]
         multiply(right, X, w[at.E], False)

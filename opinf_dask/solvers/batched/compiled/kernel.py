@@ -17,13 +17,14 @@ from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.compiled.balancing import balance
 from opinf_dask.solvers.batched.compiled.doubling import double
 from opinf_dask.solvers.batched.compiled.equations import bound, close_loop, find_residual, judge
-from opinf_dask.solvers.batched.compiled.inverses import eliminate, inertia, solve, square
+from opinf_dask.solvers.batched.compiled.inverses import damped, eliminate, inertia, solve, square
 from opinf_dask.solvers.batched.rules import (
     DOUBLINGS,
     DOUBTFUL,
     REFINEMENTS,
     SMALL_STEP,
     SQUARINGS,
+    TOLERABLE,
 )
 
 _STACK = types.Array(types.float64, 2, "A", readonly=True)
@@ -190,7 +191,10 @@ def solve_groups(
             bound(w, form, block, good)
             _estimate(w, form, block, places, probes, mixed & good)
         if form & at.QUADRATIC:
-            good = good & (norm(w[at.ENVELOPE]) <= DOUBTFUL * norm(w[at.X]))
+            limit = spread(DOUBTFUL)
+            if not form & at.PACKED:
+                limit = where(damped(w, form), TOLERABLE, DOUBTFUL)
+            good = good & (norm(w[at.ENVELOPE]) <= limit * norm(w[at.X]))
 
         _store(solutions, first, w, w[at.X], good, block)
         if form & at.ERROR:
