@@ -60,14 +60,10 @@ def _cayley(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array]:
 def _without_cross_term(equations: Equations) -> tuple[Array, Array, Array]:
     """A, G and Q of the same equations with S = 0."""
     A, Q, B, R, S = equations.A, equations.Q, equations.B, equations.R, equations.S
-    if equations.G is not None:
-        return A, equations.G, Q
-    assert B is not None
-    assert R is not None
-    weight = inverse(R)
-    if S is not None:
-        A, Q = A - B @ weight @ S.mT, Q - symmetric(S @ weight @ S.mT)
-    return A, symmetric(B @ weight @ B.mT), Q
+    if B is not None and R is not None and S is not None:
+        K = inverse(R) @ S.mT
+        A, Q = A - B @ K, Q - symmetric(S @ K)
+    return A, equations.input_weight, Q
 
 
 def hopeless(equations: Equations) -> Mask:

@@ -72,6 +72,15 @@ class Equations:
         assert self.E is not None
         return stacks.inverse(self.E)
 
+    @cached_property
+    def input_weight(self) -> Array:
+        """G, which is BR⁻¹Bᵀ if it is not given."""
+        if self.G is not None:
+            return self.G
+        assert self.B is not None
+        assert self.R is not None
+        return symmetric(self.B @ stacks.inverse(self.R) @ self.B.mT)
+
     def linearized(self, X: Array) -> "Linear":
         """The Lyapunov equations of the closed loop under the gain of X. They share its residual.
 

@@ -13,14 +13,7 @@ from opinf_dask.errors import SolverError, UnstableError
 from opinf_dask.solvers import dense
 from opinf_dask.solvers.batched import stacks
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import (
-    DAMPED,
-    EPS,
-    MAX_CONDITION,
-    NEGLIGIBLE,
-    ROUGH,
-    SQUARINGS,
-)
+from opinf_dask.solvers.batched.rules import EPS, MAX_CONDITION, NEGLIGIBLE, ROUGH, SQUARINGS
 from opinf_dask.solvers.batched.stacks import diagonals, flat, norms, outer, per_point, symmetric
 
 
@@ -37,16 +30,12 @@ class Inverse:
         The points that are known to be so. Both are false where it is not known.
     definite
         The points at which a definite constant term is known to give a definite X.
-    time_scale
-        About that of the dynamics, where all modes are known to fade within some thousands of it,
-        and infinite elsewhere. In discrete time it counts as 0.
     """
 
     solve: Callable[[Array, bool], Array]
     stable: Mask
     unstable: Mask
     definite: Mask
-    time_scale: Array | float = np.inf
 
 
 def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
@@ -83,12 +72,7 @@ def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
         return symmetric(X)
 
     unstable = (sign < 0) & converged | (sign > 0) & grows
-    time_scale = np.where(
-        converged, 0 if M is None or equations.discrete else norms(M) ** 2, np.inf
-    )
-    for points, _, size in powers[DAMPED:]:
-        time_scale[points[size > ROUGH]] = np.inf
-    return Inverse(solve, converged & (sign > 0), unstable, converged, time_scale)
+    return Inverse(solve, converged & (sign > 0), unstable, converged)
 
 
 def _iteration(equations: Equations) -> tuple[Array, Array | None, Array]:

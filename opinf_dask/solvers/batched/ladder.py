@@ -12,15 +12,8 @@ from opinf_dask.solvers.batched.balancing import Balanced, balanced
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.inverses import Inverse
-from opinf_dask.solvers.batched.refinement import Checked, estimated_error, refined
-from opinf_dask.solvers.batched.rules import (
-    DOUBLINGS,
-    DOUBTFUL,
-    EPS,
-    SLOWEST,
-    SMALL_STEP,
-    TOLERABLE,
-)
+from opinf_dask.solvers.batched.refinement import Checked, estimated_error, is_simple, refined
+from opinf_dask.solvers.batched.rules import DOUBLINGS, EPS, SMALL_STEP
 from opinf_dask.solvers.batched.stacks import finite, norms, safe_norms
 
 #: Points are taken in groups whose matrices have about this many entries, to stay in the cache.
@@ -108,18 +101,18 @@ class _Group:
         good: Mask,
         checked: Checked,
         inverse: Inverse,
-        limit: Array | None = None,
+        unvetted: Equations | None = None,
     ) -> None:
-        """Store the `good` solutions in the user's units, if their relative error is in `limit`."""
+        """Store the `good` solutions in the user's units. Roots of `unvetted` must be simple."""
         if not good.any():
             return
         unit, error = self.scaled.solution_unit[at], None
         X, unit_of_residual = checked.X * unit, self.scaled.residual_unit[at]
         good = good & finite(X)
-        if self.batch.error is not None or limit is not None:
-            error = estimated_error(checked, inverse)
-            if limit is not None:
-                good &= norms(error) <= limit * norms(checked.X)
+        if self.batch.error is not None or unvetted is not None:
+            error, H = estimated_error(checked, inverse)
+            if unvetted is not None:
+                good &= is_simple(unvetted, checked, inverse, H)
             error *= unit
             good &= finite(error)
         size = safe_norms(self.given.Q[at])
@@ -215,6 +208,5 @@ def _newton(group: _Group, at: Indices, X: Array) -> None:
         inverse = inverses.smith(linear.equations, DOUBLINGS + 2)
         checked = refined(equations, Checked.of(linear, X), inverse)
         close = norms(checked.X - X) <= SMALL_STEP * norms(X)
-        limit = np.where(inverse.time_scale * norms(equations.A) < SLOWEST, TOLERABLE, DOUBTFUL)
-        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse, limit)
+        group.keep(at, inverse.stable & close & checked.accepted, checked, inverse, equations)
         going, X = inverse.stable & ~close & finite(checked.X), checked.X

@@ -9,16 +9,18 @@ from opinf_dask.solvers.batched.equations import Equations, Linear, dominant
 from opinf_dask.solvers.batched.inverses import Inverse
 from opinf_dask.solvers.batched.rules import (
     ACCEPTED,
+    DOUBTFUL,
     EPS,
     EVENING_STEPS,
     REFINEMENTS,
     RESIDUALS,
     ROUNDINGS,
     SETTLED,
+    SIMPLE,
     UNEVEN,
     probes,
 )
-from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, outer, per_point
+from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, norms, outer, per_point
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,8 @@ def refined(equations: Equations, checked: Checked, inverse: Inverse) -> Checked
     return checked
 
 
-def estimated_error(checked: Checked, inverse: Inverse) -> Array:
-    """Each entry's error, to first order.
+def estimated_error(checked: Checked, inverse: Inverse) -> tuple[Array, Array]:
+    """Each entry's error, to first order, and the H that it comes from.
 
     The error solves the linear equation with the true residual as its constant term, which lies
     between −D and D for a known diagonal D. If the solution H for D is definite, the error lies
@@ -96,12 +98,22 @@ def estimated_error(checked: Checked, inverse: Inverse) -> Array:
     constant terms of the size of D with random signs stand in for the residual.
     """
     D = checked.bound()
-    error = _envelope(inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
+    error = _envelope(H := inverse.solve(D[..., None] * np.eye(D.shape[-1]), True))
     if (mixed := ~inverse.definite & finite(error)).any():
         for signs in probes(error.shape[1:]):
-            H = inverse.solve(signs * outer(np.sqrt(D), np.sqrt(D)), True)
-            error[mixed] = np.maximum(error, np.maximum(abs(H), _envelope(H)))[mixed]
-    return error
+            P = inverse.solve(signs * outer(np.sqrt(D), np.sqrt(D)), True)
+            error[mixed] = np.maximum(error, np.maximum(abs(P), _envelope(P)))[mixed]
+    return error, H
+
+
+def is_simple(equations: Equations, checked: Checked, inverse: Inverse, H: Array) -> Mask:
+    """Where a Riccati root is known to be no double one, given the H of `estimated_error`."""
+    if (simple := abs(diagonals(H)).sum(axis=1) <= DOUBTFUL * norms(checked.X)).all():
+        return simple
+    right = checked.linear.equations.A if equations.discrete else equations.E
+    P = H if right is None else H @ right
+    response = inverse.solve(P.mT @ equations.input_weight @ P, True)
+    return simple | (abs(diagonals(response)) <= SIMPLE * diagonals(H)).all(axis=1)
 
 
 def _envelope(H: Array) -> Array:

@@ -29,17 +29,16 @@ RESIDUALS, ROUNDINGS = 1.5, 0.5
 UNEVEN, EVENING_STEPS = 1e3, 10
 #: A Newton step below this relative size leaves the closed loop, and its stability, as it was.
 SMALL_STEP = 1e-7
-#: Rounding moves a root whose closed loop is only marginally stable by √EPS. The dense solvers
-#: decide on a Riccati solution whose estimated relative error comes this close to that.
-DOUBTFUL = 0.3 * EPS**0.5
-#: A closed loop is too far from the border for that if its powers fade within this many squarings,
-#: and its time scale is less than this many times that of A. Its root is kept to a larger error.
-DAMPED, SLOWEST, TOLERABLE = 11, 1e6, 1e-4
+#: Rounding moves a double root, whose closed loop is only marginally stable, by √EPS of its part of
+#: X. So a Riccati solution with a larger relative error than the first of these must pass
+#: Kantorovich's test: the quadratic term's response to that error is at most the second times it.
+#: At a double root it is a quarter or more. The dense solvers decide on those that fail.
+DOUBTFUL, SIMPLE = 1e-11, 0.01
 
 #: Squarings in Smith's series. They reach a stability margin of 1e-11, relative to the matrix.
 SQUARINGS = 40
-#: Doubling also creeps up to a root that is only marginally stable, but takes more steps than this.
-DOUBLINGS = 22
+#: Steps of doubling. They reach a margin of 1e-7 in the closed loop.
+DOUBLINGS = 28
 #: The norm of a power of the iteration matrix at which the rest of a series is below rounding.
 NEGLIGIBLE = 0.5 * EPS**0.5
 #: The same for a correction or an error estimate, which need few digits.

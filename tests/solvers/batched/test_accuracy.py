@@ -222,3 +222,16 @@ def test_few_inputs_for_many_unstable_modes_need_no_dense_solver(n, m, seed, mon
     batch = batched.solve_riccati(A, np.eye(n), B=B)
     assert (abs(batch.X[0] - X) <= batch.error[0]).all()
     assert np.linalg.norm(batch.X[0] - X) < 1e-9 * np.linalg.norm(X)
+
+
+@extended
+@pytest.mark.parametrize("n", [4, 12])
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_a_slow_closed_loop_needs_no_dense_solver(kind, n, monkeypatch):
+    monkeypatch.delattr(doubling, "one_by_one")
+    rng, I = np.random.default_rng(0), np.eye(n)
+    A, B = rng.standard_normal((3, n, n)), 1e-6 * rng.standard_normal((3, n, 2))
+    A = I + 1e-6 * (A / n**0.5 - I / 2) if "discrete" in kind else A - A.mT - 5e-6 * I
+    matrices = {"A": A, "B": B, "Q": np.tile(I, (3, 1, 1)), "R": np.tile(np.eye(2), (3, 1, 1))}
+    batch = solve(kind, matrices)
+    assert (abs(batch.X - exact(kind, matrices)) <= batch.error).all()

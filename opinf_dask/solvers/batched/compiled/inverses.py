@@ -21,7 +21,7 @@ from opinf_dask.common.simd.lanes import Mask, any_lane, spread, sqrt, where
 from opinf_dask.common.simd.routines import compact
 from opinf_dask.common.simd.tiles import Tile, tile
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.rules import DAMPED, MAX_CONDITION, NEGLIGIBLE, ROUGH, SLOWEST
+from opinf_dask.solvers.batched.rules import MAX_CONDITION, NEGLIGIBLE, ROUGH
 
 
 @compact
@@ -116,19 +116,6 @@ def square(w: Tile, F: Tile, form: int, squarings: int) -> tuple[Mask, Mask, Mas
         multiply(w[at.POWERS + k + 1], T, T, False)
     forward = sign > 0.0
     return converged, converged & forward, (converged & ~forward) | (grows & forward)
-
-
-@compact
-def damped(w: Tile, form: int) -> Mask:
-    """After `square`: the lanes that are far from the border, as `rules.DAMPED` has it."""
-    norms, k = w[at.POWER_NORMS].data, 0
-    root = spread(0.0) if form & at.DISCRETE else norm(w[at.CAYLEY])
-    found = root * root * norm(w[at.A]) < SLOWEST
-    while any_lane(norms[k + 1] > 0.0):
-        if k >= DAMPED:
-            found = found & (norms[k + 1] <= ROUGH)
-        k += 1
-    return found
 
 
 @compact

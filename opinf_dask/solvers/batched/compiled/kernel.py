@@ -17,14 +17,14 @@ from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.compiled.balancing import balance
 from opinf_dask.solvers.batched.compiled.doubling import double
 from opinf_dask.solvers.batched.compiled.equations import bound, close_loop, find_residual, judge
-from opinf_dask.solvers.batched.compiled.inverses import damped, eliminate, inertia, solve, square
+from opinf_dask.solvers.batched.compiled.inverses import eliminate, inertia, solve, square
 from opinf_dask.solvers.batched.rules import (
     DOUBLINGS,
     DOUBTFUL,
     REFINEMENTS,
+    SIMPLE,
     SMALL_STEP,
     SQUARINGS,
-    TOLERABLE,
 )
 
 _STACK = types.Array(types.float64, 2, "A", readonly=True)
@@ -133,6 +133,25 @@ def _estimate(w: Tile, form: int, block: int, places: Indices, probes: Array, mi
                 error[i, j] = error[j, i] = size
 
 
+@compact
+def _simple(w: Tile, form: int, block: int, places: Indices, good: Mask) -> Mask:
+    """After `_estimate`: the `good` lanes whose root is known to be no double one."""
+    H, P, response = w[at.STEP], w[at.STEP], w[at.T3]
+    simple = norm(w[at.ENVELOPE]) <= DOUBTFUL * norm(w[at.X])
+    if not any_lane(good & ~simple):
+        return good
+    if form & (at.DISCRETE | at.MASS):
+        P = w[at.T2]
+        multiply(P, H, w[at.LOOP if form & at.DISCRETE else at.E], False)
+    multiply(w[at.T4], w[at.G], P, False)
+    multiply(response, P.T, w[at.T4], True)
+    solve(w, response, response, form, block, places, True)
+    small = good
+    for i in range(w.rows):
+        small = small & (abs(response[i, i]) <= SIMPLE * H[i, i])
+    return small | (good & simple)
+
+
 @compiling.kernel(
     *[_STACK] * 7,
     *[_PLACES, _PROBES, *[types.intp] * 4, types.float64[::1]],
@@ -191,10 +210,7 @@ def solve_groups(
             bound(w, form, block, good)
             _estimate(w, form, block, places, probes, mixed & good)
         if form & at.QUADRATIC:
-            limit = spread(DOUBTFUL)
-            if not form & at.PACKED:
-                limit = where(damped(w, form), TOLERABLE, DOUBTFUL)
-            good = good & (norm(w[at.ENVELOPE]) <= limit * norm(w[at.X]))
+            good = _simple(w, form, block, places, good)
 
         _store(solutions, first, w, w[at.X], good, block)
         if form & at.ERROR:
