@@ -215,7 +215,8 @@ class FrameModel(Model):
 
     def _calibrated(self, output: Output) -> Reading:
         with serial_blas():
-            reading = FrameReading(self._reduce(output, self.encoding), self.shape[-1])
+            lost = max(own.lost for own in self.ground.samples.thin)
+            reading = FrameReading(self._reduce(output, self.encoding), self.shape[-1], lost)
             if isinstance(output, Matrix):
                 return reading
             return reading.calibrated(
