@@ -12,7 +12,7 @@ from opinf_dask.bases.compression import FINEST_CUT, MARGIN, Compressed, compres
 from opinf_dask.common.arrays import Array
 from opinf_dask.models.model import Model
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.training.candidates import Survey, scrutinize, survey
+from opinf_dask.training.candidates import Survey, scrutinize, survey, worst_points
 from opinf_dask.training.goal import SHARE, Goal, Judge, everywhere
 from opinf_dask.training.stability import Region
 
@@ -91,8 +91,10 @@ class Attempt:
 
     def shortfalls(self) -> dict[str, float]:
         """The largest score of X, under the name "", and of each output, where it is worst."""
-        worst = self.survey.unit[np.argsort(-self.survey.estimate, kind="stable")[:64]]
-        parts = self.judge.scorer.parts(self.judge.answer(worst))
+        judge = self.judge
+        if judge.quick is not None and not self.thorough:
+            judge = judge.quick
+        parts = judge.scorer.parts(judge.answer(worst_points(judge, self.survey)))
         valued = parts[""] < np.inf
         return {
             name: float(np.minimum(scores, _LOST).max(initial=0, where=valued))

@@ -142,13 +142,31 @@ def _bred(judge: Judge, candidates: Array, count: int, generations: int) -> Surv
 
 def survey(judge: Judge, unit: Array) -> Survey:
     """Score some of the candidates, which is enough to see that a model fails."""
+    judge = judge.quick or judge
     if (count := _affordable(judge, _SURVEY, 64, _MANY)) < _MANY // 4:
         return _bred(judge, unit, count, 1)
     unit = _some(unit, count)
     return Survey(unit, judge.scores(unit), None)
 
 
+def worst_points(judge: Judge, found: Survey) -> Array:
+    """The points with the largest scores, and only a few if the judge has dear outputs."""
+    count = 64 if judge.quick is None else _affordable(judge, _SURVEY, 2, 64)
+    return found.unit[np.argsort(-found.estimate, kind="stable")[:count]]
+
+
 def scrutinize(judge: Judge, unit: Array) -> Survey:
+    """A thorough look. Dear outputs come last, at the worst points so far and at a few others."""
+    found = _searched(judge.quick or judge, unit)
+    if judge.quick is None or found.worst > judge.goal.tol:
+        return found
+    others = _some(unit, _affordable(judge, _SURVEY, 4, _MANY))
+    chosen = np.vstack([worst_points(judge, found), others])
+    scores = np.where(judge.holds(chosen), judge.scores(chosen), 0.0)
+    return Survey(np.vstack([found.unit, chosen]), np.append(found.estimate, scores), found.pole)
+
+
+def _searched(judge: Judge, unit: Array) -> Survey:
     """Score all candidates that are affordable, and search between them for peaks and poles."""
     count = _affordable(judge, _SCRUTINY, 128, len(unit) + _MANY)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 
@@ -22,6 +22,7 @@ from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output, named_outputs, shape_of
 from opinf_dask.outputs.evaluators import along, lengths
 from opinf_dask.outputs.kinds import Matrix
+from opinf_dask.outputs.poles import Poles, StabilityMargin
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.parameters import RESERVED
 from opinf_dask.problems.problem import Problem
@@ -34,6 +35,7 @@ SHARE = 0.9
 NEAR_ZERO = 1e-2
 # The operations, and the fewest points, that are worth a task of their own.
 _TASK_WORK, _FEWEST_A_TASK = 5e8, 4
+_SMALL_PENCIL = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +141,17 @@ class Judge:
         outputs = self.goal.outputs.items()
         return {name: self.model.reading(o) for name, o in outputs if not isinstance(o, Matrix)}
 
+    @cached_property
+    def quick(self) -> Judge | None:
+        """The judge without the outputs that take a large eigenproblem a point, if any do."""
+        outputs = self.goal.outputs
+        kept = {
+            name: o for name, o in outputs.items() if not isinstance(o, Poles | StabilityMargin)
+        }
+        if len(kept) == len(outputs) or self.model.shape[-1] <= _SMALL_PENCIL:
+            return None
+        return replace(self, goal=replace(self.goal, outputs=kept))
+
     @property
     def work(self) -> float:
         """The operations that scoring a point takes."""
@@ -149,7 +162,8 @@ class Judge:
         """An atol for each output that has none, and vanishes or changes sign between snapshots."""
         found: dict[str, float] = {}
         wanted = {name: r for name, r in self.readings.items() if not self.goal.atol[name]}
-        answers = self.model.answerer.answer(self.model.table[:64]) if wanted else None
+        table = self.model.table[: 64 if self.quick is None else 8]
+        answers = self.model.answerer.answer(table) if wanted else None
         for name, reading in wanted.items():
             assert answers is not None
             values = np.nan_to_num(reading.values(answers).real)

@@ -315,7 +315,10 @@ class Run:
         if aims[-1] != aims[-2]:  # what lacks is a finer frame
             return max(2, count // 4)
         worth = (
-            2 * (count + len(attempt.survey.unit)) * attempt.judge.work / solve_work(self.problem)
+            2
+            * (count + len(attempt.survey.unit))
+            * attempt.model.answerer.work
+            / solve_work(self.problem)
         )
         needed = count / 2 * math.log10(np.clip(attempt.survey.worst / self.goal.tol, 1, 100))
         return max(2, count // 4, int(min(_OVERHEAD * worth, needed)))
@@ -328,7 +331,8 @@ class Run:
         truths = {}
         if isinstance(model := attempt.model, ModalModel) and model.duals:
             truths = self.duals.truths(self.goal.outputs, fresh)
-        return attempt.judge.measure(fresh, truths)
+        judge = attempt.judge if attempt.thorough else attempt.judge.quick or attempt.judge
+        return judge.measure(fresh, truths)
 
     def _give_up(self, last: Attempt, obstacle: str) -> tuple[Model, str]:
         rounds = self.journal.rounds

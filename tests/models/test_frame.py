@@ -87,3 +87,15 @@ def test_errors_grow_with_the_solution_next_to_a_convective_instability():
     found, truth = (od.sweep(own, points, trace).compute() for own in (model, problem))
     assert (model.method, truth.t.max() > 1e12) == ("frame", True)
     assert (abs(found.t - truth.t) / found.t_error).max() < 10
+
+
+def test_an_entry_that_is_tiny_at_some_corners_keeps_its_digits_elsewhere():
+    n = 90
+    D = np.eye(n + 1, n) - np.eye(n + 1, n, k=-1)
+    A = {f"k{q}": -D.T * (np.arange(n + 1) * 3 // (n + 1) == q) @ D for q in range(3)}
+    problem = od.Lyapunov(A=A, M=np.ones(n), parameters=dict.fromkeys(A, (1e-3, 1e3, "log")))
+    model, wanted = od.train(problem, 1e-3, method="frame"), {"e": outputs.Entry(0, 0)}
+    points = problem.parameters.dataset(problem.parameters.probes(60))
+    found, truth = (od.sweep(own, points, wanted).compute() for own in (model, problem))
+    assert (abs(found.e - truth.e) <= found.e_error).mean() >= 0.95
+    assert (found.e_error / truth.e).median() < 0.05

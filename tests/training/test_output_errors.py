@@ -144,3 +144,18 @@ def test_an_output_that_crosses_zero_meets_its_atol():
     c = np.linspace(-1, 1, 21)
     found = od.sweep(model, od.points(c=c))
     np.testing.assert_allclose(found.x, (0.1 + c / 2) / (3 + c**2), rtol=1e-3, atol=1e-5)
+
+
+def test_a_margin_is_held_to_the_tolerance_by_few_eigenproblems(monkeypatch):
+    n, counts, eig = 40, [], np.linalg.eig
+    I, S = np.eye(n), np.eye(n, k=-1)
+    A, ranges = {"k": S + S.T - 2.1 * I, "v": S - I}, {"k": (1, 3), "v": (0, 0.5)}
+    problem = od.Riccati(A=A, B=np.ones((n, 1)), M=np.ones(n), parameters=ranges)
+    wanted = {"margin": od.outputs.StabilityMargin()}
+    monkeypatch.setattr(np.linalg, "eig", lambda F: (counts.append(F.size // n**2), eig(F))[1])
+    model = od.train(problem, 1e-4, outputs=wanted, method="galerkin")
+    assert model.converged
+    assert sum(counts) < 2500
+    points = problem.parameters.sample(30, seed=1)
+    found, truth = (od.sweep(own, points, wanted).margin.values for own in (model, problem))
+    np.testing.assert_allclose(found, truth, rtol=1e-4)
