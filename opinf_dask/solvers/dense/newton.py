@@ -193,12 +193,12 @@ def _require_simple_root(equation: Equation, X: Array, correction: Array, invers
 
     # Rounding moves a double root by about √ε, and Newton's method only halves its distance.
     moved = rate(equation.closed_loop(X - correction) - equation.closed_loop(X))
-    blur = 10 * moved + 1e-6 * (rate(equation.A) + inverse.form.size)
-    if inverse.form.margin(equation.discrete) > blur:
+    margin = inverse.form.margin(equation.discrete) - 10 * moved
+    if margin > 1e-6 * (rate(equation.A) + inverse.form.size):
         return
     # The correction alone can be small by luck, and so can any one sample of rounding errors.
     noise = (inverse.solve(equation.rounding(X, seed)) for seed in range(3))
-    for change in chain([correction], noise):
+    for change in noise if margin > 1000 * moved else chain([correction], noise):
         response = relative(norm(inverse.solve(equation.curvature(X, change))), norm(change))
         if response > 0.01:
             raise Unreliable(MARGINAL)
