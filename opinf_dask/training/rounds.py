@@ -55,11 +55,13 @@ def modal_attempt(
         def attempt(rank: int) -> Attempt:
             tried: list[Attempt] = []
             for name in methods:
+                if method == "auto" and validation.is_losing(name, rank):
+                    continue
                 tried.append(by(name, rank))
                 if tried[-1].passed:
                     return tried[-1]
             if method == "auto":
-                pole = find_pole(tried[-1].judge, scene.unit)
+                pole = find_pole(tried[-1].judge, scene.unit) if tried else None
                 if pole is not None or validation.needs_least_squares(rank):
                     # Least squares smooths a true pole over, so it is made to face this one.
                     places = scene.unit if pole is None else np.vstack([scene.unit, pole])

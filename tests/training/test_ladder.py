@@ -100,3 +100,15 @@ def test_a_wide_frame_that_adi_solves_is_kept():
     model = od.train(problem, 1e-3)
     assert (model.method, model.converged) == ("frame", True)
     assert od.validate(model, accuracy.unseen(problem, 20)).error.max() <= 1e-3
+
+
+@pytest.mark.slow
+def test_a_platoon_converges_though_most_of_its_fits_are_dropped():
+    I, S = np.eye(30), np.eye(30, k=-1)
+    A = {"1": np.kron(S - I, [[0, 1], [0, 0]]), "d": np.kron(I, np.diag([0, -1]))}
+    Q = {"q": np.kron(I, np.diag([1, 0])), "1": np.kron(I, np.diag([0, 1]))}
+    ranges = {"d": (0.1, 2), "m": (1, 3), "q": (1e-2, 1e2, "log")}
+    problem = od.Riccati(A=A, B={"1/m": np.kron(I, [[0], [1]])}, Q=Q, parameters=ranges)
+    model = od.train(problem, 1e-4)
+    assert model.converged
+    assert od.validate(model, accuracy.unseen(problem, 30)).error.max() <= 1e-4

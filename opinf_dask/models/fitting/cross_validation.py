@@ -24,6 +24,8 @@ _LEAVE_ONE_OUT, _FOLDS = 24, 12
 #: A prediction that fails, or is this wrong, counts as this relative error.
 WORST = 10.0
 _TIE = 0.01
+# A held-out error above the first, and the second times that of another method, is beyond hope.
+_POOR, _LOSING = 0.05, 20.0
 
 Regression = Callable[[Theta, Array, Any], list[Operators]]
 
@@ -160,6 +162,17 @@ class CrossValidation:
                 fit = (self._project if method in PROJECTIONS else self._infer)(method, rank)
             self._fits[method, rank] = fit
         return self._fits[method, rank]
+
+    def is_losing(self, method: str, rank: int) -> bool:
+        """Whether a Riccati fit, each of which is dear to try, lags far behind a projection."""
+        if not self.data.structure.quadratic or self.data.galerkin is None:
+            return False
+        if not (fit := self.fit(method, rank)).error > _POOR:
+            return False
+        rivals = PROJECTIONS if self.needs_least_squares(rank) else ("galerkin",)
+        # The mean may be that of one fold, which says nothing of the whole.
+        least = min(np.median(self.fit(rival, rank).errors) for rival in rivals)
+        return bool(np.median(fit.errors) > _LOSING * least)
 
     def needs_least_squares(self, rank: int) -> bool:
         """Whether Galerkin projection is unstable, as it is for oscillators."""

@@ -144,6 +144,7 @@ def _best_richer(validation: CrossValidation, fit: Fit) -> Fit:
             break
     # Least squares is chosen where the others have spurious poles, and so would the estimate.
     methods = (fit.method,) if fit.operators.tall else validation.methods
+    methods = tuple(m for m in methods if m == fit.method or not validation.is_losing(m, rank))
     fits = [validation.fit(method, usual) for method in methods]
     if min(other.error for other in fits) > fit.error / 2:
         ranks = {min(rank + max(1, (usual - rank) // parts), size) for parts in (2, 4)}
