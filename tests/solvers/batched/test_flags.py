@@ -145,9 +145,11 @@ def test_bad_points_of_coupled_equations():
 
 
 @pytest.mark.parametrize("marginal", [1, 4, 8])
-def test_double_roots_among_many_states_are_refused(marginal):
+def test_double_roots_among_many_states_are_left_to_the_dense_solver(marginal, monkeypatch):
+    """Rounding makes some of them simple, so only the batch's own verdict is certain."""
+    monkeypatch.setattr(doubling, "one_by_one", lambda left: np.full(left.Q.shape, np.nan))
     rates = np.linspace(0.3, 1, 8)
     Q = np.diag(np.where(np.arange(8) < marginal, -(rates**2), 1.0))
-    points = [rotate(seed, np.diag(rates), np.eye(8), Q) for seed in range(4)]
+    points = [rotate(seed, np.diag(rates), np.eye(8), Q) for seed in range(64)]
     A, G, Q = map(np.array, zip(*points, strict=True))
     assert (batched.solve_riccati(A, Q, G=G).status == NOT_CONVERGED).all()
