@@ -33,6 +33,7 @@ def rows(quick: bool = False) -> Iterator[Row]:
         ("cavity, Lyapunov", fields.build(fields.cavity()), trace, 1_000_000, 50),
         ("power_grid, Lyapunov", fields.build(fields.power_grid()), trace, 1000, 2),
         ("two sampled masses, discrete Riccati", sampled_masses(), gain, 300_000, 50),
+        ("two inputs for ten unstable modes, Riccati", underactuated(), gain, 5000, None),
     ]
     # Short sweeps take the kernel only if it is there already.
     with mock.patch.dict(os.environ, OPINF_DASK_KERNEL="numba"):
@@ -67,6 +68,13 @@ def sampled_masses():
     return od.DiscreteRiccati(A=A, B=0.1 * B, Q=np.eye(4), R={"r": np.eye(1)}, parameters=ranges)
 
 
+def underactuated():
+    """Ill-conditioned: X is 1e5 times Q."""
+    rng = np.random.default_rng(0)
+    A, B = rng.standard_normal((2, 20, 20)), rng.standard_normal((20, 2))
+    return od.Riccati(A={"1": A[0], "s": A[1]}, B=B, Q=np.eye(20), parameters={"s": (0, 0.1)})
+
+
 def _peers(problem, table: np.ndarray) -> tuple[dict[str, Callable], list[tuple]]:
     """Each peer's solver, and its arguments at each point."""
     import control
@@ -97,7 +105,7 @@ def _table_beside_terms(count: int) -> Row:
     )
 
 
-def _beside_loops(name: str, problem, output, count: int, target: float) -> Row:
+def _beside_loops(name: str, problem, output, count: int, target: float | None) -> Row:
     points = problem.parameters.sample(count).compute()
     few = points.isel(sample=slice(max(50, min(count // 200, 500))))
     table = np.column_stack([few[parameter].values for parameter in problem.parameters])
