@@ -80,11 +80,13 @@ def _tiles_per_block(
     widths = [field.width for field in group]
     chunk, fewest = parse_bytes(dask.config.get("array.chunk-size")), _FEWEST_BLOCKS
     if active_client() is not None:
-        chunk, fewest = chunk * _CLUSTER_CHUNKS, fewest // 2
+        chunk, fewest = chunk * _CLUSTER_CHUNKS, fewest // 4
     room = min(
         chunk // max(*widths, 1), worker_memory() // 4 // (sum(widths) + axes.streamed_bytes)
     )
-    return max(1, min(tiles // fewest, Sizing.now().count(tiles, TILE_SECONDS), room // points))
+    # Whatever is done with a block adds a task or two, so it is twice as long as a stored one.
+    most = Sizing.now().count(tiles, TILE_SECONDS / 2)
+    return max(1, min(tiles // fewest, most, room // points))
 
 
 def _arrays(source: _Source, blocks: Blocks, group: Mapping[str, Field]) -> dict[str, da.Array]:

@@ -38,10 +38,10 @@ def test_every_block_lands_where_it_belongs(kind):
 
 
 def test_a_billion_points_are_lazy_and_a_selection_computes_its_chunk_alone():
-    seen = []
+    seen, fitted = [], model("lyapunov")
     axes = od.grid(a=np.linspace(0.5, 2, 10**5), b=np.linspace(0.2, 1, 10**4))
     with dask.config.set(scheduler=refuse):
-        found = od.sweep(model("lyapunov"), axes, {"trace": Trace(), "X": Matrix()})
+        found = od.sweep(fitted, axes, {"trace": Trace(), "X": Matrix()})
         chosen = found.trace.sel(a=1, b=0.5, method="nearest")
     with dask.callbacks.Callback(pretask=lambda key, *_: seen.append(key)):
         value = chosen.compute()
