@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from distributed import Client
+from distributed.utils import has_keyword
 
 import opinf_dask as od
 from opinf_dask.storage import tall
@@ -26,12 +27,14 @@ def problem():
 
 @contextlib.contextmanager
 def workers():
-    """The scheduler is in this process. Its log of messages would keep their frames alive."""
+    """The scheduler is in this process, and what it keeps of tasks would keep frames alive."""
     with (
         dask.config.set({"distributed.admin.low-level-log-length": 0}),
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
         Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None),
     ):
         yield
+    has_keyword.cache_clear()  # it holds the closed scheduler's methods
 
 
 @pytest.mark.slow
