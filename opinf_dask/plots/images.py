@@ -28,7 +28,8 @@ def matrix(X: object, *, log: bool = False, ax: Axes | None = None) -> Axes:
     """A snapshot, a prediction or any square array as an image.
 
     Above 256 rows a pixel is the mean of a block of entries. A low-rank solution is never formed in
-    full. The matrices of a coupled solution stand side by side, on one colour scale.
+    full. The matrices of a coupled solution stand side by side, on one colour scale. Complex
+    entries are shown by their modulus.
 
     Parameters
     ----------
@@ -43,7 +44,7 @@ def matrix(X: object, *, log: bool = False, ax: Axes | None = None) -> Axes:
     >>> import opinf_dask as od
     >>> ax = od.plots.matrix(od.Lyapunov([[-1, 1], [0, -2]], M=[[1, 1]]).solve())
     """
-    if isinstance(X, xr.DataArray) and X.ndim == 2 and X.size and X.dtype.kind in "fiu":
+    if isinstance(X, xr.DataArray) and X.ndim == 2 and X.size and X.dtype.kind in "fiuc":
         return _table(X, log, axes(ax))
     X = X if isinstance(X, Solution) else Solution(_square(X))
     return _image(X, ", ".join(f"{name} = {v:.4g}" for name, v in X.point.items()), log, ax)
@@ -70,17 +71,17 @@ def mode(
 def _square(given: object) -> Array:
     X = np.asarray(given) if hasattr(given, "shape") else np.empty(0)
     if (
-        X.dtype.kind not in "fiu"
+        X.dtype.kind not in "fiuc"
         or X.ndim not in (2, 3)
         or X.shape[-1] != X.shape[-2]
         or not X.size
     ):
         raise InputError(
-            "X must be a solution, such as snapshots[0] or model.predict(...), or a real array of "
+            "X must be a solution, such as snapshots[0] or model.predict(...), or an array of "
             f"shape (n, n) or (s, n, n), but is a {type(given).__name__}"
             + (f" of shape {X.shape} and type {X.dtype}." if X.ndim > 1 else ".")
         )
-    return X.astype(float, copy=False)
+    return X.astype(np.result_type(X, float), copy=False)
 
 
 def _pooled(values: Array, step: int, axis: int) -> Array:
@@ -97,16 +98,17 @@ def _image(X: Solution, title: str, log: bool, ax: Axes | None) -> Axes:
         blocks = _pooled(_pooled(X.core, step, -1), step, -2)
     else:
         frame = _pooled(X.frame, step, -2)
-        blocks = frame @ X.core @ frame.T
+        blocks = frame @ X.core @ frame.conj().T
     blocks = blocks.reshape(-1, *blocks.shape[-2:])
     side, count = blocks.shape[-1] * step, len(blocks)
-    pixels = np.hstack(list(np.abs(blocks) if log else blocks))
+    modulus = log or np.iscomplexobj(blocks)
+    pixels = np.hstack(list(np.abs(blocks) if modulus else blocks))
     extent = (-0.5, count * side - 0.5, side - 0.5, -0.5)
     image = ax.imshow(pixels, extent=extent, **_colors(pixels, log))
     quantity = "entry" if step == 1 else f"mean of {step} × {step} entries"
     # An inset is as tall as the image, whose aspect is fixed.
     bar = ax.inset_axes((1 + 0.04 / count, 0, 0.05 / count, 1))
-    ax.figure.colorbar(image, cax=bar, label=f"|{quantity}|" if log else quantity)
+    ax.figure.colorbar(image, cax=bar, label=f"|{quantity}|" if modulus else quantity)
     if not log:
         bar.ticklabel_format(axis="y", scilimits=(-3, 4))
         bar.yaxis.set_offset_position("left")
@@ -128,9 +130,11 @@ def _image(X: Solution, title: str, log: bool, ax: Axes | None) -> Axes:
 
 
 def _table(values: xr.DataArray, log: bool, ax: Axes) -> Axes:
-    pixels = np.abs(values.values) if log else values.values
+    modulus = log or np.iscomplexobj(values)
+    pixels = np.abs(values.values) if modulus else values.values
     image = ax.imshow(pixels, aspect="auto", **_colors(pixels, log))
-    ax.figure.colorbar(image, ax=ax, label=axis_label(values.name or "entry", values.attrs))
+    label = axis_label(values.name or "entry", values.attrs)
+    ax.figure.colorbar(image, ax=ax, label=f"|{label}|" if modulus else label)
     ax.set(ylabel=literal(values.dims[0]), xlabel=literal(values.dims[1]))
     whole_ticks(ax.xaxis)
     whole_ticks(ax.yaxis)

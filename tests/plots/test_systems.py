@@ -135,3 +135,13 @@ def test_an_exact_model_has_no_training_to_plot():
     for plot in (plots.history, plots.error_by_rank, plots.error_by_point, plots.training_points):
         with pytest.raises(od.InputError, match="no training to plot"):
             plot(exact)
+
+
+def test_a_complex_matrix_is_drawn_by_its_modulus():
+    A = np.array([[-1 + 2j, 1j], [0, -2]])
+    truth = scipy.linalg.solve_continuous_lyapunov(A, -np.eye(2))
+    X = od.Lyapunov.controllability(A, np.eye(2)).solve()
+    for given in (X, X.to_xarray(), truth):
+        image = plots.matrix(given, ax=Figure().subplots()).images[0]
+        assert np.allclose(image.get_array(), np.abs(truth))
+        assert image.colorbar.ax.get_ylabel().startswith("|")
