@@ -20,6 +20,7 @@ from opinf_dask.outputs.functions import (
     VectorizedFunction,
     further_arguments,
     real_numbers,
+    require_one_argument,
 )
 from opinf_dask.outputs.span import Span, Subject
 from opinf_dask.parameters.coefficients import Coefficient, factors_of
@@ -179,6 +180,8 @@ class Custom(Output):
         if not callable(self.function):
             name, given = type(self).__name__, type(self.function).__name__
             raise InputError(f"{name} takes a function of the solution, not a {given}.")
+        if not self.vectorized:
+            require_one_argument(self.function, type(self).__name__)
 
     def _call(self, X: Solution) -> Array:
         return real_numbers(self.function(X), type(self).__name__)

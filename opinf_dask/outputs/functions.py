@@ -36,6 +36,22 @@ def real_numbers(value: object, name: str) -> Array:
     return value.astype(float)
 
 
+def require_one_argument(function: Callable[..., object], name: str) -> None:
+    """Refuse a function of the output `name` that cannot be called with a solution alone."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:  # a compiled function may have no signature
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise InputError(
+            f"The function of {name} takes {signature}, but is called with the solution alone, "
+            "whose X.point holds the parameters. To have parameters and matrices passed by name, "
+            "use Custom(function, vectorized=True)."
+        ) from None
+
+
 @dataclass(frozen=True, eq=False)
 class UserFunction(Evaluator):
     """A function that is called with a `Solution` at each point.

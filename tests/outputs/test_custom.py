@@ -117,3 +117,11 @@ def test_a_function_of_a_low_rank_solution_admits_what_was_cut_off():
         ]
         truth = float(mpmath.fsum(a * b / (p + q) for a, p in modes for b, q in modes))
     assert abs(found.far - truth) <= found.far_error < 1e-11
+
+
+def test_only_a_vectorized_function_may_need_further_arguments():
+    with pytest.raises(od.InputError, match=r"takes \(X, k\).*X.point.*vectorized=True"):
+        od.sweep(cauchy(2), od.grid(k=[1.0]), {"y": lambda X, k: k * X[0, 0]})
+    # An argument with a default keeps it, even if a parameter has its name.
+    result = od.sweep(cauchy(2), od.grid(k=[1.0]), {"y": lambda X, k=3: k * X[0, 0]})
+    assert result.y.values == pytest.approx([1.5])
