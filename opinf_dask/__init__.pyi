@@ -31,7 +31,7 @@ from .problems.second_order import SecondOrder as SecondOrder
 from .problems.solution import Solution as Solution
 from .problems.stochastic_lyapunov import StochasticLyapunov as StochasticLyapunov
 from .problems.structure import Structure as Structure
-from .snapshots.import_sources import import_snapshots as import_snapshots
+from .snapshots.importing import import_snapshots as import_snapshots
 from .snapshots.snapshots import Snapshots as Snapshots
 from .snapshots.snapshots import open_snapshots as open_snapshots
 from .snapshots.solving import solve_snapshots as solve_snapshots

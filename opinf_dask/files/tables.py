@@ -17,8 +17,7 @@ from opinf_dask.files.sheets import Sheet, read_sheet
 from opinf_dask.files.text import locate, read_text, split_source, visible
 from opinf_dask.files.units import described_units, split_unit
 from opinf_dask.files.workbooks import is_workbook, read_workbook
-from opinf_dask.parameters.expressions import normalize_name
-from opinf_dask.parameters.syntax import symbol_of
+from opinf_dask.parameters.syntax import normalize_name, symbol_of
 
 
 def read_points(

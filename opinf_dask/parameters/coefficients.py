@@ -15,11 +15,11 @@ import scipy.linalg
 
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.expressions import Expression, normalize_name, parse
+from opinf_dask.parameters.expressions import Expression, parse
 from opinf_dask.parameters.intervals import find_singularity
 from opinf_dask.parameters.lookup import LookupTable
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.parameters.syntax import Tree, symbol_of
+from opinf_dask.parameters.syntax import Tree, normalize_name, symbol_of
 
 #: The parameters by symbol, each a number or a column of numbers.
 Values: TypeAlias = Mapping[str, Array]
@@ -150,7 +150,7 @@ class Factor:
 
     @classmethod
     def entry(cls, lookup: LookupTable, place: int | None = None) -> Factor:
-        """See `Entry`."""
+        """The factor for one `Entry` of a look-up table."""
         label = lookup.label + ("" if place is None else f"[{place}]")
         return cls(label, False, frozenset(lookup.domain.symbols), Entry(lookup, place))
 
@@ -164,6 +164,11 @@ class Factor:
             return cls.entry(entry.lookup, int(index) if index else None)
         return cls.of(label, label)
 
+    @property
+    def coefficient(self) -> Coefficient:
+        """The product of this factor alone."""
+        return Coefficient(((self, 1),))
+
     def check(self, parameters: Parameters) -> None:
         """Refuse an unknown name, or a value that is not finite somewhere in the domain."""
         if isinstance(self.evaluate, Entry):  # a point without a value is flagged when it is met
@@ -174,7 +179,7 @@ class Factor:
         if not parameters.bounded:
             return
         table = parameters.probes()
-        values = evaluate([Coefficient(((self, 1),))], parameters, table)[0]
+        values = evaluate([self.coefficient], parameters, table)[0]
         rows = list(table[~np.isfinite(values)])
         if not self.is_function:
             box = dict(zip(parameters.symbols, zip(*parameters.bounds, strict=True), strict=True))
@@ -196,7 +201,7 @@ class Coefficient:
 
     @classmethod
     def of(cls, given: object, place: str, known: Sequence[str] = ()) -> Coefficient:
-        """See `Factor.of`."""
+        """Read a string, a number or a function, as `Factor.of` does."""
         factor = Factor.of(given, place, known)
         return cls() if factor.label == parse("1").text else cls(((factor, 1),))
 
@@ -282,7 +287,9 @@ def _value(factor: Factor, columns: Values, families: dict[object, Array]) -> Ar
 def independent(
     coefficients: Sequence[Coefficient], domain: Parameters
 ) -> tuple[tuple[Coefficient, ...], Array]:
-    """Drop the coefficients that are combinations of others over the domain.
+    """Drop the coefficients that are linear combinations of others over the domain.
+
+    The rank is that of their values at some hundred points, by QR with column pivoting.
 
     Returns
     -------
@@ -296,7 +303,7 @@ def independent(
     if not values.any(axis=0).all():  # a narrow bump can lie between so few points
         values = evaluate(distinct, domain, domain.probes(max(8192, 4 * len(distinct)))).T
     values = values[np.isfinite(values).all(axis=1)]
-    # Equilibrated, a relation must hold to rounding at each point, not only where values are large.
+    # Rows and columns are equilibrated, so that a relation must hold where values are small too.
     # The first scaling keeps the squares of tiny coefficients from underflowing.
     scale = nonzero(np.abs(values).max(axis=0, initial=0))
     scale = np.where(scale < 1e-100, scale, 1.0)

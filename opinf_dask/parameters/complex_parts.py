@@ -10,7 +10,16 @@ from dataclasses import dataclass
 from typing import TypeGuard
 
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.syntax import IMAGINARY, MAX_LENGTH, Tree, read_tree, write_tree
+from opinf_dask.parameters.expressions import names_in
+from opinf_dask.parameters.syntax import (
+    IMAGINARY,
+    MAX_LENGTH,
+    Tree,
+    plus,
+    read_tree,
+    times,
+    write_tree,
+)
 
 # Larger whole powers are taken in polar form, like fractional ones.
 _MOST_FACTORS = 8
@@ -25,23 +34,15 @@ def complex_parts(text: str) -> tuple[tuple[str, complex], ...]:
     >>> complex_parts("2*exp(1j*k)")
     (('2*cos(k)', 1), ('2*sin(k)', 1j))
     """
-    if not _is_complex(tree := read_tree(text)):
+    if IMAGINARY not in names_in(tree := read_tree(text)):
         return ((text, 1),)
     z = _split(tree, text)
     parts = [(write_tree(z.real), 1), (write_tree(z.imag), 1j)]
     return tuple(part for part in parts if part[0] != "0") or (("0", 1),)
 
 
-def _is_complex(tree: Tree) -> bool:
-    return any(map(_is_complex, tree[1:])) if isinstance(tree, tuple) else tree == IMAGINARY
-
-
 def _size(tree: Tree) -> int:
     return sum(map(_size, tree[1:])) if isinstance(tree, tuple) else 1
-
-
-def _sum(x: Tree, y: Tree) -> Tree:
-    return y if x == 0 else x if y == 0 else ("+", x, y)
 
 
 def _is_negated(x: Tree) -> TypeGuard[tuple[str, Tree]]:
@@ -55,7 +56,7 @@ def _negative(x: Tree) -> Tree:
 def _times(x: Tree, y: Tree) -> Tree:
     if _is_negated(x) or _is_negated(y):
         return _negative(_times(x[1], y) if _is_negated(x) else _times(x, _negative(y)))
-    return 0.0 if 0 in (x, y) else y if x == 1 else x if y == 1 else ("*", x, y)
+    return times(x, y)
 
 
 def _over(x: Tree, y: Tree) -> Tree:
@@ -75,14 +76,14 @@ class _Complex:
     imag: Tree = 0.0
 
     def __add__(self, other: _Complex) -> _Complex:
-        return _Complex(_sum(self.real, other.real), _sum(self.imag, other.imag))
+        return _Complex(plus(self.real, other.real), plus(self.imag, other.imag))
 
     def __neg__(self) -> _Complex:
         return _Complex(_negative(self.real), _negative(self.imag))
 
     def __mul__(self, other: _Complex) -> _Complex:
-        real = _sum(_times(self.real, other.real), _negative(_times(self.imag, other.imag)))
-        return _Complex(real, _sum(_times(self.real, other.imag), _times(self.imag, other.real)))
+        real = plus(_times(self.real, other.real), _negative(_times(self.imag, other.imag)))
+        return _Complex(real, plus(_times(self.real, other.imag), _times(self.imag, other.real)))
 
     def __truediv__(self, other: _Complex) -> _Complex:
         z, size = self, other.real
@@ -93,7 +94,7 @@ class _Complex:
     @property
     def square(self) -> Tree:
         """|z|²."""
-        return _sum(_times(self.real, self.real), _times(self.imag, self.imag))
+        return plus(_times(self.real, self.real), _times(self.imag, self.imag))
 
     def exp(self) -> _Complex:
         turn = _Complex(_call("cos", self.imag), _call("sin", self.imag))
@@ -102,7 +103,7 @@ class _Complex:
     def log(self) -> _Complex:
         """The principal value, by the half-angle formula. It has none on the negative real axis."""
         size: Tree = ("sqrt", self.square)
-        angle = _times(2.0, _call("atan", _over(self.imag, _sum(size, self.real))))
+        angle = _times(2.0, _call("atan", _over(self.imag, plus(size, self.real))))
         return _Complex(("log", size), angle)
 
     def cos(self) -> _Complex:
@@ -118,7 +119,7 @@ _I = _Complex(0.0, 1.0)
 
 
 def _split(tree: Tree, text: str) -> _Complex:
-    if not isinstance(tree, tuple) or not _is_complex(tree):
+    if not isinstance(tree, tuple) or IMAGINARY not in names_in(tree):
         return _I if tree == IMAGINARY else _Complex(tree)
     operands = [_split(operand, text) for operand in tree[1:]]
     if sum(_size(z.real) + _size(z.imag) for z in operands) > MAX_LENGTH / 8:

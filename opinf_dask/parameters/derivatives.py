@@ -20,19 +20,7 @@ from opinf_dask.parameters.coefficients import (
 from opinf_dask.parameters.differences import difference
 from opinf_dask.parameters.expressions import Expression, compile_trees
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.parameters.syntax import Tree
-
-
-def _sum(a: Tree, b: Tree) -> Tree:
-    return b if a == 0 else a if b == 0 else ("+", a, b)
-
-
-def _negated(a: Tree) -> Tree:
-    return -a if isinstance(a, float) else ("neg", a)
-
-
-def _product(a: Tree, b: Tree) -> Tree:
-    return 0.0 if 0 in (a, b) else b if a == 1 else a if b == 1 else ("*", a, b)
+from opinf_dask.parameters.syntax import Tree, plus, times
 
 
 def _power(a: Tree, b: Tree) -> Tree:
@@ -80,13 +68,13 @@ def differentiate(tree: Tree, symbol: str) -> Tree:
         return float(tree == symbol)
     operation, u, du = tree[0], tree[1], differentiate(tree[1], symbol)
     if len(tree) == 2:
-        return _product(_OUTER[operation](u), du)
+        return times(_OUTER[operation](u), du)
     v, dv = tree[2], differentiate(tree[2], symbol)
     if operation == "/":
         over = 0.0 if du == 0 else ("/", du, v)
-        return over if dv == 0 else _sum(over, ("/", _product(_negated(tree), dv), v))
+        return over if dv == 0 else plus(over, ("/", times(("neg", tree), dv), v))
     by_u, by_v = _partials(operation, u, v)
-    return _sum(_product(by_u, du), _product(by_v, dv))
+    return plus(times(by_u, du), times(by_v, dv))
 
 
 def _partials(operation: str, u: Tree, v: Tree) -> tuple[Tree, Tree]:
@@ -98,7 +86,7 @@ def _partials(operation: str, u: Tree, v: Tree) -> tuple[Tree, Tree]:
             return v, u
         case "**":
             lower = v - 1 if isinstance(v, float) else ("-", v, 1.0)
-            return _product(v, _power(u, lower)), ("xlogy", ("**", u, v), u)
+            return times(v, _power(u, lower)), ("xlogy", ("**", u, v), u)
     larger = ("*", 0.5, ("+", 1.0, ("sign", ("-", u, v))))
     smaller = ("-", 1.0, larger)
     return (larger, smaller) if operation == "max" else (smaller, larger)
@@ -109,7 +97,8 @@ class Jacobian:
 
     def __init__(self, coefficients: Sequence[Coefficient], parameters: Parameters) -> None:
         self.coefficients, self.parameters = coefficients, parameters
-        self._factors = {f.label: f for f in factors_of(coefficients) if not _is_expression(f)}
+        factors = factors_of(coefficients)
+        self._factors = {f.label: f for f in factors if not isinstance(f.evaluate, Expression)}
         self._slopes = [(f, symbol) for f in self._factors.values() for symbol in f.symbols]
         places, trees = [], []
         for j, coefficient in enumerate(coefficients):
@@ -136,7 +125,7 @@ class Jacobian:
     def _values(self, table: Array) -> Values:
         """The parameters, with the factors that are no expressions, and their derivatives."""
         columns, known = self.parameters.columns(table), dict[object, Array]()
-        alone = [Coefficient(((factor, 1),)) for factor in self._factors.values()]
+        alone = [factor.coefficient for factor in self._factors.values()]
         own = zip(self._factors.values(), evaluate(alone, self.parameters, table), strict=True)
         slopes = {
             _name(factor, symbol): _slope(factor, symbol, self.parameters, columns, known)
@@ -148,15 +137,11 @@ class Jacobian:
 def jacobian_of(
     owner: object, coefficients: Sequence[Coefficient], parameters: Parameters
 ) -> Jacobian:
-    """That of an object's `coefficients`, which the object keeps for the next call."""
+    """The `Jacobian` of these coefficients, cached on the `owner` that they belong to."""
     known = vars(owner).get("_jacobian")
     if known is None or known.parameters is not parameters:
         known = vars(owner)["_jacobian"] = Jacobian(coefficients, parameters)
     return known
-
-
-def _is_expression(factor: Factor) -> bool:
-    return isinstance(factor.evaluate, Expression)
 
 
 def _name(factor: Factor, symbol: str = "") -> str:
@@ -172,9 +157,9 @@ def _product_rule(coefficient: Coefficient, symbol: str) -> Tree:
         slope: Tree = _name(factor, symbol) if symbol in factor.symbols else 0.0
         if isinstance(factor.evaluate, Expression):
             own, slope = factor.evaluate.tree, differentiate(factor.evaluate.tree, symbol)
-        slope = _product(_product(float(power), _power(own, power - 1.0)), slope)
+        slope = times(times(float(power), _power(own, power - 1.0)), slope)
         own = _power(own, float(power))
-        total, before = _sum(_product(total, own), _product(before, slope)), _product(before, own)
+        total, before = plus(times(total, own), times(before, slope)), times(before, own)
     return total
 
 

@@ -14,7 +14,7 @@ from opinf_dask.parameters.parameters import Parameter
 STEP = EPS ** (1 / 3)
 # Within a range that holds zero, a parameter's scale is at least this share of the range.
 _LEAST_SHARE = 0.01
-# A function that moves by less than this share of itself leaves its quotient under seven digits.
+# A change by less than this share of the value leaves the difference quotient under seven digits.
 _RESOLVED = 1e-9
 
 

@@ -9,16 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.syntax import (
-    FUNCTIONS,
-    IMAGINARY,
-    Tree,
-    normalize_name,
-    read_tree,
-    write_tree,
-)
-
-__all__ = ["Expression", "compile_tree", "compile_trees", "names_in", "normalize_name", "parse"]
+from opinf_dask.parameters.syntax import FUNCTIONS, IMAGINARY, Tree, read_tree, write_tree
 
 Evaluator: TypeAlias = Callable[[Mapping[str, Any]], Any]
 
@@ -98,7 +89,7 @@ def parse(text: str) -> Expression:
     if not isinstance(text, str):
         raise InputError(f"A coefficient must be text, such as '1/mu', but got {text!r}.")
     canonical = write_tree(read_tree(text))
-    # Reading the canonical form proves that it is within the limits too.
+    # The canonical text is what stores hold, so it must be within the parser's limits too.
     tree = _fold(read_tree(canonical), text)
     if IMAGINARY in names_in(tree):
         raise InputError(f"{text[:80]!r} is complex, which only a matrix's entry or term may be.")
@@ -106,7 +97,7 @@ def parse(text: str) -> Expression:
 
 
 def names_in(tree: Tree) -> frozenset[str]:
-    """The parameters that a folded tree depends on."""
+    """The names in a tree. Once it is folded, they are the parameters that it depends on."""
     if isinstance(tree, tuple):
         return frozenset().union(*map(names_in, tree[1:]))
     return frozenset([tree] if isinstance(tree, str) else [])

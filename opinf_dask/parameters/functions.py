@@ -17,7 +17,7 @@ _STEPS = 64
 
 
 def _values(factor: Factor, parameters: Parameters, table: Array) -> Array:
-    return np.nan_to_num(evaluate([Coefficient(((factor, 1),))], parameters, table)[0])
+    return np.nan_to_num(evaluate([factor.coefficient], parameters, table)[0])
 
 
 def _weights(factor: Factor) -> Weights | None:
@@ -25,8 +25,8 @@ def _weights(factor: Factor) -> Weights | None:
     return family if isinstance(family, Weights) else None
 
 
-def _users(factor: Factor) -> Factor:
-    """What stands for the user's function behind a factor."""
+def _original(factor: Factor) -> Factor:
+    """The factor itself or, for an interpolation weight, that of the function it interpolates."""
     weights = _weights(factor)
     return factor if weights is None else weights.source.factor
 
@@ -45,7 +45,7 @@ def describe_functions(
     table = np.vstack(
         [table[:32], domain.probes(8), domain.from_unit(rng.permuted(steps, axis=1).T)]
     )
-    functions = dict.fromkeys(map(_users, factors))
+    functions = dict.fromkeys(map(_original, factors))
     record: dict[str, Json] = {
         "points": table.tolist(),
         "values": {f.label: _values(f, parameters, table).tolist() for f in functions},
@@ -62,7 +62,7 @@ def checksums(
 ) -> dict[str, list[float]]:
     """For each function: a mixture of its values at some points, and one of their sizes."""
     found, mixing = {}, 2 + np.cos(np.arange(len(table)) ** 2.0)
-    for factor in dict.fromkeys(map(_users, factors_of(coefficients))):
+    for factor in dict.fromkeys(map(_original, factors_of(coefficients))):
         if factor.is_function:
             with contextlib.suppress(InputError):  # beyond its ranges, where it may go uncalled
                 values = np.clip(_values(factor, parameters, table), -1e300, 1e300)
@@ -73,13 +73,13 @@ def checksums(
 def ignored_defaults(coefficients: Iterable[Coefficient], names: Iterable[object]) -> list[str]:
     """Those of `names` that a function takes with a default value, and so is not given."""
     given = list(map(str, names))
-    factors = map(_users, factors_of(coefficients))
+    factors = map(_original, factors_of(coefficients))
     return list(dict.fromkeys(name for f in factors for name in given if name in f.defaults))
 
 
 def is_same_function(factor: Factor, record: Mapping[str, Json], parameters: Parameters) -> bool:
     """Whether `factor` takes the values that the record holds under its label."""
-    factor = _users(factor)
+    factor = _original(factor)
     if not factor.symbols <= set(parameters.symbols) or factor.label not in record["values"]:
         return False
     try:

@@ -24,15 +24,6 @@ _UNDEFINED = (math.nan, math.nan)
 _MAX_SPLITS, _MAX_CORNERS = 150, 64
 
 
-def enclose(expression: Expression, box: Box) -> Interval:
-    """Bound an expression over a box by interval arithmetic, up to rounding.
-
-    A bound is infinite or NaN where finiteness cannot be shown, which may be an overestimate.
-    """
-    with np.errstate(all="ignore"):
-        return _enclose(expression.tree, box)
-
-
 def _hull(*values: float) -> Interval:
     return _UNDEFINED if any(map(math.isnan, values)) else (float(min(values)), float(max(values)))
 
@@ -41,15 +32,16 @@ def _contains(low: float, high: float, phase: float, period: float) -> bool:
     return bool(phase + period * np.ceil((low - phase) / period) <= high)
 
 
-def _enclose(tree: Tree, box: Box) -> Interval:
+def enclose(tree: Tree, box: Box) -> Interval:
+    """Bound an expression over a box, up to rounding. Where that fails, a bound is not finite."""
     if isinstance(tree, str):
         return _hull(*box[tree])
     if not isinstance(tree, tuple):
         return tree, tree
-    operation, (a, b) = tree[0], _enclose(tree[1], box)
+    operation, (a, b) = tree[0], enclose(tree[1], box)
     if len(tree) == 2:
         return _unary(operation, a, b)
-    c, d = _enclose(tree[2], box)
+    c, d = enclose(tree[2], box)
     if math.isnan(a) or math.isnan(c):
         return _UNDEFINED
     match operation:
@@ -89,6 +81,7 @@ def _unary(operation: str, a: float, b: float) -> Interval:
     return _hull(*values)
 
 
+@np.errstate(all="ignore")
 def find_singularity(expression: Expression, box: Box) -> Point | None:
     """Find a point of the closed box at or next to which an expression is not finite.
 
@@ -102,16 +95,15 @@ def find_singularity(expression: Expression, box: Box) -> Point | None:
         A value for each of the expression's names.
     """
     box = {name: _hull(*box[name]) for name in sorted(expression.names)}
-    if all(map(math.isfinite, enclose(expression, box))):
+    if all(map(math.isfinite, enclose(expression.tree, box))):
         return None
-    with np.errstate(all="ignore"):
-        for point in _probes(box):
-            if not math.isfinite(expression(point)):
+    for point in _probes(box):
+        if not math.isfinite(expression(point)):
+            return point
+    for guard in dict.fromkeys(_guards(expression.tree)):
+        for point in _critical_points(guard, box):
+            if _diverges(expression, point, box):
                 return point
-        for guard in dict.fromkeys(_guards(expression.tree)):
-            for point in _critical_points(guard, box):
-                if _diverges(expression, point, box):
-                    return point
     return None
 
 
@@ -181,7 +173,7 @@ def _critical_points(guard: Tree, box: Box) -> Iterator[Point]:
         middle = low / 2 + high / 2
         for side in {(low, middle), (middle, high)} - {(low, high)}:
             half = part | {name: side}
-            lower, upper = _enclose(guard, half)
+            lower, upper = enclose(guard, half)
             if not (lower > 0 or upper < 0):
                 size = float(abs(evaluate(_center(half))))
                 heapq.heappush(queue, (size, next(order), depth + 1, half))

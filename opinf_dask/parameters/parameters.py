@@ -14,7 +14,7 @@ import numpy as np
 from opinf_dask.common.arrays import Array, Json, Mask
 from opinf_dask.common.checks import positive_integer, suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.expressions import normalize_name
+from opinf_dask.parameters.syntax import normalize_name, symbol_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -282,10 +282,7 @@ class Parameters(Mapping[str, Parameter]):
         """Pick out of `names` the spelling of each parameter. Others are refused unless `extra`."""
         found: dict[str, Name] = {}
         for name in names:
-            try:
-                symbol = str(name) if name in self.symbols else normalize_name(str(name))
-            except InputError:
-                symbol = str(name)
+            symbol = str(name) if name in self.symbols else symbol_of(name)
             if symbol in self.symbols:
                 if symbol in found:
                     raise InputError(f"{found[symbol]!r} and {name!r} name the same parameter.")

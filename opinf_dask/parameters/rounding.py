@@ -17,8 +17,7 @@ from opinf_dask.parameters.syntax import Tree
 
 #: The largest relative error of one operation.
 UNIT_ROUNDOFF = EPS / 2
-# What a Python function does is not known. It counts as a few operations without cancellation,
-# and so does a table's entry.
+# A Python function or a table's entry is assumed to take a few operations without cancellation.
 _FUNCTION_ROUNDINGS = 4.0
 
 

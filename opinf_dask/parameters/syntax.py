@@ -76,6 +76,16 @@ _TOKEN = re.compile(
 )
 
 
+def plus(a: Tree, b: Tree) -> Tree:
+    """a + b, without a term that is 0."""
+    return b if a == 0 else a if b == 0 else ("+", a, b)
+
+
+def times(a: Tree, b: Tree) -> Tree:
+    """a · b, without a factor that is 1. It is 0 if either is."""
+    return 0.0 if 0 in (a, b) else b if a == 1 else a if b == 1 else ("*", a, b)
+
+
 def _spell(name: str) -> str:
     """The normalized spelling of an identifier, or an empty string for any other text."""
     # NFKC would turn mu² into the different name mu2.

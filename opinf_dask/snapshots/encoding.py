@@ -161,9 +161,9 @@ def eigenpairs(solution: Solution, scales: Array | None) -> tuple[Array, Array]:
     return V, np.diagonal(Y)
 
 
-def distance(solution: Solution, other: Solution, scales: Array | None = None) -> float:
-    """The Frobenius norm of the difference, in balanced states if there are `scales`."""
-    (Y, V), (Z, W) = balanced_parts(solution, scales), balanced_parts(other, scales)
+def distance(solution: Solution, other: Solution) -> float:
+    """The Frobenius norm of the difference. Two solutions of low rank are not formed."""
+    (Y, V), (Z, W) = balanced_parts(solution, None), balanced_parts(other, None)
     if V is not None and W is not None:
         V, W = np.split(triangle([np.hstack([V, W])]), [V.shape[1]], axis=1)
     first, second = (core if U is None else U @ core @ U.T for core, U in ((Y, V), (Z, W)))

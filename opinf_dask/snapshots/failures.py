@@ -7,13 +7,13 @@ import re
 from opinf_dask.errors import OpInfError, SolverError, warn
 from opinf_dask.snapshots.snapshots import Snapshots
 
-_NUMBER, _MOST_PLACES = r"[-+]?\d[\d.]*(e[-+]?\d+)?", 3
+_NUMBER = r"[-+]?\d[\d.]*(e[-+]?\d+)?"
+_MOST_PLACES = 3  # further points that a line names, to keep the message short
 
 
 def report_failures(snapshots: Snapshots, kind: type[OpInfError] = SolverError) -> None:
     """Warn of failed points by their parameter values. If all failed, raise."""
-    failures = snapshots.failures
-    if not (count := failures.sizes["sample"]):
+    if not (count := snapshots.failed):
         return
     message = f"{count} of {count + len(snapshots)} points failed. " + describe_failures(snapshots)
     if not len(snapshots):

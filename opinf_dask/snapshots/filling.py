@@ -37,7 +37,7 @@ _CRASH = (
     "The worker died each time it ran this point. Likely causes are too little memory, a walltime "
     "or heartbeat limit shorter than one solve, or a crash in the solver."
 )
-# The solving that the driver may hold unwritten, and a kill may lose.
+# The driver writes the samples that it holds once they took this long, so a kill loses no more.
 _UNSAVED_SECONDS = 0.5
 # A task that takes this many times as long as planned gives the rest of its samples back.
 _OVERRUN = 4
@@ -174,8 +174,8 @@ class _Filling:
             self.todo.remove(index)
             self.advance(record.status == FAILED and not record.is_unstable)
 
-    def blame(self, task: list[int]) -> None:
-        """Follow up a task that killed every worker that ran it."""
+    def crashed(self, task: list[int]) -> None:
+        """A task killed every worker that ran it. Its samples are retried singly, and then fail."""
         self.suspects.update(task)
         if len(task) == 1:
             self.take(({}, {task[0]: Entry(Record(FAILED), _CRASH)}))
@@ -207,7 +207,7 @@ def fill(
             [(DataNode(None, task), List([arguments[i] for i in task])) for task in tasks],
             lambda _, outcome: filling.take(outcome),
             inputs=inputs,
-            crashed=lambda position: filling.blame(tasks[position]),
+            crashed=lambda position: filling.crashed(tasks[position]),
             threads=threads,
         )
 
@@ -222,6 +222,6 @@ def fill(
     last = list(arguments)[-64 * shelf.group :]
     await_workers(
         store.location,
-        store.sample_arrays,
+        shelf.arrays,
         lambda: all(record.status != PENDING for record in shelf.records(last)),
     )

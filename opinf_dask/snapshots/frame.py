@@ -21,7 +21,7 @@ from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import filled, loaded, put, reserve
 
-#: From this cut up, the squares of the singular values still stand above rounding.
+#: From this cut up the Gram matrix serves, as the cut's square is a thousand rounding units.
 GRAM_FROM = 5e-7
 # Frames are merged this many rows at a time, so that no second copy of them is made.
 _ROWS = 16384

@@ -1,10 +1,9 @@
-"""Importing solutions from arrays, labelled stacks and files."""
+"""The solutions to import, one item for each point, from arrays, labelled stacks and files."""
 
 from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,76 +13,7 @@ import xarray as xr
 
 from opinf_dask.errors import InputError
 from opinf_dask.files.matrices import read_array, read_matrix
-from opinf_dask.files.tables import read_points
 from opinf_dask.files.text import split_source
-from opinf_dask.parameters.points import as_points
-from opinf_dask.problems.structure import Structure
-from opinf_dask.snapshots.failures import report_failures
-from opinf_dask.snapshots.importing import store_solutions
-from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.storage.stores import StoreLike
-
-
-def import_snapshots(
-    solutions: Any,
-    points: Any,
-    structure: Structure,
-    store: StoreLike | None = None,
-    *,
-    M: Any = None,
-    Q: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-) -> Snapshots:
-    """Store solutions that were computed elsewhere, so that `fit` can learn a model from them.
-
-    Parameters
-    ----------
-    solutions
-        A NumPy, Dask or xarray stack, or a file that holds one, with the points along its first
-        axis (or its last, as MATLAB stacks them). Or a list with one entry per point: a matrix,
-        factors (U, Y) with X = U Y Uᵀ, or a file such as ``"run7.mat:X"``. Each is read by the task
-        that stores it.
-    points
-        One point per solution, as a Dataset or a CSV file. None takes them from the coordinates of
-        an xarray stack.
-    structure
-        The coefficients of the equation's terms.
-    store, progress
-        As in `solve_snapshots`.
-    M, Q
-        The constant term, if it is known, as in `Lyapunov`. It replaces ``structure.constant``, and
-        makes the fit more reliable.
-    parameters
-        Ranges, scales and units, as in `Lyapunov`. By default the domain is the points' own box.
-
-    Examples
-    --------
-    >>> import opinf_dask as od
-    >>> k = [1.0, 2.0, 4.0]
-    >>> solutions = [[[1 / value]] for value in k]
-    >>> len(od.import_snapshots(solutions, od.points(k=k), od.Structure(linear=["k"])))
-    3
-    """
-    if isinstance(points, str | os.PathLike):
-        points = read_points(points, None if parameters is None else list(parameters))
-    if points is None and isinstance(solutions, xr.DataArray):
-        matrix_dims = [d for d in ("equation", "row", "column") if d in solutions.dims]
-        labels = solutions.isel(dict.fromkeys(matrix_dims or solutions.dims[-2:], 0), drop=True)
-        points = labels.coords.to_dataset()
-    points = as_points(points)
-    snapshots = store_solutions(
-        solution_items(solutions, points),
-        points,
-        structure,
-        store,
-        M=M,
-        Q=Q,
-        parameters=parameters,
-        progress=progress,
-    )
-    report_failures(snapshots, InputError)
-    return snapshots
 
 
 def solution_items(solutions: Any, points: xr.Dataset) -> list[Any]:

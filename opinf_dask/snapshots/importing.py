@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from dask.task_spec import DataNode, TaskRef
 
 from opinf_dask.clusters.execution import compute, run_tasks
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import instance
 from opinf_dask.errors import InputError
+from opinf_dask.files.tables import read_points
 from opinf_dask.parameters.coefficients import evaluate, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import as_points, as_table
@@ -22,7 +25,9 @@ from opinf_dask.problems.reading import Declared, read_source
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.user_solver import read_solution
+from opinf_dask.snapshots.failures import report_failures
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
+from opinf_dask.snapshots.import_sources import solution_items
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.shelf import SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
@@ -115,24 +120,60 @@ def _check_points(origin: Origin, table: Array, count: int) -> None:
         )
 
 
-def store_solutions(
-    items: Sequence[Any],
+def import_snapshots(
+    solutions: Any,
     points: Any,
     structure: Structure,
-    store: StoreLike | None,
+    store: StoreLike | None = None,
     *,
-    M: Any,
-    Q: Any,
-    parameters: Mapping[str, Any] | None,
-    progress: bool | None,
+    M: Any = None,
+    Q: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> Snapshots:
-    """Store one item per point: a solution, a Dask Delayed of one, or a function that loads one."""
+    """Store solutions that were computed elsewhere, so that `fit` can learn a model from them.
+
+    Parameters
+    ----------
+    solutions
+        A NumPy, Dask or xarray stack, or a file that holds one, with the points along its first
+        axis (or its last, as MATLAB stacks them). Or a list with one entry per point: a matrix,
+        factors (U, Y) with X = U Y Uᵀ, or a file such as ``"run7.mat:X"``. Each is read by the task
+        that stores it.
+    points
+        One point per solution, as a Dataset or a CSV file. None takes them from the coordinates of
+        an xarray stack.
+    structure
+        The coefficients of the equation's terms.
+    store, progress
+        As in `solve_snapshots`.
+    M, Q
+        The constant term, if it is known, as in `Lyapunov`. It replaces ``structure.constant``, and
+        makes the fit more reliable.
+    parameters
+        Ranges, scales and units, as in `Lyapunov`. By default the domain is the points' own box.
+
+    Examples
+    --------
+    >>> import opinf_dask as od
+    >>> k = [1.0, 2.0, 4.0]
+    >>> solutions = [[[1 / value]] for value in k]
+    >>> len(od.import_snapshots(solutions, od.points(k=k), od.Structure(linear=["k"])))
+    3
+    """
+    if isinstance(points, str | os.PathLike):
+        points = read_points(points, None if parameters is None else list(parameters))
+    if points is None and isinstance(solutions, xr.DataArray):
+        matrix_dims = [d for d in ("equation", "row", "column") if d in solutions.dims]
+        labels = solutions.isel(dict.fromkeys(matrix_dims or solutions.dims[-2:], 0), drop=True)
+        points = labels.coords.to_dataset()
+    points = as_points(points)
+    items = solution_items(solutions, points)
     instance(structure, Structure, "structure", "Structure(linear=[...], constant=[...])")
     if not len(items):
         raise InputError("There are no solutions to import.")
     lazy = [item for item in items if hasattr(item, "dask")]
     shape, layout = solution_form(compute(items[0])[0] if hasattr(items[0], "dask") else items[0])
-    points = as_points(points)
     origin = _origin(shape, structure, points, parameters, M, Q)
     table = as_table(points, origin.parameters)
     _check_points(origin, table, len(items))
@@ -148,7 +189,9 @@ def store_solutions(
         todo = {i: node for i, node in given.items() if opened.records[i].status != SOLVED}
         load = functools.partial(_load, shape)
         fill(opened, load, todo, stage="importing snapshots", progress=progress, inputs=inputs)
-        return Snapshots(opened, keep=scratch)
+        snapshots = Snapshots(opened, keep=scratch)
+    report_failures(snapshots, InputError)
+    return snapshots
 
 
 def _require_unchanged(

@@ -14,7 +14,8 @@ import zarr
 from opinf_dask.common.arrays import Array
 from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.snapshots.encoding import Encoding, balanced_parts, eigenpairs
-from opinf_dask.storage.stores import DamageError, Stored, create_array, member, reading, writing
+from opinf_dask.storage.filesystems import writing
+from opinf_dask.storage.stores import DamageError, Stored, create_array, member, reading
 
 PENDING, SOLVED, FAILED = 0, 1, 2
 REPAIR = "Run solve_snapshots, import_snapshots, train or the study again to repair it."
@@ -65,6 +66,12 @@ def create_shelf(
         create_array(root, "eigenvalues", ("sample", "column"), (0, 0), (1, 256))
 
 
+def sample_arrays(root: zarr.Group) -> dict[str, Stored]:
+    """The arrays that have a row for each sample: the records, the notes, then the solutions."""
+    data = ["vectors"] if root.attrs["layout"] == "dense" else ["eigenvectors", "eigenvalues"]
+    return {name: member(root, name) for name in ("record", "note", *data)}
+
+
 def _even_split(length: int, most: int) -> int:
     return -(-length // -(-length // most))
 
@@ -84,16 +91,10 @@ class Shelf:
 
     @classmethod
     def of(
-        cls,
-        location: str,
-        root: zarr.Group,
-        shape: tuple[int, ...],
-        layout: str,
-        scales: Array | None,
+        cls, location: str, root: zarr.Group, shape: tuple[int, ...], scales: Array | None
     ) -> Shelf:
         """Open the arrays of a store."""
-        data = ["vectors"] if layout == "dense" else ["eigenvectors", "eigenvalues"]
-        arrays = {name: member(root, name) for name in ("record", "note", *data)}
+        arrays = sample_arrays(root)
         # These handles have room for whole groups and for any rank, which is not known in advance.
         # The stored shape is widened afterwards, so that no task has to change metadata.
         for name, stored in arrays.items():

@@ -54,9 +54,9 @@ class Snapshots(Described):
         self, store: SnapshotStore, indices: Sequence[int] | None = None, keep: Any = None
     ) -> None:
         self._store, self._keep = store, keep
-        self._indices = list(range(len(store.records)) if indices is None else indices)
-        self._records = [store.records[i] for i in self._indices]
-        if pending := sum(record.status == PENDING for record in self._records):
+        indices = range(len(store.records)) if indices is None else indices
+        self._records = [(i, store.records[i]) for i in indices]
+        if pending := sum(record.status == PENDING for _, record in self._records):
             raise StoreError(
                 f"{store.location} is unfinished: {pending} of {len(self._records)} points are not "
                 f"solved, or their records are damaged. {REPAIR}"
@@ -66,9 +66,7 @@ class Snapshots(Described):
         self.problem, self.parameters = store.origin.problem, store.origin.parameters
         self.shelf = store.shelf()
         #: The sample number and the record of each solved point.
-        self.samples = [
-            (i, r) for i, r in zip(self._indices, self._records, strict=True) if r.status == SOLVED
-        ]
+        self.samples = [(i, record) for i, record in self._records if record.status == SOLVED]
         self.table = store.table[[i for i, _ in self.samples]]
         #: How many points failed.
         self.failed = len(self._records) - len(self.samples)
@@ -111,17 +109,14 @@ class Snapshots(Described):
     @property
     def failures(self) -> xr.Dataset:
         """The points that failed, each with its ``cause``."""
-        failed = [
-            i for i, r in zip(self._indices, self._records, strict=True) if r.status == FAILED
-        ]
+        failed = [i for i, record in self._records if record.status == FAILED]
         causes = np.array(self.shelf.notes(failed), dtype=object)
         return self.parameters.dataset(self._store.table[failed]).assign(cause=("sample", causes))
 
     @property
     def unstable(self) -> Array:
         """The points that failed because the system is not stable there, one a row."""
-        records = zip(self._indices, self._records, strict=True)
-        return self._store.table[[i for i, record in records if record.is_unstable]]
+        return self._store.table[[i for i, record in self._records if record.is_unstable]]
 
     @property
     def definiteness(self) -> int:
@@ -152,32 +147,28 @@ class Snapshots(Described):
 
     def to_xarray(self) -> xr.Dataset:
         """What is recorded of every point, failed ones included, without the solutions."""
-        columns = dict(zip(Record._fields, np.array(self._records).reshape(-1, 6).T, strict=True))
-        solved = columns.pop("status") == SOLVED
-        notes = np.array(self.shelf.notes(self._indices), dtype=object)
+        indices, records = [i for i, _ in self._records], [record for _, record in self._records]
+        columns = dict(zip(Record._fields, np.reshape(records, (-1, 6)).T, strict=True))
+        solved, notes = columns["status"] == SOLVED, np.array(self.shelf.notes(indices), object)
+        columns["solved"] = solved
+        columns |= {"solver": np.where(solved, notes, ""), "cause": np.where(solved, "", notes)}
+        meanings = {
+            "solved": "whether the point was solved",
+            "solver": "algorithm that was used",
+            "cause": "why the point failed",
+            "residual": "relative residual",
+            "norm": "Frobenius norm",
+            "rank": "columns of the low-rank factor",
+            "definiteness": "1 or -1 if semidefinite of that sign, else 0",
+            "seconds": "time of the solve",
+        }
         variables = {
-            "solved": (solved, "whether the point was solved"),
-            "solver": (np.where(solved, notes, ""), "algorithm that was used"),
-            "cause": (np.where(solved, "", notes), "why the point failed"),
-            "residual": (columns["residual"], "relative residual"),
-            "norm": (columns["norm"], "Frobenius norm"),
-            "rank": (columns["rank"], "columns of the low-rank factor"),
-            "definiteness": (
-                columns["definiteness"],
-                "1 or -1 if semidefinite of that sign, else 0",
-            ),
-            "seconds": (columns["seconds"], "time of the solve"),
+            f"{n}_" if n in self.parameters else n: ("sample", columns[n], {"long_name": meaning})
+            for n, meaning in meanings.items()
         }
         return xr.Dataset(
-            {
-                f"{name}_" if name in self.parameters else name: (
-                    "sample",
-                    values,
-                    {"long_name": label},
-                )
-                for name, (values, label) in variables.items()
-            },
-            coords=self.parameters.dataset(self._store.table[self._indices]).data_vars,
+            variables,
+            coords=self.parameters.dataset(self._store.table[indices]).data_vars,
             attrs={"equation": self.origin.equation, "layout": self.layout},
         )
 

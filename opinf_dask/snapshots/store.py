@@ -21,7 +21,7 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import hash_matrices
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.origin import Origin
-from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf
+from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf, sample_arrays
 from opinf_dask.storage import backup, stores
 from opinf_dask.storage.filesystems import remove_drafts
 from opinf_dask.storage.matrix_io import read_matrices, write_matrices
@@ -30,7 +30,8 @@ FORMAT = stores.Format("snapshots", 2)
 
 # Every solve is worthless without its point, so the points are kept twice.
 _POINTS = ("points", "points_copy")
-# A group's solutions take at most 512 kB, since reading one of them reads them all.
+# A group's solutions take at most 512 kB, since reading one of them reads them all. The other two
+# limits trade the number of files against the solves that a damaged chunk loses.
 _GROUP_NUMBERS, _MOST_IN_GROUP, _FEWEST_GROUPS = 2**16, 64, 128
 
 
@@ -58,7 +59,7 @@ class SnapshotStore:
     table: Array
     records: list[Record]
     #: Whether nobody will open it again, so that its metadata needs no copies.
-    fleeting: bool = False
+    temporary: bool = False
     _shelf: Shelf | None = field(default=None, init=False)
 
     @property
@@ -70,13 +71,12 @@ class SnapshotStore:
         """Handles for reading and writing the snapshots."""
         if self._shelf is None:
             with stores.reading(self.location, REPAIR):
-                layout, problem = self.attrs["layout"], self.origin.problem
-                scales = None if problem is None else problem.scales
-                self._shelf = Shelf.of(self.location, self.root, self.origin.shape, layout, scales)
+                scales = None if self.origin.problem is None else self.origin.problem.scales
+                self._shelf = Shelf.of(self.location, self.root, self.origin.shape, scales)
         return self._shelf
 
     def _publish(self, **attrs: Json) -> None:
-        if not self.fleeting:
+        if not self.temporary:
             backup.publish(self.location, self.root, **attrs)
         elif attrs:
             self.root.update_attributes(attrs)
@@ -171,7 +171,7 @@ class SnapshotStore:
             backup.discard(self.location)
             for name in _POINTS:
                 self._write_points(name, stored)
-            for array in self._sample_arrays():
+            for array in sample_arrays(self.root).values():
                 if array.shape[0] != count:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
@@ -190,19 +190,11 @@ class SnapshotStore:
         dims, chunks = ("sample", "parameter"), (1024, table.shape[1])
         stores.create_array(self.root, name, dims, table.shape, chunks)[...] = table
 
-    @property
-    def sample_arrays(self) -> list[str]:
-        """The names of the arrays that have a row for each sample."""
-        data = ["vectors"] if self.attrs["layout"] == "dense" else ["eigenvectors", "eigenvalues"]
-        return ["record", "note", *data]
-
-    def _sample_arrays(self) -> list[stores.Stored]:
-        return [stores.member(self.root, name) for name in self.sample_arrays]
-
     def widen(self) -> None:
         """Make the stored shape of the factors cover the highest rank."""
         rank = int(np.nanmax([0, *(record.rank for record in self.records)]))
-        narrow = [a for a in self._sample_arrays()[2:] if rank and a.shape[1] < rank]
+        _, _, *factors = sample_arrays(self.root).values()
+        narrow = [array for array in factors if rank and array.shape[1] < rank]
         if not narrow:
             return
         with stores.writing(self.location):

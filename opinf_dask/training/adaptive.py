@@ -141,6 +141,6 @@ def _trained(
     with contextlib.ExitStack() as stack:
         probes = problem.parameters.probes(32)
         opened = stack.enter_context(open_for_solving(problem, location, probes))
-        opened.fleeting = scratch is not None
+        opened.temporary = scratch is not None
         duals = DualStores(problem, beside, stack, progress)
         return Run(opened, duals, settings, progress).finish()

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.expressions import normalize_name, parse
-from opinf_dask.parameters.syntax import FUNCTIONS, MAX_DEPTH, MAX_LENGTH
+from opinf_dask.parameters.expressions import parse
+from opinf_dask.parameters.syntax import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, normalize_name
 
 VALUES = {"mu": 0.7, "k": 3.0, "lambda": 2.0, "mu1": 5.0, "mu2": 11.0, "e": 4.0, "E": 6.0}
 

@@ -62,7 +62,7 @@ def test_harmless_expressions_raise_no_alarm(text):
 
 
 def test_enclosure_is_tight_without_repeated_names():
-    assert enclose(parse("a^2 - 1/b"), {"a": (-1, 2), "b": (1, 2)}) == (-1, 3.5)
+    assert enclose(parse("a^2 - 1/b").tree, {"a": (-1, 2), "b": (1, 2)}) == (-1, 3.5)
 
 
 def _compound(parts):
@@ -77,7 +77,8 @@ def _compound(parts):
 def test_finite_enclosures_contain_every_value(text, seed):
     rng = np.random.default_rng(seed)
     box = {name: tuple(np.sort(rng.uniform(-2, 4, 2))) for name in "ab"}
-    low, high = enclose(parse(text), box)
+    with np.errstate(all="ignore"):
+        low, high = enclose(parse(text).tree, box)
     if math.isfinite(low) and math.isfinite(high):
         with np.errstate(all="ignore"):
             values = parse(text)({name: rng.uniform(*box[name], 200) for name in box})

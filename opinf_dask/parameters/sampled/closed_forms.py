@@ -17,8 +17,8 @@ from opinf_dask.parameters.splitting import split
 #: How an entry may depend on one parameter, the likeliest first.
 _POWERS = ("{}", "1/{}", "{}**2", "1/{}**2", "{}**3", "sqrt({})", "1/sqrt({})", "{}**4", "1/{}**3")
 _FORMS = (*_POWERS, "sin({})", "cos({})", "exp({})", "exp(-{})", "log({})")
-# Over twice the five unknowns of a fit along a line; and a limit on the products that are tried.
-_ALONG_A_LINE, _MOST_CANDIDATES = 12, 256
+_ALONG_A_LINE = 12  # samples: over twice the five unknowns of a fit along one parameter
+_MOST_CANDIDATES = 256  # products that are tried, each of which costs calls of the function
 
 
 def closed_form(found: Interpolation) -> tuple[Samples, list[Coefficient], Array] | None:

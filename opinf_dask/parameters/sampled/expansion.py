@@ -50,7 +50,8 @@ def _sampled(source: MatrixFunction) -> Expansion:
     weights, error = weights_of(found)
     modes = np.zeros((len(found.modes), len(samples.places)))
     modes[:, samples.varying] = found.modes
-    terms = list(zip(_coefficients(weights), map(samples.matrix, modes), strict=True))
+    coefficients = [factor.coefficient for factor in weights.factors]
+    terms = list(zip(coefficients, map(samples.matrix, modes), strict=True))
     if (constant := np.where(samples.varying, 0, samples.values[0])).any():
         terms.insert(0, (Coefficient(), samples.matrix(constant)))
     return Expansion(tuple(terms), 0.0 if error <= EXACT else error, sizes)
@@ -66,8 +67,5 @@ def _by_entry(source: MatrixFunction) -> Expansion:
         )
     weights = Weights(source, np.arange(size), np.eye(size), source.domain)
     units = np.eye(size).reshape(size, *source.shape)
-    return Expansion(tuple(zip(_coefficients(weights), units, strict=True)), 0.0, abs(source.first))
-
-
-def _coefficients(weights: Weights) -> list[Coefficient]:
-    return [Coefficient(((factor, 1),)) for factor in weights.factors]
+    terms = zip((factor.coefficient for factor in weights.factors), units, strict=True)
+    return Expansion(tuple(terms), 0.0, abs(source.first))

@@ -15,7 +15,7 @@ from opinf_dask.errors import InputError
 from opinf_dask.parameters.sampled.calls import MatrixFunction
 from opinf_dask.parameters.sampled.samples import Samples
 
-#: An error below this is rounding.
+#: An error below this is taken for rounding. It leaves five digits to the condition of the fit.
 EXACT = 1e-11
 #: Terms are added until the error is below the first, and below the second while they are few.
 _TARGET, _FINE_TARGET, _FEW_TERMS = 1e-7, 1e-9, 24

@@ -16,8 +16,8 @@ from opinf_dask.models.model import Model
 from opinf_dask.outputs.kinds import Norm
 from opinf_dask.outputs.poles import StabilityMargin
 from opinf_dask.parameters.coefficients import nonzero
-from opinf_dask.parameters.expressions import normalize_name
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.syntax import normalize_name
 from opinf_dask.statistics.optimization.constraints import Constraint
 
 

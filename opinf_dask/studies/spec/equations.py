@@ -28,8 +28,8 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.riccati import Riccati
 from opinf_dask.problems.second_order import SecondOrder
 from opinf_dask.problems.structure import Structure
-from opinf_dask.snapshots.import_sources import import_snapshots, solution_items
-from opinf_dask.snapshots.importing import solution_form
+from opinf_dask.snapshots.import_sources import solution_items
+from opinf_dask.snapshots.importing import import_snapshots, solution_form
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.studies.spec.document import Document, Keys
 from opinf_dask.studies.spec.sources import (

@@ -15,7 +15,7 @@ import xarray as xr
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from opinf_dask.common.arrays import Matrix
-from opinf_dask.common.matrices import as_array
+from opinf_dask.common.matrices import as_array, as_matrix
 from opinf_dask.errors import InputError
 from opinf_dask.files.advice import LAYOUTS
 from opinf_dask.files.checks import MAX_DIMENSION
@@ -25,10 +25,10 @@ from opinf_dask.files.tables import read_table
 from opinf_dask.files.text import locate, split_source
 from opinf_dask.parameters.coefficients import Factor
 from opinf_dask.parameters.complex_parts import complex_parts
-from opinf_dask.parameters.expressions import normalize_name, parse
+from opinf_dask.parameters.expressions import parse
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.points import parameter_variables
-from opinf_dask.problems.affine import as_matrix
+from opinf_dask.parameters.syntax import normalize_name
 from opinf_dask.problems.complex_forms import has_complex_entries
 from opinf_dask.studies.spec.document import Document, Keys, dotted
 from opinf_dask.studies.spec.user_code import UserCode
