@@ -65,7 +65,7 @@ def scaled(matrix: Matrix, left: Array | None, right: Array | None) -> Matrix:
     columns = np.ones(matrix.shape[-1]) if right is None else np.asarray(right)
     # The two factors are multiplied first, so that a symmetric matrix stays so to the bit.
     if not sparse.issparse(matrix):
-        return matrix * np.outer(rows, columns)
+        return matrix * (rows[..., :, None] * columns[..., None, :])
     entries = sparse.coo_array(matrix)
     values = entries.data * (rows[entries.row] * columns[entries.col])
     return sparse.csr_array((values, entries.coords), shape=matrix.shape)

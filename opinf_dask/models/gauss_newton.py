@@ -3,9 +3,9 @@
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Flags
-from opinf_dask.models.kernels import NOT_CONVERGED
+from opinf_dask.common.status import NOT_CONVERGED
 from opinf_dask.models.kernels.quadratic import hessians
-from opinf_dask.problems.stacks import divide
+from opinf_dask.solvers.stacks import divide
 
 # The Jacobians of a batch stay in the cache.
 _BATCH_ENTRIES = 200_000

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Flags, Indices, Mask, slices
+from opinf_dask.common.status import NOT_CONVERGED
 from opinf_dask.models import gauss_newton, kernels
 from opinf_dask.models.kernels.quadratic import hessians
 from opinf_dask.parameters.coefficients import evaluate
@@ -116,7 +117,7 @@ class Operators:
             x, status = kernels.solve_quadratic(*equation, start, orientation=self.orientation)
         if self.companion is not None:
             wrong = self.companion._signs(theta, x) != self.orientation
-            x[wrong], status[wrong] = np.nan, kernels.NOT_CONVERGED
+            x[wrong], status[wrong] = np.nan, NOT_CONVERGED
         # Where Q vanishes zero is a root, and the iterates that approach it are noise.
         if (free := ~theta.constant.any(axis=0)).any():
             x[free & (np.linalg.norm(x, axis=1) <= 1e-14 * np.linalg.norm(start, axis=1))] = 0.0

@@ -26,8 +26,7 @@ from opinf_dask.problems.embedding import ComplexEquation, embedded, extracted, 
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import read
 from opinf_dask.problems.solution import Solution
-from opinf_dask.problems.stacks import divide
-from opinf_dask.solvers.batched.stacks import each
+from opinf_dask.solvers.stacks import divide, each
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.composed import added, multiplied
 from opinf_dask.problems.descriptor import CANCELLED
-from opinf_dask.solvers.null_space import equilibration
+from opinf_dask.solvers.balancing import equilibration
 
 # With `CANCELLED`, this share of the largest response makes a few hundred roundings.
 _SPREAD = 0.01

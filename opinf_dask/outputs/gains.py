@@ -24,8 +24,9 @@ from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, dense
 from opinf_dask.problems.feedback import read_inputs
-from opinf_dask.problems.stacks import divide, times
+from opinf_dask.problems.stacks import times
 from opinf_dask.problems.terms import identity
+from opinf_dask.solvers.stacks import divide
 
 
 @dataclass(frozen=True, eq=False)

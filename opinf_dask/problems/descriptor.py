@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array, Json, Matrix
+from opinf_dask.common.arrays import EPS, Array, Json, Matrix
 from opinf_dask.common.matrices import dense, nonzeros
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.coefficients import factors_of
@@ -31,9 +31,8 @@ from opinf_dask.parameters.sampled.expansion import Expansion, expansion
 from opinf_dask.problems.affine import Affine, Terms
 from opinf_dask.problems.composed import Composed, added, multiplied, negated
 from opinf_dask.problems.implicit import Implicit
-from opinf_dask.problems.stacks import divide
 from opinf_dask.solvers.algebraic import divider, fastest_rate, null_projector
-from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.solvers.stacks import divide
 
 #: A product below this share of the sizes of its factors has cancelled. It allows for a condition
 #: number of 1e5 in the algebraic equations.

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.problems.declaration import DeclaredEquation
 from opinf_dask.problems.solution import Solution
-from opinf_dask.problems.stacks import constant_term, frobenius
+from opinf_dask.problems.stacks import constant_term
 from opinf_dask.problems.transforms import OPERATOR
 from opinf_dask.solvers import batched
-from opinf_dask.solvers.batched.rules import EPS
+from opinf_dask.solvers.dense.kernels import norm
 from opinf_dask.solvers.tall import triangle
 
 #: Above this size a dense sweep goes through `Problem.solve_row`, which needs less memory.
@@ -51,8 +51,8 @@ def relative_error(problem: DeclaredEquation, row: Array, X: Solution) -> float:
         return min(bound, sum(distances) / (X.norm() or 1.0))
     batch = problem.solve_table(row[None])
     assert batch.error is not None
-    error = frobenius(abs(X - batch.X[0]) + batch.error[0])
-    return np.inf if batch.cause[0] else error / (frobenius(X.core) or 1.0)
+    error = norm(abs(X - batch.X[0]) + batch.error[0])
+    return np.inf if batch.cause[0] else error / (norm(X.core) or 1.0)
 
 
 def _distance(first: Solution, second: Solution) -> float:
@@ -60,7 +60,7 @@ def _distance(first: Solution, second: Solution) -> float:
     assert first.frame is not None
     assert second.frame is not None
     R = triangle([np.hstack([first.frame, second.frame])])
-    return frobenius(R @ block_diag(first.core, -second.core) @ R.T)
+    return norm(R @ block_diag(first.core, -second.core) @ R.T)
 
 
 def cancellation(problem: DeclaredEquation, row: Array) -> float:
@@ -91,8 +91,8 @@ def _by_projection(problem: DeclaredEquation, row: Array, X: Solution) -> float:
     closed = {"A": A, "Q": np.eye(U.shape[1]), "E": E}
     if (H := batched.solve(closed, discrete=problem.discrete, error=False)).cause[0]:
         return least
-    mass = 1.0 if E is None else frobenius(E)
-    terms = frobenius(A) ** 2 + mass**2 if problem.discrete else 2 * frobenius(A) * mass
+    mass = 1.0 if E is None else norm(E)
+    terms = norm(A) ** 2 + mass**2 if problem.discrete else 2 * norm(A) * mass
     rounding = (EPS + inexact) * terms
-    left = residual * frobenius(constant_term(small)) / size
+    left = residual * norm(constant_term(small)) / size
     return max(least, float(np.linalg.norm(H.X[0], 2)) * (left + rounding))

@@ -12,7 +12,7 @@ from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.implicit import Implicit
 from opinf_dask.problems.reading import Declared, read
 from opinf_dask.solvers.batched.rules import MAX_CONDITION
-from opinf_dask.solvers.batched.stacks import symmetric_condition
+from opinf_dask.solvers.stacks import symmetric_condition
 
 
 def read_weight(given: object, name: str, size: int, reason: str, parameters: Declared) -> Affine:

@@ -16,10 +16,11 @@ from opinf_dask.problems.classical import ClassicalEquation, solver_matrices
 from opinf_dask.problems.composed import added
 from opinf_dask.problems.problem import KINDS, Problem
 from opinf_dask.problems.source import Symmetric
-from opinf_dask.problems.stacks import Stacks, frobenius
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.terms import Term
 from opinf_dask.problems.user_solver import UserSolver
 from opinf_dask.solvers.batched import Batch, Rounding
+from opinf_dask.solvers.dense.kernels import norm
 from opinf_dask.solvers.horizons import growing_bases, solve_horizon
 from opinf_dask.solvers.result import Solved
 
@@ -120,11 +121,9 @@ class FiniteHorizon(ClassicalEquation):
             if (cause := (batch := self.solve_stack(small)).cause[0]) == Cause.BAD_HORIZON:
                 break
             assert batch.error is not None
-            Y, size = batch.X[0], frobenius(batch.X) or 1.0
-            change = (
-                0.0 if complete else frobenius(Y - np.pad(last, (0, len(Y) - len(last)))) / size
-            )
-            if change <= max(tol, rounding := frobenius(batch.error) / size):
+            Y, size = batch.X[0], norm(batch.X) or 1.0
+            change = 0.0 if complete else norm(Y - np.pad(last, (0, len(Y) - len(last)))) / size
+            if change <= max(tol, rounding := norm(batch.error) / size):
                 values, vectors = np.linalg.eigh(Y)
                 order = np.argsort(-abs(values))
                 order = order[: max(1, np.count_nonzero(abs(values) > rounding * size / len(Y)))]

@@ -22,10 +22,11 @@ from opinf_dask.problems.reading import (
     read,
 )
 from opinf_dask.problems.solution import definiteness
-from opinf_dask.problems.stacks import Stacks, divide
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.systems import System
 from opinf_dask.problems.transforms import CROSS, INPUT, QUADRATIC, WEIGHT, Transform
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stacks import divide
 from opinf_dask.solvers.sylvester import Pair, SylvesterSum
 
 

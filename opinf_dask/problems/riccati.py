@@ -18,11 +18,12 @@ from opinf_dask.problems.products import Product
 from opinf_dask.problems.reading import Declared, Names, SolverChoice, read_symmetric
 from opinf_dask.problems.regulator import Regulator, read_regulator
 from opinf_dask.problems.source import Symmetric
-from opinf_dask.problems.stacks import Stacks, divide, times
+from opinf_dask.problems.stacks import Stacks, times
 from opinf_dask.problems.systems import System
 from opinf_dask.problems.terms import Term, unordered_pairs
 from opinf_dask.solvers import low_rank
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stacks import divide
 
 
 class Riccati(Regulator):

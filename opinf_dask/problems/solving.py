@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.common.matrices import dense
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import Cause, SolverError, UnstableError
@@ -19,13 +19,14 @@ from opinf_dask.problems.causes import failure
 from opinf_dask.problems.declaration import DeclaredEquation
 from opinf_dask.problems.estimate import cancellation, relative_error
 from opinf_dask.problems.solution import Neighbours, Solution
-from opinf_dask.problems.stacks import Stacks, frobenius
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.units import Units
 from opinf_dask.problems.user_solver import UserSolver
 from opinf_dask.solvers.batched.verdict import CONTRACTION
 from opinf_dask.solvers.dense import Unreliable
-from opinf_dask.solvers.dense.kernels import EPS, norm, symmetric_part
+from opinf_dask.solvers.dense.kernels import norm
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stacks import symmetric
 from opinf_dask.solvers.structures import Companion, Unsuitable, solve_structure
 from opinf_dask.solvers.tall import triangle
 
@@ -176,11 +177,11 @@ def _solve_structure(problem: DeclaredEquation, row: Array) -> Solved:
     frame, inflation = solved.scales[:, None] * solved.frame, max(1.0, cancellation(problem, row))
     residual, constant, scale = _residual_norms(problem, matrices, replace(solved, frame=frame))
     R, deviations = triangle([frame]), [inflation * d for d in solved.deviations]
-    size, *errors = (frobenius(R @ core @ R.T) for core in (solved.core, *deviations))
+    size, *errors = (norm(R @ core @ R.T) for core in (solved.core, *deviations))
     bound, residual = sum(errors) / (size or 1.0) + 100 * EPS, residual / (constant or scale or 1.0)
     if problem.layout == "low-rank":
         return replace(solved, residual=residual, error=bound, deviations=tuple(deviations))
-    X, *deviations = (symmetric_part(frame @ core @ frame.T) for core in (solved.core, *deviations))
+    X, *deviations = (symmetric(frame @ core @ frame.T) for core in (solved.core, *deviations))
     return Solved(X, None, residual, solved.method, error=bound, deviations=tuple(deviations))
 
 
@@ -238,5 +239,5 @@ def _residual_norms(
         small = {name: problem.transform(name).project(U, test, m) for name, m in matrices.items()}
         matrices = {"E": U.T @ test} | small
     parts = problem.summands({name: dense(m) for name, m in matrices.items()}, solved.core)
-    norms = [frobenius(part) for part in parts]
-    return frobenius(sum(parts[1:], parts[0])), norms[0], sum(norms)
+    norms = [norm(part) for part in parts]
+    return norm(sum(parts[1:], parts[0])), norms[0], sum(norms)

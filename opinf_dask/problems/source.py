@@ -17,6 +17,7 @@ from opinf_dask.problems.implicit import Implicit
 from opinf_dask.problems.terms import Term, identity, unordered_pairs
 from opinf_dask.solvers.low_rank import symmetric_factor
 
+# No wider factor of Q is sought. A low-rank solver would solve with each column at every step.
 _WIDEST = 512
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.common.matrices import dense, scaled
-from opinf_dask.solvers.dense.kernels import EPS, LU
-from opinf_dask.solvers.null_space import null_space, rank_tolerance, scalings
+from opinf_dask.solvers.balancing import scalings
+from opinf_dask.solvers.dense.kernels import LU
+from opinf_dask.solvers.null_space import null_space, rank_tolerance
 from opinf_dask.solvers.superlu import splu
 
 #: Coupled blocks of E up to this size are searched for a null space. That takes a few seconds.

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.errors import UnstableError
-from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.solvers.balancing import equilibration
 from opinf_dask.solvers.dense.pencil import margins
-from opinf_dask.solvers.null_space import equilibration, null_space, rank_tolerance
+from opinf_dask.solvers.null_space import null_space, rank_tolerance
 
 # An excitation above this share is never put down to rounding. The dense solvers have this limit.
 _WORST_ANGLE = 1e-5

@@ -18,6 +18,7 @@ from opinf_dask.solvers.result import unstable
 
 #: Up to this order, all the eigenvalues of a sparse pencil cost no more than a few.
 SMALL = 200
+#: Each move of the boundary passes at least one unstable mode, and costs a search.
 MAX_MOVES = 20
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opinf_dask.models.estimation.calibration import ROUNDING
+from opinf_dask.models.estimation.calibration import SOLVE_ERROR
 from opinf_dask.snapshots.failures import failure_lines
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.training.estimator import ErrorEstimator
@@ -38,7 +38,7 @@ def exhausted(snapshots: Snapshots, rounds: Sequence[Round], aim: float) -> bool
         return False
     if last.level == MODAL and last.rank >= largest_rank(snapshots) < last.snapshots / 2:
         return True
-    enough = max((last.aim or aim) / 100, _CONDITION * ROUNDING)
+    enough = max((last.aim or aim) / 100, _CONDITION * SOLVE_ERROR)
     ample = all(entry.held_out_error < enough for entry in rounds[-_PATIENCE:])
     ample &= last.level != MODAL or last.error_estimate < np.inf  # they may mend a spurious pole
     tripled = [entry for entry in rounds if _GROWTH * entry.snapshots <= last.snapshots]
@@ -79,7 +79,7 @@ def obstacle(
         )
     own = [entry for entry in rounds if entry.level == last.level]
     stuck, least = exhausted(snapshots, own, goal.aim), min(entry.reached for entry in own)
-    rounding = least < min(_CONDITION * max(snapshots.residual, ROUNDING), _SOLVER_LEVEL)
+    rounding = least < min(_CONDITION * max(snapshots.residual, SOLVE_ERROR), _SOLVER_LEVEL)
     # For a large problem, a frame that nearly meets the goal is worth more than exact solves.
     near = last.level != MODAL and least < 10 * goal.tol and problem.n >= LARGE
     if left > 0 and (not stuck or (automatic and not (found or rounding or near))):

@@ -6,9 +6,10 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from opinf_dask.common.status import NOT_CONVERGED, SINGULAR
 from opinf_dask.errors import InputError
 from opinf_dask.models import kernels
-from opinf_dask.models.kernels import NOT_CONVERGED, SINGULAR, batched
+from opinf_dask.models.kernels import batched
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 
 #: The relative error of a full-order solve that went well: a hundred times the unit roundoff.
-ROUNDING = 2e-14
+SOLVE_ERROR = 2e-14
 
 # A higher quantile of a few dozen ratios would be their largest, which one outlier decides.
 _QUANTILE = 0.9

@@ -18,7 +18,7 @@ import numpy as np
 
 from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.models import kernels
-from opinf_dask.models.estimation.calibration import ROUNDING, calibrate
+from opinf_dask.models.estimation.calibration import SOLVE_ERROR, calibrate
 from opinf_dask.models.estimation.power_function import PowerFunction
 from opinf_dask.models.fitting.cross_validation import WORST, CrossValidation, Fit
 from opinf_dask.models.fitting.data import TrainingData, enriched_rank
@@ -111,7 +111,7 @@ class HierarchicalEstimator:
         if sketch is None:
             factor *= 1 + _FEW_SNAPSHOTS / len(errors)
         held_out = Enriched(enriched.held_out, np.zeros(len(errors)), factor * indicators)
-        factors = _DISTANCE_FACTOR, factor, data.frame_loss + ROUNDING
+        factors = _DISTANCE_FACTOR, factor, data.frame_loss + SOLVE_ERROR
         share = _metric_share(data, held_out)
         return cls(enriched.operators, sketch, *factors, held_out, share, power)
 
@@ -144,7 +144,7 @@ def remainder_share(data: TrainingData, held_out: Enriched, samples: Indices, ga
     snapshot outside the modes is taken to add to them in proportion.
     """
     seen = np.linalg.norm(held_out.y[samples] - data.coordinates[samples], axis=1)
-    expected = (held_out.remainder[samples] + data.frame_loss + ROUNDING) * data.norms[samples]
+    expected = (held_out.remainder[samples] + data.frame_loss + SOLVE_ERROR) * data.norms[samples]
     expected *= nonzero(seen) / nonzero(np.hypot(seen, data.outside[samples]))
     return calibrate(np.nan_to_num(gaps), expected.reshape(-1, *[1] * (gaps.ndim - 1)))
 
@@ -184,4 +184,4 @@ def _enriched_fit(validation: CrossValidation, fit: Fit) -> Fit:
         fits += [validation.fit(m, r) for r in sorted(ranks) for m in methods]
     # Equal errors, to rounding, go to the first, so that rounding does not decide.
     least = min(other.error for other in fits)
-    return next(other for other in fits if other.error <= 1.01 * least + ROUNDING)
+    return next(other for other in fits if other.error <= 1.01 * least + SOLVE_ERROR)

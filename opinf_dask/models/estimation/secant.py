@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.models.estimation.calibration import ROUNDING, calibrate
+from opinf_dask.models.estimation.calibration import SOLVE_ERROR, calibrate
 from opinf_dask.parameters.coefficients import nonzero
 
 # An error below this that the secant misses tenfold is put down to the solvers' own accuracy.
@@ -68,7 +68,7 @@ class Effectivity(NamedTuple):
         indicators = cls(usual_ratio=usual).indicator(steps, ratios[:, None])
         errors = errors - lost[:, None]
         noise = (errors > 10 * indicators) & (errors < _SOLVER_NOISE)
-        floor = ROUNDING + bias + 2 * float(errors.max(initial=0, where=noise))
+        floor = SOLVE_ERROR + bias + 2 * float(errors.max(initial=0, where=noise))
         measured = errors > floor + lost[:, None]
         factors = np.maximum(
             calibrate(np.where(measured, errors, np.nan), indicators), _LEAST_FACTOR

@@ -19,15 +19,14 @@ force one.
 import numpy as np
 from numpy.typing import NDArray
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.models.kernels import batched
 from opinf_dask.models.kernels.dispatch import select
 from opinf_dask.models.kernels.quadratic import products
-from opinf_dask.models.kernels.rules import NOT_CONVERGED, SINGULAR, Array, Solution
+from opinf_dask.models.kernels.rules import Solution
 
 __all__ = [
-    "NOT_CONVERGED",
-    "SINGULAR",
     "feature_norms",
     "nearest",
     "products",

@@ -1,23 +1,13 @@
 """The kernels in NumPy and batched LAPACK, a bounded block of points at a time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgesv
 
+from opinf_dask.common.arrays import EPS, Array, slices
+from opinf_dask.common.status import NOT_CONVERGED, SINGULAR
 from opinf_dask.models.kernels.quadratic import hessians, products
-from opinf_dask.models.kernels.rules import (
-    MAX_CONDITION,
-    NOT_CONVERGED,
-    ROUNDING,
-    SAFETY,
-    SINGULAR,
-    Array,
-    Solution,
-    probe,
-    term_norms,
-)
+from opinf_dask.models.kernels.rules import MAX_CONDITION, SAFETY, Solution, probe
+from opinf_dask.solvers.stacks import divide, norms
 
 # Entries in the largest temporary array: 2 MB stays in cache.
 WORKSPACE = 2**18
@@ -28,13 +18,13 @@ def solve_linear(c: Array, L: Array, t0: Array, t1: Array) -> Solution:
     """Assemble and solve each point's system by LU with partial pivoting."""
     count, rank = t0.shape[1], c.shape[1]
     x, status = np.empty((count, rank)), np.zeros(count, np.uint8)
-    scale = term_norms(L) @ np.abs(t1)
+    scale = norms(L) @ np.abs(t1)
     for block in _blocks(count, rank * rank):
         b = t0[:, block].T @ c
         x[block], regular = _checked_solve(_combine(L, t1[:, block]), -b, scale[block])
         # The right-hand side serves as a second probe.
-        size = _norms(x[block])
-        regular &= (scale[block] * size <= MAX_CONDITION * _norms(b)) & (size < np.inf)
+        size = norms(x[block])
+        regular &= (scale[block] * size <= MAX_CONDITION * norms(b)) & (size < np.inf)
         if not regular.all():
             x[block][~regular], status[block][~regular] = np.nan, SINGULAR
     return x, status
@@ -58,30 +48,28 @@ def solve_quadratic(
     roots, status = np.full((count, rank), np.nan), np.full(count, NOT_CONVERGED, np.uint8)
     D = hessians(H).transpose(0, 3, 1, 2).reshape(-1, rank, rank)
     packed = H.transpose(0, 2, 1).reshape(-1, rank)
-    scales = np.array(
-        [term_norms(c) @ np.abs(t0), term_norms(L) @ np.abs(t1), term_norms(H) @ np.abs(t2)]
-    )
+    scales = np.array([norms(c) @ np.abs(t0), norms(L) @ np.abs(t1), norms(H) @ np.abs(t2)])
     for block in _blocks(count, max(rank * rank, len(packed))):
         points = np.arange(block.start, block.stop)
         b, A = t0[:, block].T @ c, _combine(L, t1[:, block])
         x, t, scale = start[block], t2[:, block].T, scales[:, block]
-        size = _norms(x)
+        size = norms(x)
         for step in range(max_steps):
             slope = _combine(D, _weighted(t, x).T)
             J = A + slope
             f = b + ((A + 0.5 * slope) @ x[:, :, None])[:, :, 0]
             d, regular = _checked_solve(J, -f, scale[1] + scale[2] * size)
-            e = -_solve(J, (_weighted(t, products(d)) @ packed)[:, :, None])[:, :, 0]
-            d_norm, e_norm = _norms(d), _norms(e)
+            e = -divide(J, (_weighted(t, products(d)) @ packed)[:, :, None])[:, :, 0]
+            d_norm, e_norm = norms(d), norms(e)
             regular &= d_norm + e_norm < np.inf
             if step == 0:
                 status[points[~regular]] = SINGULAR
 
-            settled = _norms(f) <= ROUNDING * (scale[0] + (scale[1] + scale[2] * size) * size)
+            settled = norms(f) <= EPS * (scale[0] + (scale[1] + scale[2] * size) * size)
             full = 2 * e_norm <= d_norm
             damping = np.where(settled, 0.0, 0.5 * d_norm / e_norm)
             x = x + np.where(full[:, None], d + e, damping[:, None] * d)
-            size = _norms(x)
+            size = norms(x)
             error = e_norm * np.fmin(1.0, SAFETY * np.fmax(e_norm / d_norm, d_norm / size))
             done = regular & (settled | (full & (error <= rtol * size)))
 
@@ -100,22 +88,22 @@ def solve_quadratic(
 @np.errstate(all="ignore")
 def feature_norms(F: Array, t0: Array, t1: Array, t2: Array, x: Array) -> Array:
     """Form the features of a block of points and apply `F` in one matrix product."""
-    norms = np.empty(len(x))
+    found = np.empty(len(x))
     for block in _blocks(len(x), F.shape[1]):
         parts = [t0[:, block].T, _weighted(t1[:, block].T, x[block])]
         if len(t2):
             parts.append(_weighted(t2[:, block].T, products(x[block])))
-        norms[block] = _norms(np.concatenate(parts, axis=1) @ F.T)
-    return norms
+        found[block] = norms(np.concatenate(parts, axis=1) @ F.T)
+    return found
 
 
 @np.errstate(all="ignore")
 def relative_distance(x: Array, y: Array) -> Array:
-    """Subtract the padded `x` from `y`, and compare norms."""
+    """Subtract the padded `x` from `y`, and compare lengths."""
     difference = y.copy()
     difference[:, : x.shape[1]] -= x
-    distance = _norms(difference)
-    return np.divide(distance, _norms(y), out=distance, where=distance != 0)
+    distance = norms(difference)
+    return np.divide(distance, norms(y), out=distance, where=distance != 0)
 
 
 @np.errstate(all="ignore")
@@ -128,14 +116,8 @@ def nearest(points: Array, anchors: Array) -> NDArray[np.intp]:
     return index
 
 
-def _blocks(count: int, entries_per_point: int) -> Iterator[slice]:
-    size = max(WORKSPACE // max(entries_per_point, 1), 16)
-    for first in range(0, count, size):
-        yield slice(first, min(first + size, count))
-
-
-def _norms(rows: Array) -> Array:
-    return np.sqrt(np.vecdot(rows, rows))
+def _blocks(count: int, entries_per_point: int) -> list[slice]:
+    return slices(count, max(WORKSPACE // max(entries_per_point, 1), 16))
 
 
 def _combine(matrices: Array, weights: Array) -> Array:
@@ -149,22 +131,9 @@ def _weighted(t: Array, v: Array) -> Array:
     return (t[:, :, None] * v[:, None, :]).reshape(len(v), -1)
 
 
-def _solve(A: Array, B: Array) -> Array:
-    """``A⁻¹ B`` for each point, NaN where a pivot is zero."""
-    try:
-        return np.linalg.solve(A, B).astype(np.float64, copy=False)
-    except np.linalg.LinAlgError:
-        # NumPy does not say which matrix it was.
-        X = np.empty_like(B)
-        for n in range(len(A)):
-            _, _, solution, info = dgesv(A[n], B[n])
-            X[n] = np.nan if info else solution
-        return X
-
-
 def _checked_solve(A: Array, b: Array, scale: Array) -> tuple[Array, NDArray[np.bool_]]:
     """``A⁻¹ b`` for each point, and whether ``A`` is regular next to terms of size `scale`."""
     B = np.empty((*b.shape, 2))
     B[:, :, 0], B[:, :, 1] = b, probe(b.shape[1])
-    X = _solve(A, B)
-    return X[:, :, 0], scale * _norms(X[:, :, 1]) < MAX_CONDITION
+    X = divide(A, B)
+    return X[:, :, 0], scale * norms(X[:, :, 1]) < MAX_CONDITION

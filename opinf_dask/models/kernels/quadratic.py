@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from opinf_dask.models.kernels.rules import Array
+from opinf_dask.common.arrays import Array
 
 
 @cache

@@ -19,17 +19,15 @@ in the rounding of its own terms. No rule depends on the scale of ``x`` or of th
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Solution = tuple[Array, NDArray[np.uint8]]
+from opinf_dask.common.arrays import Array, Flags
 
-NOT_CONVERGED = 2
-SINGULAR = 4
+Solution = tuple[Array, Flags]
 
+#: Beyond this, rounding leaves x fewer than two digits.
 MAX_CONDITION = 1e14
+#: The error of a step is known only in order of magnitude, and this allows it three more.
 SAFETY = 1000.0
-ROUNDING = 2.0**-52
 
 
 @cache
@@ -39,9 +37,3 @@ def probe(rank: int) -> Array:
     p += np.copysign(0.5, p)
     p.flags.writeable = False
     return p
-
-
-def term_norms(operators: Array) -> Array:
-    """The Frobenius norm of each operator in a stack."""
-    flat = operators.reshape(len(operators), operators[:1].size)
-    return np.sqrt(np.vecdot(flat, flat))

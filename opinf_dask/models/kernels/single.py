@@ -6,17 +6,10 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dgesv, dgetrs
 
+from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.status import NOT_CONVERGED, SINGULAR
 from opinf_dask.models.kernels.quadratic import hessians
-from opinf_dask.models.kernels.rules import (
-    MAX_CONDITION,
-    NOT_CONVERGED,
-    ROUNDING,
-    SAFETY,
-    SINGULAR,
-    Array,
-    Solution,
-    probe,
-)
+from opinf_dask.models.kernels.rules import MAX_CONDITION, SAFETY, Solution, probe
 
 
 @np.errstate(all="ignore")
@@ -72,7 +65,7 @@ def solve_quadratic(
         ):
             return _failure(rank, NOT_CONVERGED if step else SINGULAR)
 
-        done = dnrm2(f) <= ROUNDING * (scale0 + scale * size)
+        done = dnrm2(f) <= EPS * (scale0 + scale * size)
         if 2 * e_norm <= d_norm:
             x = x - (d + e)
             size = dnrm2(x)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.models.estimation.calibration import ROUNDING
+from opinf_dask.models.estimation.calibration import SOLVE_ERROR
 from opinf_dask.models.estimation.hierarchical import HierarchicalEstimator, remainder_share
 from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.interface import Answers, OutputFunctional
@@ -66,9 +66,9 @@ class ModalFunctional(OutputFunctional):
         error = np.abs(evaluator.raw(y, table) - raw)
         error *= MARGIN
         # No held-out error shows what a frame cut off, or a solver's bias, which may be along X.
-        unseen = np.maximum(self.visible, 1 / self.n) * estimator.floor + ROUNDING / 10
+        unseen = np.maximum(self.visible, 1 / self.n) * estimator.floor + SOLVE_ERROR / 10
         error += gain * along(size, raw) * (self.visible * along(remainder, raw) + unseen)
-        error += (self.bias + ROUNDING) * np.abs(raw) + own
+        error += (self.bias + SOLVE_ERROR) * np.abs(raw) + own
         return raw, error
 
 

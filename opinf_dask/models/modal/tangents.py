@@ -13,8 +13,8 @@ from opinf_dask.models.operators import Operators, Theta
 from opinf_dask.parameters.derivatives import jacobian_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.linearization import Sensitivity
-from opinf_dask.problems.stacks import divide
 from opinf_dask.problems.structure import Structure
+from opinf_dask.solvers.stacks import divide
 
 # The Jacobians of one pass hold this many numbers (8 MB).
 _NUMBERS = 2**20

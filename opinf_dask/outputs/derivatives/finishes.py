@@ -14,7 +14,7 @@ from opinf_dask.outputs.norms import Root
 from opinf_dask.outputs.poles import LeastDamping, Margin
 from opinf_dask.parameters.differences import difference, with_column
 from opinf_dask.problems.derivatives import partials
-from opinf_dask.problems.stacks import divide
+from opinf_dask.solvers.stacks import divide
 
 
 def unchanged(finish: Finish, raw: Array, slope: Array, table: Array) -> Array:

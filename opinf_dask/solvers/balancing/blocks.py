@@ -21,6 +21,7 @@ from opinf_dask.solvers.balancing.graph import (
 
 #: A coupling this far below its states' rates does not tie their units together.
 WEAK = np.log(1e-4)
+#: The least and most sweeps of Osborne's iteration. Between them, it visits so many edges in all.
 SWEEPS, SWEPT_ENTRIES = (20, 400), 2e7
 
 

@@ -19,6 +19,7 @@ MILD = np.log(4.0)
 REASONABLE = np.log(64.0)
 #: The squares of the factors must stay within the range of double precision.
 FARTHEST = 340.0
+#: Conjugate gradient steps. Each spreads a misfit by one edge, and costs one product with A.
 SMOOTHING_STEPS = 200
 
 

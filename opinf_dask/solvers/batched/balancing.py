@@ -1,4 +1,4 @@
-"""Scaling each point's states and equations by powers of two, which is exact."""
+"""Putting each point's equations into the units that `solvers.balancing` finds, which is exact."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.balancing import balance, symmetrizing_factors
+from opinf_dask.solvers.balancing import (
+    IMBALANCE,
+    balance,
+    equilibration,
+    osborne,
+    symmetrizing_factors,
+)
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import BALANCING_STEPS, IMBALANCE, TINY
-from opinf_dask.solvers.batched.stacks import binary, diagonals, flat, outer, per_point, times
+from opinf_dask.solvers.stacks import TINY, binary, diagonals, flat, outer, per_point, times
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ def balanced(given: Equations) -> Balanced:
     rows = columns = np.ones((len(given), given.n))
     equations = given
     if given.E is not None:
-        rows, columns = _equilibrated(abs(given.E))
+        rows, columns = equilibration(given.E)
         equations = _scaled(given, rows, columns)
     states = _states(equations)
     return _in_units(given, rows / states, columns * states)
@@ -83,44 +88,12 @@ def _scaled(given: Equations, rows: Array, columns: Array) -> Equations:
     return given.map(lambda name, matrix: matrix * factors[name])
 
 
-def _equilibrated(size: Array) -> tuple[Array, Array]:
-    """Ruiz's scaling of rows and columns to a largest entry near 1. It keeps a symmetry."""
-    rows, columns = np.ones(size.shape[:2]), np.ones(size.shape[:2])
-    for _ in range(BALANCING_STEPS):
-        scaled = size * outer(rows, columns)
-        r, c = binary(np.sqrt(scaled.max(axis=2))), binary(np.sqrt(scaled.max(axis=1)))
-        going = ((r != 1) | (c != 1)).any(axis=1, keepdims=True)
-        if not going.any():
-            break
-        rows, columns = rows / r, columns / c
-    return rows, columns
-
-
 def _states(equations: Equations) -> Array:
-    """Osborne's balancing of A, or of a Riccati equation's Hamiltonian, for all states at once.
-
-    The diagonal counts too, or the states of a triangular matrix would drift apart for ever. See
-    Osborne, On pre-conditioning of matrices, J. ACM, 1960.
-    """
     A = abs(equations.A) if equations.coupling is None else abs(equations.A).sum(axis=1)
     if equations.E is not None:
         rate = 1.0 if equations.discrete else per_point(diagonals(A).mean(axis=1), A)
         A = A + rate * abs(equations.E)
-    d = np.ones(A.shape[:2])
-    if equations.quadratic:
-        G, Q = _reach(equations), abs(equations.Q)
-        g, q = flat(G).max(axis=1), flat(Q).max(axis=1)
-        d *= binary((g / q) ** 0.25)[:, None]
-    for _ in range(BALANCING_STEPS):
-        row, column = times(A, d), times(A.mT, 1 / d)
-        if equations.quadratic:
-            row, column = row + times(G, 1 / d), column + times(Q, d)
-        ratio = np.where(np.minimum(row, column) > TINY, row / column / d / d, 1.0)
-        going = (np.maximum(ratio, 1 / ratio) > IMBALANCE).any(axis=1, keepdims=True)
-        if not going.any():
-            break
-        d = np.where(going, d * ratio**0.25, d)
-    return binary(d)
+    return osborne(A, _reach(equations) if equations.quadratic else None, abs(equations.Q))
 
 
 def _reach(equations: Equations) -> Array:

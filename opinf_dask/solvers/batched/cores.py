@@ -10,7 +10,7 @@ from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched import doubling, hierarchy, inverses, thin
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.stacks import norms, per_point
+from opinf_dask.solvers.stacks import norms, per_point
 
 #: The relative residual that is left as it is. A correction may be as large as its root.
 ENOUGH = 1e-11

@@ -6,7 +6,7 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.inverses import typical_rate
 from opinf_dask.solvers.batched.rules import DOUBLINGS, NEGLIGIBLE
-from opinf_dask.solvers.batched.stacks import binary, inverse, norms, per_point, symmetric
+from opinf_dask.solvers.stacks import binary, inverse, norms, per_point, symmetric
 
 
 def doubled(equations: Equations, start: Array | None = None, steps: int = DOUBLINGS) -> Array:

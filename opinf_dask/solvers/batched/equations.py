@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Indices, Mask
-from opinf_dask.solvers.batched import stacks
-from opinf_dask.solvers.batched.rules import EPS, MAX_CONDITION, TINY
-from opinf_dask.solvers.batched.stacks import diagonals, flat, per_point, symmetric, times
+from opinf_dask.common.arrays import EPS, Array, Indices, Mask
+from opinf_dask.solvers import stacks
+from opinf_dask.solvers.batched.rules import MAX_CONDITION
 from opinf_dask.solvers.batched.verdict import perturbation
 from opinf_dask.solvers.batched.wide import Wide
+from opinf_dask.solvers.stacks import TINY, diagonals, flat, per_point, symmetric, times
 
 NAMES = ("A", "Q", "E", "B", "R", "S", "G", "coupling")
 
@@ -82,7 +82,7 @@ class Equations:
         """Where E is invertible to working precision, in these units."""
         if self.E is None:
             return np.ones(len(self), bool)
-        return stacks.regular(self.E, self.inverse_mass)
+        return stacks.norms(self.E) * stacks.norms(self.inverse_mass) < MAX_CONDITION * self.n**0.5
 
     def weight(self, X: Array | None) -> Array:
         """The matrix that the gain inverts: R, or R + BᵀXB in discrete time. None is X = 0."""

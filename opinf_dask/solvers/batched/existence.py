@@ -7,13 +7,13 @@ Equations, 1995).
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Flags, Indices, Mask
+from opinf_dask.common.arrays import EPS, Array, Flags, Indices, Mask
 from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched import doubling
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import EPS, PENDING
-from opinf_dask.solvers.batched.stacks import diagonals, eigenpairs, inverse, norms, outer
+from opinf_dask.solvers.batched.rules import PENDING
 from opinf_dask.solvers.dense.pencil import margins
+from opinf_dask.solvers.stacks import diagonals, eigenpairs, inverse, norms, outer
 
 #: A relative distance between eigenvalues that rounding does not explain. It splits a triple
 #: eigenvalue by the cube root of EPS.

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Flags, Indices, Mask
+from opinf_dask.common.arrays import EPS, Array, Flags, Indices, Mask
 from opinf_dask.errors import Cause
-from opinf_dask.solvers import dense
-from opinf_dask.solvers.batched import doubling, existence, inverses, stacks
+from opinf_dask.solvers import dense, stacks
+from opinf_dask.solvers.batched import doubling, existence, inverses
 from opinf_dask.solvers.batched.balancing import Balanced, alternatives, balanced
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
@@ -21,7 +21,6 @@ from opinf_dask.solvers.batched.refinement import Checked, judged, refined
 from opinf_dask.solvers.batched.rules import (
     ACCEPTED,
     DOUBLINGS,
-    EPS,
     LOOSE,
     PENDING,
     REFINEMENTS,
@@ -29,10 +28,10 @@ from opinf_dask.solvers.batched.rules import (
     SMALL_STEP,
     probes,
 )
-from opinf_dask.solvers.batched.stacks import diagonals, finite, flat, norms, safe_norms
 from opinf_dask.solvers.batched.verdict import Inverse, is_within
 from opinf_dask.solvers.dense.elimination import MAX_UNKNOWNS
 from opinf_dask.solvers.dense.pencil import STIFF, margins
+from opinf_dask.solvers.stacks import diagonals, finite, flat, norms, safe_norms
 
 #: Points are taken in groups whose matrices have about this many entries, to stay in the cache.
 GROUP_ENTRIES = 2**15

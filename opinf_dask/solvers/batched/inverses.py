@@ -8,22 +8,14 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import EPS, Array, Indices
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers import dense
-from opinf_dask.solvers.batched import stacks
+from opinf_dask.solvers import dense, stacks
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import (
-    EPS,
-    MAX_CONDITION,
-    NEGLIGIBLE,
-    ROUGH,
-    SQUARINGS,
-    TRANSIENT,
-)
-from opinf_dask.solvers.batched.stacks import diagonals, flat, norms, outer, per_point, symmetric
+from opinf_dask.solvers.batched.rules import MAX_CONDITION, NEGLIGIBLE, ROUGH, SQUARINGS, TRANSIENT
 from opinf_dask.solvers.batched.verdict import Inverse
 from opinf_dask.solvers.dense.pencil import margins
+from opinf_dask.solvers.stacks import diagonals, flat, norms, outer, per_point, symmetric
 
 #: How far below zero rounding may put an eigenvalue of a definite X with a unit diagonal.
 _INERTIA_ROUNDING = 1000 * EPS

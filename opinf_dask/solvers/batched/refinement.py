@@ -6,11 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.solvers.batched.equations import Equations, Linear
 from opinf_dask.solvers.batched.rules import (
     ACCEPTED,
-    EPS,
     EVENING_STEPS,
     REFINEMENTS,
     RESIDUALS,
@@ -19,8 +18,8 @@ from opinf_dask.solvers.batched.rules import (
     SMALL_STEP,
     UNEVEN,
 )
-from opinf_dask.solvers.batched.stacks import dominant, finite, flat, norms, per_point
 from opinf_dask.solvers.batched.verdict import Inverse, LeftSide, judge
+from opinf_dask.solvers.stacks import dominant, finite, flat, norms, per_point
 
 
 @dataclass(frozen=True)

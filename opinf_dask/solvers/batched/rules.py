@@ -7,19 +7,13 @@ from functools import cache
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.dense.kernels import EPS as EPS
+from opinf_dask.common.arrays import EPS, Array
 
-#: Added to divisors. Its reciprocal still leaves room below overflow.
-TINY = 1e-290
 #: In place of a `Cause`: no method has decided on the point yet.
 PENDING = 255
 
 #: With a larger condition number, the rounding of a balanced matrix leaves no digit of its inverse.
 MAX_CONDITION = 1 / (8 * EPS)
-#: Balancing stops when each state's row and column are within this factor of each other. Each step
-#: halves the imbalance in decades, so the limit on steps is only met by a matrix that drifts.
-IMBALANCE, BALANCING_STEPS = 8.0, 40
 
 #: A sum of n terms is wrong by up to n/2 times EPS of their sizes. A residual within about that is
 #: left as it is, and a larger one is refined in up to so many steps.

@@ -13,9 +13,9 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.solvers.batched.batch import Batch
-from opinf_dask.solvers.batched.rules import DOUBTFUL, EPS, RESIDUALS, ROUNDINGS
+from opinf_dask.solvers.batched.rules import DOUBTFUL, RESIDUALS, ROUNDINGS
 
 #: Above this size, inverting L takes about as long as the batched solvers do.
 LARGEST = 12

@@ -9,11 +9,11 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.batched.rules import EPS
+from opinf_dask.common.arrays import EPS, Array
 
 # A factorization costs about as much as this many runs of this many solves with it.
 _RUNS, _USES = 4, 7
+# With more factorizations than this, ADI costs as much as the Schur form that it would spare.
 _MAX_SHIFTS = 8
 # Shifts reach this factor beyond the spectrum, at whose ends they would otherwise damp less.
 _REACH = 5.0

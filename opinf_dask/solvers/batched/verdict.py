@@ -12,26 +12,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.solvers.batched.rules import (
     DOUBTFUL,
-    EPS,
     LOOSE,
     LOOSE_QUADRATIC,
     NOISE_FLOOR,
     SIMPLE,
     probes,
 )
-from opinf_dask.solvers.batched.stacks import (
-    diagonals,
-    finite,
-    flat,
-    norms,
-    outer,
-    per_point,
-    symmetric,
-)
 from opinf_dask.solvers.batched.wide import Wide
+from opinf_dask.solvers.stacks import diagonals, finite, flat, norms, outer, per_point, symmetric
 
 #: The number of sampled perturbations, and their size in units of the matrices' rounding. Four
 #: such samples all fall short of half of a rounding error's effect once in about 10⁵ entries.

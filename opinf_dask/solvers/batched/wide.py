@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.batched.stacks import binary
+from opinf_dask.solvers.stacks import binary
 
 
 @dataclass(frozen=True)

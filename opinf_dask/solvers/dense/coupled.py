@@ -15,10 +15,11 @@ import scipy.linalg
 from opinf_dask.common.arrays import Array
 from opinf_dask.solvers.dense.elimination import eliminated, is_small
 from opinf_dask.solvers.dense.gmres import gmres
-from opinf_dask.solvers.dense.kernels import lyapunov_operator, norm, product, symmetric_part
+from opinf_dask.solvers.dense.kernels import lyapunov_operator, norm, product
 from opinf_dask.solvers.dense.pencil import Form, forms
 from opinf_dask.solvers.dense.refinement import SHARP_GAP, Inverse, Unreliable, refined, relative
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stacks import symmetric
 
 
 @np.errstate(all="ignore")
@@ -61,7 +62,7 @@ def coupled_inverses(A: Sequence[Array] | Array, coupling: Array) -> Iterator[In
 
     if is_small(shape):
         yield Inverse(eliminated(apply, shape), "elimination")
-    generic = symmetric_part(np.random.default_rng(0).standard_normal(shape))
+    generic = symmetric(np.random.default_rng(0).standard_normal(shape))
     for mixing in _mixings(A, coupling):
         sweep = _Sweep.of(A, coupling, mixing)
         with suppress(Unreliable):

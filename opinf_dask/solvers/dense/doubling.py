@@ -16,10 +16,9 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.solvers.dense.hamiltonian import central_modulus
 from opinf_dask.solvers.dense.kernels import (
-    EPS,
     add_to_diagonal,
     congruence,
     flush,

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.solvers.dense.elimination import unpacked
-from opinf_dask.solvers.dense.kernels import EPS, binary_scale, norm
+from opinf_dask.solvers.dense.kernels import binary_scale, norm
 from opinf_dask.solvers.dense.refinement import Operator, Unreliable
 
-#: Cycles start short and grow while GMRES is slow, until their basis takes this many bytes.
-KRYLOV_BYTES = 2**28
-SHORTEST_CYCLE, LONGEST_CYCLE = 20, 1000
+#: Cycles start short and grow while GMRES is slow, within these lengths and this memory.
+SHORTEST_CYCLE, LONGEST_CYCLE, KRYLOV_BYTES = 20, 1000, 2**28
+#: Cycles that each halve the residual reach the default tolerance in fewer than this.
 MAX_CYCLES = 40
 
 

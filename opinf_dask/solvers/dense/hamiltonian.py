@@ -13,15 +13,9 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.dense.kernels import (
-    LU,
-    add_to_diagonal,
-    norm,
-    product,
-    real_schur,
-    symmetric_part,
-)
+from opinf_dask.solvers.dense.kernels import LU, add_to_diagonal, norm, product, real_schur
 from opinf_dask.solvers.dense.refinement import Unreliable
+from opinf_dask.solvers.stacks import symmetric
 
 ON_THE_AXIS = "the Hamiltonian matrix has eigenvalues on the imaginary axis"
 #: With scaling, the iteration needs about ten steps. Many more mean an eigenvalue on the axis.
@@ -56,7 +50,7 @@ def schur_solution(A: Array, G: Array, Q: Array) -> Array:
     top = LU.of(U[:n, :n])
     if not top.rcond > 0:
         raise Unreliable("an unstable mode cannot be controlled")
-    return unit * symmetric_part(top.solve(U[n:, :n].T, transposed=True))
+    return unit * symmetric(top.solve(U[n:, :n].T, transposed=True))
 
 
 def sign_solution(A: Array, G: Array, Q: Array) -> Array:
@@ -88,7 +82,7 @@ def sign_solution(A: Array, G: Array, Q: Array) -> Array:
     W /= rows
     if not np.isfinite(W).all():
         raise Unreliable("the solution overflows")
-    return symmetric_part(-scipy.linalg.lstsq(W[:, n:], W[:, :n], 1e-300, lapack_driver="gelsy")[0])
+    return symmetric(-scipy.linalg.lstsq(W[:, n:], W[:, :n], 1e-300, lapack_driver="gelsy")[0])
 
 
 def _hamiltonian(A: Array, G: Array, Q: Array) -> Array:

@@ -12,9 +12,9 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.solvers.stacks import symmetric
 
-EPS = float(np.finfo(np.float64).eps)
 #: Rows at a time in `symmetric_product`: enough for BLAS to run at its full speed.
 PANEL = 128
 
@@ -28,25 +28,18 @@ def product(A: Array, B: Array) -> Array:
     ).T
 
 
-def symmetric_part(X: Array) -> Array:
-    """(X + Xᵀ)/2 over the last two axes, symmetric to the last bit."""
-    S = X + X.mT
-    S *= 0.5
-    return S
-
-
 def symmetric_product(A: Array, B: Array) -> Array:
     """A @ B where that is known to be symmetric, computing little more than one triangle."""
     n = len(A)
     if n <= 2 * PANEL:
-        return symmetric_part(product(A, B))
+        return symmetric(product(A, B))
     A, B = np.ascontiguousarray(A), np.asfortranarray(B)
     C = np.empty((n, n))
     for start in range(0, n, PANEL):
         rows = slice(start, start + PANEL)
         panel = product(A[rows], B[:, start:])
         C[rows, start:], C[start:, rows] = panel, panel.T
-        C[rows, rows] = symmetric_part(panel[:, :PANEL])
+        C[rows, rows] = symmetric(panel[:, :PANEL])
     return C
 
 

@@ -7,19 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import EPS, Array, Indices
 from opinf_dask.errors import Cause, SolverError
 from opinf_dask.solvers.dense import triangular
-from opinf_dask.solvers.dense.kernels import (
-    EPS,
-    LU,
-    add_to_diagonal,
-    congruence,
-    norm,
-    real_schur,
-    symmetric_part,
-)
+from opinf_dask.solvers.dense.kernels import LU, add_to_diagonal, congruence, norm, real_schur
 from opinf_dask.solvers.dense.refinement import Unreliable
+from opinf_dask.solvers.stacks import symmetric
 
 #: Rates that span more than this leave the slowest less than half of its digits in a Schur form.
 STIFF = 1e8
@@ -112,7 +105,7 @@ def factor_mass(E: Array | None) -> LU | None:
 def with_mass(Y: Array, mass: LU | None) -> Array:
     """The X with EᵀXE = Y, which must be finite."""
     if mass is not None:
-        Y = symmetric_part(mass.solve(mass.solve(Y, transposed=True).T, transposed=True))
+        Y = symmetric(mass.solve(mass.solve(Y, transposed=True).T, transposed=True))
     if not np.isfinite(Y).all():
         raise Unreliable("the solution overflows")
     return Y

@@ -9,23 +9,16 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import SolverError
 from opinf_dask.solvers.dense.doubling import discrete_doubling_solution, doubling_solution
 from opinf_dask.solvers.dense.hamiltonian import schur_solution, sign_solution
-from opinf_dask.solvers.dense.kernels import (
-    EPS,
-    LU,
-    binary_scale,
-    norm,
-    product,
-    symmetric_part,
-    symmetric_product,
-)
+from opinf_dask.solvers.dense.kernels import LU, binary_scale, norm, product, symmetric_product
 from opinf_dask.solvers.dense.lyapunov import SAFE_MARGIN, apply, lyapunov_inverses, norm_bound
 from opinf_dask.solvers.dense.pencil import factor_mass, with_mass
 from opinf_dask.solvers.dense.refinement import Unreliable, refined, relative
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.stacks import symmetric
 
 
 @dataclass(frozen=True)
@@ -114,7 +107,7 @@ class Riccati:
                 A, Q = A - product(self.B, K), Q - symmetric_product(self.S, K)
         assert G is not None
         if mass is not None:
-            A, G = mass.solve(A), symmetric_part(mass.solve(mass.solve(G).T))
+            A, G = mass.solve(A), symmetric(mass.solve(mass.solve(G).T))
         a, g, q = norm(A), norm(G), norm(Q)
         if not np.isfinite([a, g, q]).all():
             raise Unreliable("the terms overflow")
@@ -134,7 +127,7 @@ class Riccati:
         length = binary_scale(norm(self.B))
         unit = binary_scale(max(float(np.abs(self.Q).max()), norm(self.R) / length / length))
         B, S = self.B / length, None if self.S is None else self.S / length / unit
-        Q, R = symmetric_part(self.Q) / unit, symmetric_part(self.R) / length / length / unit
+        Q, R = symmetric(self.Q) / unit, symmetric(self.R) / length / length / unit
         try:
             return unit * scipy.linalg.solve_discrete_are(
                 self.A, B, Q, R, self.E, S, balanced=False

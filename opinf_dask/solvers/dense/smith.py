@@ -10,9 +10,8 @@ XA + BX = C, SIAM J. Appl. Math., 1968.
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.solvers.dense.kernels import (
-    EPS,
     add_to_diagonal,
     congruence,
     flush,

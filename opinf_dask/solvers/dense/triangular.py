@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import blas, lapack, rsf2csf
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.dense.kernels import product, symmetric_part
+from opinf_dask.solvers.dense.kernels import product
+from opinf_dask.solvers.stacks import symmetric
 
 #: Blocks up to this size fit the first cache, three at a time.
 LEAF = 48
@@ -20,7 +21,7 @@ def lyapunov(T: Array, C: Array) -> None:
     """Solve TᵀY + YT = C for symmetric C."""
     if len(T) <= LEAF:
         _sylvester(T, T, C)
-        C[:] = symmetric_part(C)
+        C[:] = symmetric(C)
         return
     a, b = _halves(T)
     lyapunov(T[a, a], C[a, a])
@@ -36,7 +37,7 @@ def stein(T: Array, C: Array) -> None:
     """Solve TᵀYT − Y = C for symmetric C, inverting neither T nor T ± I."""
     if len(T) <= LEAF:
         _discrete_sylvester(T, T, C)
-        C[:] = symmetric_part(C)
+        C[:] = symmetric(C)
         return
     a, b = _halves(T)
     stein(T[a, a], C[a, a])
@@ -65,7 +66,7 @@ def graded(T: Array, C: Array, discrete: bool) -> Array:
             np.multiply(lower, T[j, j], out=work)
         np.fill_diagonal(work, diagonal * T[j, j] - 1 if discrete else diagonal + T[j, j])
         Y[:, j] = blas.ztrsv(work, Y[:, j] - known, lower=1)
-    return symmetric_part((U @ Y @ U.conj().T).real)
+    return symmetric((U @ Y @ U.conj().T).real)
 
 
 def _halves(T: Array) -> tuple[slice, slice]:

@@ -11,12 +11,11 @@ import numba
 import numpy as np
 from numba import types
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.common.compiling import OPTIONS, kernel
 
-_EPS = float(np.finfo(float).eps)
 # A smaller sum of squares has lost digits. The largest entry is about 1, so it counts as zero.
-_UNDERFLOW = float(np.finfo(float).tiny) / _EPS
+_UNDERFLOW = float(np.finfo(float).tiny) / EPS
 # As in LAPACK's dlahqr: the steps allowed for an eigenvalue, and how often a shift is exceptional.
 _MOST_STEPS, _EXCEPTIONAL = 300, 10
 
@@ -90,9 +89,9 @@ def _deflate(H: Array, high: int) -> int:
         entry, nearby = abs(H[k, k - 1]), abs(H[k - 1, k - 1]) + abs(H[k, k])
         if nearby == 0 and k > 1:
             nearby = abs(H[k - 1, k - 2])
-        if entry <= _EPS * nearby or entry**2 < _UNDERFLOW:
+        if entry <= EPS * nearby or entry**2 < _UNDERFLOW:
             gap = abs(H[k - 1, k - 1] - H[k, k])
-            graded = entry * abs(H[k - 1, k]) > _EPS * abs(H[k, k]) * gap
+            graded = entry * abs(H[k - 1, k]) > EPS * abs(H[k, k]) * gap
             if not graded or entry**2 < _UNDERFLOW:
                 H[k, k - 1] = 0.0
                 return k

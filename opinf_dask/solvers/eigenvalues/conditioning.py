@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.batched.stacks import diagonals, norms
+from opinf_dask.solvers.stacks import diagonals, norms
 
 # The search for ρ narrows it to this factor. So many bisections do that for any two floats.
 _PRECISION, _BISECTIONS = 2.0, 12

@@ -15,15 +15,15 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from opinf_dask.common import compiling
-from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.batched.stacks import binary, diagonals, finite, inverse, norms
+from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.solvers.balancing import pencil_equilibration
 from opinf_dask.solvers.eigenvalues.conditioning import condition_numbers, radii
 from opinf_dask.solvers.eigenvalues.schur import triangular
+from opinf_dask.solvers.stacks import binary, diagonals, finite, inverse, norms
 
-_EPS = float(np.finfo(float).eps)
 # The backward error of QR and QZ over the Frobenius norm. On 10⁵ random matrices of size 2 to 30,
 # the largest that an eigenvalue showed against extended precision was 11 roundings.
-_BACKWARD = 20 * _EPS
+_BACKWARD = 20 * EPS
 # Forming E⁻¹A may cost this factor of accuracy, in Skeel's condition number of E.
 _WELL_CONDITIONED = 1e3
 # The triangular forms of one pass hold this many entries, and so stay in the processor's cache.
@@ -33,8 +33,6 @@ _COMPILED = "opinf_dask.solvers.eigenvalues.compiled"
 _LARGEST_COMPILED = 75
 # Compiling takes a few seconds, so it waits until LAPACK and NumPy have used about as much.
 _COLD_SECONDS = 2.0
-# Each sweep of the scaling of a pencil about halves the logarithm of what is left to scale.
-_SCALING_SWEEPS = 12
 
 
 class Eigensystem(NamedTuple):
@@ -90,7 +88,7 @@ def _standard_form(
     regular = np.sqrt(skeel * skeel.mT).sum(axis=2).max(axis=1) < _WELL_CONDITIONED
     if change is not None:
         sizes = np.abs(inverses) @ np.abs(A)
-        change = np.abs(inverses) @ (change + (2 * _EPS * np.abs(E) + drift) @ sizes)
+        change = np.abs(inverses) @ (change + (2 * EPS * np.abs(E) + drift) @ sizes)
     return inverses @ A, change, np.broadcast_to(regular, len(A))
 
 
@@ -125,7 +123,7 @@ def _by_qr(F: Array, change: Array | None) -> tuple[Array, Array | float]:
 
 
 def _by_qz(A: Array, E: Array, change: Array | None, drift: Array) -> tuple[Array, Array | float]:
-    scales = _equilibration(A, E)
+    scales = pencil_equilibration(A, E)
     A, E = A * scales, E * scales
     S, P, *_ = scipy.linalg.qz(A, E, output="complex", check_finite=False)
     sizes = scipy.linalg.norm(A), scipy.linalg.norm(E) or 1.0
@@ -144,17 +142,3 @@ def _by_qz(A: Array, E: Array, change: Array | None, drift: Array) -> tuple[Arra
         errors = radii(T[None], size[None], floor[None], kappa)[0] + np.abs(values - own)
     values[infinite], errors[infinite] = np.inf, 0.0
     return values, errors
-
-
-def _equilibration(A: Array, E: Array) -> Array:
-    """Factors lᵢrⱼ, powers of two, that give |A|² + |E|² equal sums in all rows and columns.
-
-    The method is Lemonnier and Van Dooren's (SIAM Journal on Matrix Analysis and Applications,
-    2006).
-    """
-    weights = sum((matrix / (np.abs(matrix).max() or 1.0)) ** 2 for matrix in (A, E))
-    right = np.ones(len(A))
-    for _ in range(_SCALING_SWEEPS):
-        left = 1 / binary(weights @ right)
-        right = 1 / binary(left @ weights)
-    return np.outer(binary(np.sqrt(left)), binary(np.sqrt(right)))

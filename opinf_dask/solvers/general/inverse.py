@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Mask
-from opinf_dask.solvers.batched import inverses, stacks
+from opinf_dask.common.arrays import EPS, Array, Mask
+from opinf_dask.solvers import stacks
+from opinf_dask.solvers.batched import inverses
 from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import EPS, TINY
-from opinf_dask.solvers.batched.stacks import diagonals, flat, norms, per_point
 from opinf_dask.solvers.batched.verdict import Inverse
+from opinf_dask.solvers.stacks import TINY, diagonals, flat, norms, per_point
 from opinf_dask.solvers.sylvester import SylvesterSum
 
 #: Up to this size, elimination on the n(n + 1)/2 unknowns is faster than the iteration.

@@ -12,12 +12,15 @@ from typing import Protocol
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import EPS, REFINEMENTS, RESIDUALS, TINY
-from opinf_dask.solvers.batched.stacks import (
+from opinf_dask.solvers.batched.rules import REFINEMENTS, RESIDUALS
+from opinf_dask.solvers.batched.verdict import Inverse, judge
+from opinf_dask.solvers.general.inverse import group_size, invert
+from opinf_dask.solvers.stacks import (
+    TINY,
     diagonals,
     dominant,
     finite,
@@ -26,8 +29,6 @@ from opinf_dask.solvers.batched.stacks import (
     safe_norms,
     symmetric,
 )
-from opinf_dask.solvers.batched.verdict import Inverse, judge
-from opinf_dask.solvers.general.inverse import group_size, invert
 from opinf_dask.solvers.sylvester import SylvesterSum
 
 # Newton's method halves a start that is far too large in each step, and then converges at once.

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Indices, Mask
-from opinf_dask.solvers.batched import stacks
-from opinf_dask.solvers.batched.stacks import diagonals, flat, symmetric
+from opinf_dask.solvers import stacks
+from opinf_dask.solvers.stacks import diagonals, flat, symmetric
 
 # Doubling a flow whose F has grown to g loses about g² roundings, so this costs three digits.
 _GROWTH = 30.0

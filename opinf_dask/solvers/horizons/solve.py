@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from opinf_dask.common import compiling
-from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.errors import Cause
-from opinf_dask.solvers.batched import stacks
+from opinf_dask.solvers import stacks
 from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.rules import EPS, TINY
-from opinf_dask.solvers.batched.stacks import diagonals, finite, per_point, symmetric
 from opinf_dask.solvers.batched.verdict import judge_by_samples, perturbation
 from opinf_dask.solvers.horizons import flows
 from opinf_dask.solvers.horizons.flows import Flow
 from opinf_dask.solvers.horizons.steps import continuous_step, discrete_step
+from opinf_dask.solvers.stacks import TINY, diagonals, finite, per_point, symmetric
 
 _COMPILED = f"{__package__}.compiled"
 # The kernel's tiles leave the cache above this size, and BLAS does as well.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import factorial
 
 from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.batched import stacks
-from opinf_dask.solvers.batched.stacks import diagonals, symmetric
+from opinf_dask.solvers import stacks
 from opinf_dask.solvers.horizons.flows import Flow
+from opinf_dask.solvers.stacks import diagonals, symmetric
 
 # A step spans at most this share of the fastest time scale. The Lyapunov operator is twice as fast
 # as A, so the first term that a series leaves out is (1/4)¹² / 13! = 1e-17 of the first.

@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.factors import column_norms, eigenpairs
 from opinf_dask.solvers.low_rank.pencil import Pencil, SingularShift
 from opinf_dask.solvers.low_rank.shifts import Projector, plan

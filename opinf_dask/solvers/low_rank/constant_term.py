@@ -3,10 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.common.matrices import dense
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.adi import MAX_RANK
 from opinf_dask.solvers.low_rank.factors import (
     TallQR,

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh, lapack, svd
 
-from opinf_dask.common.arrays import Array
-from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.common.arrays import EPS, Array
 
 
 def side_by_side(blocks: Sequence[Array]) -> Array:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.common.matrices import dense
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import EPS, binary_scale
+from opinf_dask.solvers.dense.kernels import binary_scale
 from opinf_dask.solvers.low_rank.adi import Diverged, Iterate, iterate
 from opinf_dask.solvers.low_rank.constant_term import normalized, without_square
 from opinf_dask.solvers.low_rank.factors import TallQR, frobenius_norm

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import pinv
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.errors import Cause, SolverError
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.adi import Iterate
 from opinf_dask.solvers.low_rank.factors import TallQR, column_norms, eigenpairs, graded_eigenpairs
 from opinf_dask.solvers.low_rank.pencil import Pencil

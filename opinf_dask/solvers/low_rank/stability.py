@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.arrays import EPS, Array, Matrix
 from opinf_dask.errors import SolverError
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.dense.pencil import margins
 from opinf_dask.solvers.low_rank.adi import damp
 from opinf_dask.solvers.low_rank.definite import cholesky

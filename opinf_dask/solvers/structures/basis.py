@@ -6,8 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from opinf_dask.common.arrays import Array, Indices
-from opinf_dask.solvers.dense.kernels import EPS
+from opinf_dask.common.arrays import EPS, Array, Indices
 from opinf_dask.solvers.structures.companion import Companion
 
 # Below this share of its length, what orthogonalization leaves of a vector is mostly rounding.

@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from opinf_dask.common.arrays import Array, Indices, Mask
+from opinf_dask.common.arrays import EPS, Array, Indices, Mask
 from opinf_dask.errors import Cause
 from opinf_dask.solvers import batched, dense
 from opinf_dask.solvers.border import BorderModes
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.dense.pencil import Form, forms
 from opinf_dask.solvers.result import unstable
 from opinf_dask.solvers.structures.basis import Basis, Projected

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import warn
-from opinf_dask.solvers.dense.kernels import EPS
 from opinf_dask.solvers.low_rank.factors import TallQR, eigenpairs
 from opinf_dask.solvers.result import Solved
 from opinf_dask.solvers.structures.basis import Basis

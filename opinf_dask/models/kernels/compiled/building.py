@@ -4,11 +4,11 @@ from functools import partial
 
 from numba import types
 
-from opinf_dask.common import compiling
+from opinf_dask.common import compiling, status
 from opinf_dask.common.simd.routines import SOURCES
 from opinf_dask.models.kernels import rules
 
-kernel = partial(compiling.kernel, sources=[rules.__file__, *SOURCES])
+kernel = partial(compiling.kernel, sources=[rules.__file__, status.__file__, *SOURCES])
 
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "A", readonly=True)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.common.simd.lanes import WIDTH, smaller, spread, sqrt, where
 from opinf_dask.common.simd.memory import (
     BAND,
@@ -23,7 +24,6 @@ from opinf_dask.models.kernels.compiled.building import (
     kernel,
 )
 from opinf_dask.models.kernels.compiled.vectors import load, weighted, weighted_products
-from opinf_dask.models.kernels.rules import Array
 
 
 def feature_norms(F: Array, t0: Array, t1: Array, t2: Array, x: Array) -> Array:

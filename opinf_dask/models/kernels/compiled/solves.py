@@ -4,6 +4,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.common.simd.elimination import factor, layout, substitute
 from opinf_dask.common.simd.lanes import (
     WIDTH,
@@ -24,6 +25,7 @@ from opinf_dask.common.simd.memory import (
     workspace,
 )
 from opinf_dask.common.simd.routines import inlined
+from opinf_dask.common.status import NOT_CONVERGED, SINGULAR
 from opinf_dask.models.kernels.compiled.building import (
     BANDED,
     MATRIX,
@@ -40,24 +42,15 @@ from opinf_dask.models.kernels.compiled.vectors import (
     weighted_products,
 )
 from opinf_dask.models.kernels.quadratic import hessians
-from opinf_dask.models.kernels.rules import (
-    MAX_CONDITION,
-    NOT_CONVERGED,
-    ROUNDING,
-    SAFETY,
-    SINGULAR,
-    Array,
-    Solution,
-    probe,
-    term_norms,
-)
+from opinf_dask.models.kernels.rules import MAX_CONDITION, SAFETY, Solution, probe
+from opinf_dask.solvers.stacks import norms
 
 
 def solve_linear(c: Array, L: Array, t0: Array, t1: Array) -> Solution:
     """Lay out the operators for the lanes, and solve."""
     count, rank = t0.shape[1], c.shape[1]
     x, status = np.empty((count, rank)), np.empty((count, 1), np.uint8)
-    operators = banded(-c.T), _matrices(L), term_norms(L), probe(rank)
+    operators = banded(-c.T), _matrices(L), norms(L), probe(rank)
     room = workspace(len(operators[1]) * BAND + 4 * (rank + BAND) + len(t0) + len(t1))
     _linear(*operators, t0.T, t1.T, layout(rank)[1], room, x, status)
     return x, status[:, 0]
@@ -83,7 +76,7 @@ def solve_quadratic(
         _matrices(L),
         _matrices(hessians(H).transpose(0, 3, 1, 2).reshape(-1, rank, rank)),
         banded(-H.transpose(1, 0, 2).reshape(rank, H.size // rank)),
-        np.concatenate([term_norms(c), term_norms(L), term_norms(H)]),
+        np.concatenate([norms(c), norms(L), norms(H)]),
         probe(rank),
     )
     vectors = 7 * (rank + BAND) + len(t0) + len(t1) + len(t2) * (1 + H.shape[2])
@@ -103,12 +96,12 @@ def _matrices(stack: Array) -> Array:
 
 
 @inlined
-def _coefficients(out: Pointer, t: Array, first: int, norms: Array, offset: int) -> Lanes:
-    """Load the coefficients `t`, and return ``Σ |t[j]| norms[offset + j]``."""
+def _coefficients(out: Pointer, t: Array, first: int, sizes: Array, offset: int) -> Lanes:
+    """Load the coefficients `t`, and return ``Σ |t[j]| sizes[offset + j]``."""
     scale = spread(0.0)
     for j in range(t.shape[1]):
         out[j] = gather(t, first, j)
-        scale += abs(out[j]) * norms[offset + j]
+        scale += abs(out[j]) * sizes[offset + j]
     return scale
 
 
@@ -126,7 +119,7 @@ def _pair(B: Pointer, b: Pointer, p: Array) -> None:
 def _linear(
     minus_c: Array,
     L: Array,
-    norms: Array,
+    sizes: Array,
     p: Array,
     t0: Array,
     t1: Array,
@@ -145,7 +138,7 @@ def _linear(
         load(t, t0, first)
         apply(b, minus_c, t)
         _pair(B, b, p)
-        scale = _coefficients(t, t1, first, norms, 0)
+        scale = _coefficients(t, t1, first, sizes, 0)
         apply(A, L, t)
 
         substitute(A, rank, stride, pivots, factor(A, rank, stride, pivots), B)
@@ -172,7 +165,7 @@ def _newton(
     L: Array,
     D: Array,
     minus_H: Array,
-    norms: Array,
+    sizes: Array,
     p: Array,
     t0: Array,
     t1: Array,
@@ -196,11 +189,11 @@ def _newton(
     features = t + n2
 
     for first in range(0, count, WIDTH):
-        scale0 = _coefficients(t, t0, first, norms, 0)
+        scale0 = _coefficients(t, t0, first, sizes, 0)
         apply(b, minus_c, t)
-        scale1 = _coefficients(t, t1, first, norms, n0)
+        scale1 = _coefficients(t, t1, first, sizes, n0)
         apply(A, L, t)
-        scale2 = _coefficients(t, t2, first, norms, n0 + n1)
+        scale2 = _coefficients(t, t2, first, sizes, n0 + n1)
         load(x, start, first)
         size = norm(x, rank, 1)
         outcome = spread(NOT_CONVERGED)
@@ -216,7 +209,7 @@ def _newton(
                     row[j] += linear[j]
                 right[i] = total
             scale = scale1 + scale2 * size
-            settled = norm(right, rank, 1) <= ROUNDING * (scale0 + scale * size)
+            settled = norm(right, rank, 1) <= EPS * (scale0 + scale * size)
 
             exchanged = factor(J, rank, stride, pivots)
             _pair(B, right, p)

@@ -1,9 +1,9 @@
 """Operations on vectors of `Lanes`, shared by the kernels."""
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.common.simd.lanes import Lanes, spread, sqrt
 from opinf_dask.common.simd.memory import BAND, Pointer, apply_band, gather
 from opinf_dask.common.simd.routines import inlined
-from opinf_dask.models.kernels.rules import Array
 
 
 @inlined

@@ -1,5 +1,6 @@
 """From the matrices as they are given to balanced ones, and the inverses of E and R."""
 
+from opinf_dask.common.arrays import EPS
 from opinf_dask.common.simd.algebra import (
     apply_sizes,
     invert,
@@ -21,8 +22,9 @@ from opinf_dask.common.simd.lanes import (
 from opinf_dask.common.simd.memory import Pointer
 from opinf_dask.common.simd.routines import compact
 from opinf_dask.common.simd.tiles import Tile, shaped
+from opinf_dask.solvers.balancing import BALANCING_STEPS, IMBALANCE
 from opinf_dask.solvers.batched.compiled import layout as at
-from opinf_dask.solvers.batched.rules import BALANCING_STEPS, EPS, IMBALANCE, TINY
+from opinf_dask.solvers.stacks import TINY
 
 #: An E with a larger condition number is left to NumPy.
 WELL_CONDITIONED = 1e10

@@ -12,7 +12,7 @@ from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.compiled.kernel import solve_groups
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.stacks import flat
+from opinf_dask.solvers.stacks import flat
 
 #: Up to this many unknowns, elimination is faster than Smith's series.
 FEW_UNKNOWNS = 21

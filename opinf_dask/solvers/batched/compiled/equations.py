@@ -1,5 +1,6 @@
 """The linear equation that holds near a solution, its residual, and the rounding in that."""
 
+from opinf_dask.common.arrays import EPS
 from opinf_dask.common.simd.algebra import absolute, add, apply_sizes, invert, multiply
 from opinf_dask.common.simd.lanes import Mask, any_lane, larger, smaller, spread, sqrt, where
 from opinf_dask.common.simd.routines import compact
@@ -7,15 +8,14 @@ from opinf_dask.common.simd.tiles import Tile, shaped
 from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.rules import (
     ACCEPTED,
-    EPS,
     EVENING_STEPS,
     RESIDUALS,
     RESOLVED,
     ROUNDINGS,
     SETTLED,
-    TINY,
     UNEVEN,
 )
+from opinf_dask.solvers.stacks import TINY
 
 #: The explicit inverse of a weight leaves EPS times its condition number in K, and the square of
 #: that in the residual. Up to this condition number the square is far below EPS.

@@ -1,5 +1,7 @@
 """The kernel: loading, solving, checking and storing, for one group of points at a time."""
 
+import inspect
+
 import numpy as np
 from numba import types
 
@@ -12,6 +14,8 @@ from opinf_dask.common.simd.memory import gather, pointer, scatter
 from opinf_dask.common.simd.routines import SOURCES, compact
 from opinf_dask.common.simd.tiles import Tile, tile
 from opinf_dask.errors import Cause
+from opinf_dask.solvers import stacks
+from opinf_dask.solvers.balancing import osborne
 from opinf_dask.solvers.batched import rules
 from opinf_dask.solvers.batched.compiled import layout as at
 from opinf_dask.solvers.batched.compiled.balancing import balance, find_sizes
@@ -173,7 +177,7 @@ def _simple(w: Tile, form: int, block: int, places: Indices, good: Mask) -> Mask
     *[_STACK] * 14,
     *[_PLACES, _PROBES, *[types.intp] * 4, types.float64[::1]],
     *[_RESULT, _RESULT, _RESULT, types.uint8[:, ::1]],
-    sources=[rules.__file__, causes.__file__, *SOURCES],
+    sources=[*(inspect.getfile(m) for m in (rules, causes, osborne, stacks)), *SOURCES],
 )
 def solve_groups(
     A: Array,

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Mask
-from opinf_dask.solvers.batched.rules import MAX_CONDITION
+
+#: Added to divisors. Its reciprocal still leaves room below overflow.
+TINY = 1e-290
 
 
 def each(function: Callable[[Array], Array], stack: Array, failed: Array) -> Array:
@@ -28,13 +30,19 @@ def inverse(stack: Array) -> Array:
 
 
 def divide(square: Array, right: Array) -> Array:
-    """square⁻¹ · right at each point. Unlike a product with the inverse, it is backward stable."""
-    m = square.shape[-1]
-    if m == 1:
-        return right / square
-    failed = np.full(right.shape[1:], np.nan)
-    both = np.concatenate([square, right], axis=-1)
-    return each(lambda part: np.linalg.solve(part[..., :m], part[..., m:]), both, failed)
+    """square⁻¹ · right, by a backward stable solve. A 2-D `square` serves all points."""
+    if square.shape[-1] == 1:
+        return right / np.where(square == 0, np.nan, square)
+    if square.ndim == 2 and right.ndim == 3:
+        columns = divide(square, right.transpose(1, 0, 2).reshape(len(square), -1))
+        return columns.reshape(len(square), len(right), right.shape[2]).transpose(1, 0, 2)
+    try:
+        return np.linalg.solve(square, right)
+    except np.linalg.LinAlgError:
+        with np.errstate(all="ignore"):
+            singular = ~(np.abs(np.linalg.slogdet(square).sign) > 0)[..., None, None]
+        safe = np.where(singular, np.eye(square.shape[-1]), square)
+        return np.where(singular, np.nan, np.linalg.solve(safe, right))
 
 
 def cholesky(stack: Array) -> Array:
@@ -52,11 +60,6 @@ def eigenpairs(eig: Callable[[Array], tuple[Array, Array]], stack: Array) -> tup
     n = stack.shape[-1]
     both = each(joined, stack, np.full((n + 1, n), np.nan))
     return both[:, 0], both[:, 1:]
-
-
-def regular(stack: Array, inverses: Array) -> Mask:
-    """Whether each matrix is invertible to working precision."""
-    return norms(stack) * norms(inverses) < MAX_CONDITION * stack.shape[-1] ** 0.5
 
 
 def symmetric_condition(stack: Array, sizes: Array) -> Array:
@@ -99,8 +102,10 @@ def diagonals(stack: Array) -> Array:
 
 
 def symmetric(stack: Array) -> Array:
-    """The symmetric part of each matrix."""
-    return 0.5 * (stack + stack.mT)
+    """The symmetric part of each matrix, to the last bit."""
+    total = stack + stack.mT
+    total *= 0.5
+    return total
 
 
 def outer(left: Array, right: Array) -> Array:
