@@ -84,14 +84,14 @@ class _Sample:
         each, fixed = [0, 0], [0, 0]
         for root, _, names in os.walk(snapshots.store):
             for name in names:
-                own = os.path.basename(root) in snapshots.shelf.arrays and name != "zarr.json"
+                own = os.path.basename(root) in snapshots.arrays.stored and name != "zarr.json"
                 total = each if own else fixed
                 total[0] += os.path.getsize(os.path.join(root, name))
                 total[1] += 1
-        groups = -(-len(snapshots) // snapshots.shelf.group)
+        groups = -(-len(snapshots) // snapshots.arrays.group)
         return cls(
             snapshots.samples[0][1].seconds,
-            (each[0] / groups / snapshots.shelf.group, each[1] / groups),
+            (each[0] / groups / snapshots.arrays.group, each[1] / groups),
             (fixed[0], fixed[1]),
             group_size(snapshots.origin, snapshots.layout, planned),
         )

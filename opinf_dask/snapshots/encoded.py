@@ -13,8 +13,8 @@ import numpy as np
 from opinf_dask.clusters.execution import compute, large_graph, share, token
 from opinf_dask.common.arrays import Array, slices
 from opinf_dask.common.threads import serial_blas
+from opinf_dask.snapshots.arrays import Record, SnapshotArrays
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.shelf import Record, Shelf
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +31,17 @@ _Samples = Sequence[tuple[int, Record]]
 _GROUP, _BLOCK_ENTRIES, _FEWEST_ROWS = 4, 4_000_000, 4096
 
 
-def _read_rows(source: tuple[Shelf, _Samples, Encoding], entries: slice) -> Array:
-    shelf, samples, encoding = source
-    rows = shelf.rows([index for index, _ in samples], entries)
+def _read_rows(source: tuple[SnapshotArrays, _Samples, Encoding], entries: slice) -> Array:
+    arrays, samples, encoding = source
+    rows = arrays.rows([index for index, _ in samples], entries)
     return (rows if encoding.scales is None else rows / encoding.weights(entries)).T
 
 
-def _encode_columns(source: tuple[Shelf, _Samples, Encoding], columns: slice) -> Array:
+def _encode_columns(source: tuple[SnapshotArrays, _Samples, Encoding], columns: slice) -> Array:
     """Encoded snapshots, with the norm of what each has lost in a last row."""
-    shelf, samples, encoding = source
+    arrays, samples, encoding = source
     with serial_blas():
-        return np.array([np.append(*encoding.encode(shelf.read(*s))) for s in samples[columns]]).T
+        return np.array([np.append(*encoding.encode(arrays.read(*s))) for s in samples[columns]]).T
 
 
 def _by_blocks(
@@ -60,11 +60,11 @@ def _by_blocks(
     )
 
 
-def encode_snapshots(shelf: Shelf, samples: _Samples, encoding: Encoding) -> Encoded:
+def encode_snapshots(arrays: SnapshotArrays, samples: _Samples, encoding: Encoding) -> Encoded:
     """Dense snapshots are read straight from the store. Others are encoded once, on the workers."""
-    source, length, count = (shelf, samples, encoding), encoding.length, len(samples)
-    if shelf.dense and encoding.frame is None:
-        rows = shelf.arrays["vectors"].chunks[1]
+    source, length, count = (arrays, samples, encoding), encoding.length, len(samples)
+    if arrays.dense and encoding.frame is None:
+        rows = arrays.stored["vectors"].chunks[1]
         matrix = _by_blocks(_read_rows, source, (length, count), 0, rows)
         return Encoded(encoding, matrix, np.zeros(count))
     columns = _by_blocks(_encode_columns, source, (length + 1, count), 1, _GROUP)

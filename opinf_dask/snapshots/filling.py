@@ -24,7 +24,7 @@ from opinf_dask.clusters.progress import track
 from opinf_dask.clusters.sizing import Sizing
 from opinf_dask.errors import OpInfError, UnstableError, warn
 from opinf_dask.problems.solution import Solution
-from opinf_dask.snapshots.shelf import FAILED, PENDING, SOLVED, Entry, Record, Shelf
+from opinf_dask.snapshots.arrays import FAILED, PENDING, SOLVED, Entry, Record, SnapshotArrays
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.filesystems import await_workers
 from opinf_dask.storage.stores import StoreLike, locate
@@ -61,7 +61,7 @@ def locate_or_scratch(store: StoreLike | None) -> tuple[str, Scratch | None]:
 
 @dataclass(frozen=True)
 class _Job(Generic[_Given]):
-    shelf: Shelf
+    arrays: SnapshotArrays
     produce: Callable[[_Given], Solution]
     longest: float
 
@@ -75,68 +75,68 @@ class _Job(Generic[_Given]):
             if isinstance(error, UnstableError):  # so that training can tell it from a failure
                 record = record._replace(definiteness=-1)
             return Entry(record, f"{kind}{error}")
-        return self.shelf.entry(solution, time.perf_counter() - start)
+        return self.arrays.entry(solution, time.perf_counter() - start)
 
 
-def _solved(shelf: Shelf, indices: Sequence[int]) -> dict[int, Record]:
-    records = zip(indices, shelf.records(indices), strict=True)
+def _solved(arrays: SnapshotArrays, indices: Sequence[int]) -> dict[int, Record]:
+    records = zip(indices, arrays.records(indices), strict=True)
     return {i: record for i, record in records if record.status == SOLVED}
 
 
 def _snapshots(job: _Job[_Given], indices: list[int], arguments: list[_Given]) -> _Outcome:
-    shelf, deadline = job.shelf, time.monotonic() + job.longest
+    arrays, deadline = job.arrays, time.monotonic() + job.longest
     # Dask repeats a task whose worker was lost, which may have written some of it.
-    written, unwritten = _solved(shelf, indices), dict[int, Entry]()
+    written, unwritten = _solved(arrays, indices), dict[int, Entry]()
     given = {i: item for i, item in zip(indices, arguments, strict=True) if i not in written}
-    for group in shelf.grouped(given):
+    for group in arrays.grouped(given):
         for index in group:
             unwritten[index] = job.entry(given[index])
             if late := time.monotonic() > deadline:
                 break
-        if len(group) == shelf.group and index == group[-1]:
+        if len(group) == arrays.group and index == group[-1]:
             entries = {i: unwritten.pop(i) for i in group}
             # If this worker was given up for lost, another has been here, and its work stands.
-            written |= _solved(shelf, group)
-            shelf.put(entries := {i: entry for i, entry in entries.items() if i not in written})
+            written |= _solved(arrays, group)
+            arrays.put(entries := {i: entry for i, entry in entries.items() if i not in written})
             written |= {i: entry.record for i, entry in entries.items()}
         if late:
             break
     return written, unwritten
 
 
-def _check(shelf: Shelf, groups: list[dict[int, Record]]) -> list[int]:
-    return [i for records in groups if not shelf.is_intact(records) for i in records]
+def _check(arrays: SnapshotArrays, groups: list[dict[int, Record]]) -> list[int]:
+    return [i for records in groups if not arrays.is_intact(records) for i in records]
 
 
 def forget_damaged(store: SnapshotStore) -> None:
     """Read every finished snapshot, and mark those that fail their checksums as not done."""
-    shelf = store.shelf()
+    arrays = store.arrays()
     done = [i for i, record in enumerate(store.records) if record.status != PENDING]
     if not done:
         return
-    groups = [{i: store.records[i] for i in group} for group in shelf.grouped(done)]
+    groups = [{i: store.records[i] for i in group} for group in arrays.grouped(done)]
     # Reading takes a small share of the time that solving did.
-    tasks = Sizing.now().split(groups, shelf.group * _least_seconds(shelf) / 10)
+    tasks = Sizing.now().split(groups, arrays.group * _least_seconds(arrays) / 10)
     damaged: list[int] = []
 
     def finished(position: int, found: list[int]) -> None:
-        shelf.put(dict.fromkeys(found, Entry()))
+        arrays.put(dict.fromkeys(found, Entry()))
         for index in found:
             store.records[index] = Record()
         damaged.extend(found)
         advance(False, sum(map(len, tasks[position])))
 
     with track("checking snapshots", len(done), show=False) as advance:
-        run_tasks(_check, shelf, [(DataNode(None, task),) for task in tasks], finished)
+        run_tasks(_check, arrays, [(DataNode(None, task),) for task in tasks], finished)
     if damaged:
         named = f"{sorted(damaged)[:10]}" + f" and {len(damaged) - 10:,} more" * (len(damaged) > 10)
         warn(f"Snapshots {named} in {store.location} were damaged, and are redone.")
 
 
-def _least_seconds(shelf: Shelf) -> float:
+def _least_seconds(arrays: SnapshotArrays) -> float:
     """About what the quickest solvers take at this size."""
-    n = shelf.shape[-1]
-    return 1e-3 + 1e-10 * n * math.prod(shelf.shape) if shelf.dense else 0.02 + 1e-5 * n
+    n = arrays.shape[-1]
+    return 1e-3 + 1e-10 * n * math.prod(arrays.shape) if arrays.dense else 0.02 + 1e-5 * n
 
 
 @dataclass
@@ -144,7 +144,7 @@ class _Filling:
     """The driver's side: what is still to do, and what is solved but not yet written."""
 
     store: SnapshotStore
-    shelf: Shelf
+    arrays: SnapshotArrays
     todo: set[int]
     advance: Callable[[bool], None]
     unsaved: dict[int, Entry] = field(default_factory=dict)
@@ -154,9 +154,9 @@ class _Filling:
     def plan(self, sizing: Sizing) -> list[list[int]]:
         """Tasks for all that is left, of whole groups where a task has room for them."""
         measured = [record.seconds for record in self.store.records if record.seconds >= 0]
-        seconds = max(_least_seconds(self.shelf), float(np.mean(measured or 0)))
-        groups = self.shelf.grouped(self.todo - self.suspects)
-        if (size := sizing.count(sum(map(len, groups)), seconds)) >= self.shelf.group:
+        seconds = max(_least_seconds(self.arrays), float(np.mean(measured or 0)))
+        groups = self.arrays.grouped(self.todo - self.suspects)
+        if (size := sizing.count(sum(map(len, groups)), seconds)) >= self.arrays.group:
             seconds *= sum(map(len, groups)) / max(len(groups), 1)
             tasks = [[i for group in task for i in group] for task in sizing.split(groups, seconds)]
         else:
@@ -183,7 +183,7 @@ class _Filling:
     def save(self) -> None:
         """Write what the workers have left to us."""
         entries, self.unsaved = self.unsaved, {}
-        self.shelf.put(entries)
+        self.arrays.put(entries)
 
 
 def fill(
@@ -197,13 +197,13 @@ def fill(
     threads: int | None = None,
 ) -> None:
     """Store ``produce(arguments[i])`` as sample i. A point that fails is recorded as failed."""
-    shelf, total = store.shelf(), len(store.records)
+    arrays, total = store.arrays(), len(store.records)
 
     def run(filling: _Filling, sizing: Sizing) -> None:
         tasks = filling.plan(sizing)
         run_tasks(
             _snapshots,
-            _Job(shelf, produce, _OVERRUN * sizing.seconds),
+            _Job(arrays, produce, _OVERRUN * sizing.seconds),
             [(DataNode(None, task), List([arguments[i] for i in task])) for task in tasks],
             lambda _, outcome: filling.take(outcome),
             inputs=inputs,
@@ -212,16 +212,16 @@ def fill(
         )
 
     with track(stage, total, total - len(arguments), progress) as advance:
-        filling = _Filling(store, shelf, set(arguments), advance)
+        filling = _Filling(store, arrays, set(arguments), advance)
         while filling.todo:
             try:
                 run(filling, Sizing.now())
             finally:
                 filling.save()
     store.widen()
-    last = list(arguments)[-64 * shelf.group :]
+    last = list(arguments)[-64 * arrays.group :]
     await_workers(
         store.location,
-        shelf.arrays,
-        lambda: all(record.status != PENDING for record in shelf.records(last)),
+        arrays.stored,
+        lambda: all(record.status != PENDING for record in arrays.records(last)),
     )

@@ -16,8 +16,8 @@ import numpy as np
 from opinf_dask.clusters.execution import compute, share
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.threads import serial_blas
+from opinf_dask.snapshots.arrays import Record, SnapshotArrays
 from opinf_dask.snapshots.encoding import eigenpairs
-from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import filled, loaded, put, reserve
 
@@ -70,12 +70,12 @@ def _merge(*parts: Frame) -> Frame:
 
 
 def _leaves(
-    shelf: Shelf, samples: Sequence[tuple[int, Record]], cut: float, balanced: bool
+    arrays: SnapshotArrays, samples: Sequence[tuple[int, Record]], cut: float, balanced: bool
 ) -> Frame:
     parts = []
     for index, record in samples:
         with serial_blas():
-            U, values = eigenpairs(shelf.read(index, record), shelf.scales if balanced else None)
+            U, values = eigenpairs(arrays.read(index, record), arrays.scales if balanced else None)
         weights = np.abs(values) / (np.linalg.norm(values) or 1.0)
         kept = weights > cut
         parts.append(Frame(U[:, kept], weights[kept], cut, frozenset([index]), balanced))
@@ -83,7 +83,7 @@ def _leaves(
 
 
 def build_frame(
-    shelf: Shelf,
+    arrays: SnapshotArrays,
     samples: Sequence[tuple[int, Record]],
     cut: float,
     known: Frame | None = None,
@@ -97,7 +97,7 @@ def build_frame(
     new = [sample for sample in samples if known is None or sample[0] not in known.samples]
     if known is not None and not new:
         return known
-    handle = share(shelf)
+    handle = share(arrays)
     nodes: list[Any] = [
         dask.delayed(_leaves)(handle, share(new[i : i + 4]), cut, balanced)
         for i in range(0, len(new), 4)
@@ -106,7 +106,7 @@ def build_frame(
         pairs = [nodes[i : i + 2] for i in range(0, len(nodes), 2)]
         nodes = [dask.delayed(_merge)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
     root = nodes[0] if known is None else dask.delayed(_merge)(share(known), nodes[0])
-    if (place := reserve(shelf.location, shelf.shape[-1])) is None:
+    if (place := reserve(arrays.location, arrays.shape[-1])) is None:
         return compute(root)[0]
     frame, shape = compute(dask.delayed(_put)(root, place.location))[0]
     return replace(frame, U=filled(place, shape))

@@ -25,11 +25,11 @@ from opinf_dask.problems.reading import Declared, read_source
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.structure import Structure
 from opinf_dask.problems.user_solver import read_solution
+from opinf_dask.snapshots.arrays import SOLVED, Record, SnapshotArrays
 from opinf_dask.snapshots.failures import report_failures
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
 from opinf_dask.snapshots.import_sources import solution_items
 from opinf_dask.snapshots.origin import Origin
-from opinf_dask.snapshots.shelf import SOLVED, Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.stores import StoreLike
@@ -40,9 +40,9 @@ def _load(shape: tuple[int, ...], item: Any) -> Solution:
     return Solution(*read_solution(given, shape, "The solution"), method="imported")
 
 
-def _matches(shelf: Shelf, index: int, record: Record, item: Any) -> bool:
-    stored, given = shelf.read(index, record), _load(shelf.shape, item)
-    probes = np.random.default_rng(0).standard_normal((shelf.shape[-1], 4))
+def _matches(arrays: SnapshotArrays, index: int, record: Record, item: Any) -> bool:
+    stored, given = arrays.read(index, record), _load(arrays.shape, item)
+    probes = np.random.default_rng(0).standard_normal((arrays.shape[-1], 4))
     expected = stored @ probes
     return bool(np.linalg.norm(given @ probes - expected) <= 1e-9 * np.linalg.norm(expected))
 
@@ -213,4 +213,4 @@ def _require_unchanged(
                 f"{point}. It is left untouched; choose another path."
             )
 
-    run_tasks(_matches, store.shelf(), again, finished, inputs=inputs)
+    run_tasks(_matches, store.arrays(), again, finished, inputs=inputs)

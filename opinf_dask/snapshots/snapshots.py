@@ -16,10 +16,10 @@ from opinf_dask.common.display import Described
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, StoreError
 from opinf_dask.problems.solution import Solution
+from opinf_dask.snapshots.arrays import FAILED, PENDING, REPAIR, SOLVED, Record, SnapshotArrays
 from opinf_dask.snapshots.encoded import Encoded, encode_snapshots
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.frame import Frame, build_frame
-from opinf_dask.snapshots.shelf import FAILED, PENDING, REPAIR, SOLVED, Record, Shelf
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.stores import StoreLike, locate
 
@@ -64,7 +64,7 @@ class Snapshots(Described):
         self.store = store.location
         self.origin = store.origin
         self.problem, self.parameters = store.origin.problem, store.origin.parameters
-        self.shelf = store.shelf()
+        self.arrays = store.arrays()
         #: The sample number and the record of each solved point.
         self.samples = [(i, record) for i, record in self._records if record.status == SOLVED]
         self.table = store.table[[i for i, _ in self.samples]]
@@ -84,13 +84,13 @@ class Snapshots(Described):
             return Snapshots(self._store, [self.samples[i][0] for i in chosen], self._keep)
         index, record = self.samples[chosen]
         point = dict(zip(self.parameters, self.table[chosen].tolist(), strict=True))
-        return self.shelf.read(
-            index, record, point=point, method=self.shelf.notes([index])[0], problem=self.problem
+        return self.arrays.read(
+            index, record, point=point, method=self.arrays.notes([index])[0], problem=self.problem
         )
 
     def _map(self, function: Callable[..., T], *columns: Iterable[object]) -> list[T]:
         """``function(X, *row)`` on the workers, for each solution and its row of the `columns`."""
-        shared, tasks = (share(function), share(self.shelf)), []
+        shared, tasks = (share(function), share(self.arrays)), []
         for sample, values, *row in zip(self.samples, self.table.tolist(), *columns, strict=True):
             point = dict(zip(self.parameters, values, strict=True))
             tasks.append(dask.delayed(_applied)(*shared, share((sample, point, row))))
@@ -99,7 +99,7 @@ class Snapshots(Described):
     @property
     def layout(self) -> str:
         """``"dense"`` or ``"low-rank"``."""
-        return "dense" if self.shelf.dense else "low-rank"
+        return "dense" if self.arrays.dense else "low-rank"
 
     @property
     def points(self) -> xr.Dataset:
@@ -110,7 +110,7 @@ class Snapshots(Described):
     def failures(self) -> xr.Dataset:
         """The points that failed, each with its ``cause``."""
         failed = [i for i, record in self._records if record.status == FAILED]
-        causes = np.array(self.shelf.notes(failed), dtype=object)
+        causes = np.array(self.arrays.notes(failed), dtype=object)
         return self.parameters.dataset(self._store.table[failed]).assign(cause=("sample", causes))
 
     @property
@@ -149,7 +149,7 @@ class Snapshots(Described):
         """What is recorded of every point, failed ones included, without the solutions."""
         indices, records = [i for i, _ in self._records], [record for _, record in self._records]
         columns = dict(zip(Record._fields, np.reshape(records, (-1, 6)).T, strict=True))
-        solved, notes = columns["status"] == SOLVED, np.array(self.shelf.notes(indices), object)
+        solved, notes = columns["status"] == SOLVED, np.array(self.arrays.notes(indices), object)
         columns["solved"] = solved
         columns |= {"solver": np.where(solved, notes, ""), "cause": np.where(solved, "", notes)}
         meanings = {
@@ -174,12 +174,12 @@ class Snapshots(Described):
 
     def encoded(self, cut: float = 1e-12, balanced: bool = False) -> Encoded:
         """The snapshots as columns. Low-rank ones are put in a frame that drops less than `cut`."""
-        if not self.shelf.dense:
+        if not self.arrays.dense:
             self.require_some()
-            self.frame = build_frame(self.shelf, self.samples, cut, self.frame, balanced)
+            self.frame = build_frame(self.arrays, self.samples, cut, self.frame, balanced)
         frame = None if self.frame is None else self.frame.U
         return self.encoded_as(
-            Encoding(self.origin.shape, frame, self.shelf.scales if balanced else None)
+            Encoding(self.origin.shape, frame, self.arrays.scales if balanced else None)
         )
 
     def encoded_as(self, encoding: Encoding) -> Encoded:
@@ -190,7 +190,7 @@ class Snapshots(Described):
                 f"These snapshots have shape {self.origin.shape}, and the basis {encoding.shape}. "
                 "They come from different problems."
             )
-        return encode_snapshots(self.shelf, self.samples, encoding)
+        return encode_snapshots(self.arrays, self.samples, encoding)
 
     def require_some(self) -> None:
         """Refuse a set in which nothing is solved."""
@@ -200,7 +200,7 @@ class Snapshots(Described):
     def _facts(self) -> tuple[str, dict[str, str]]:
         ranks = [record.rank for _, record in self.samples]
         form = (
-            "dense" if self.shelf.dense else f"low-rank, up to {max(ranks, default=0):.0f} columns"
+            "dense" if self.arrays.dense else f"low-rank, up to {max(ranks, default=0):.0f} columns"
         )
         return "Snapshots", {
             "equation": self.origin.equation,
@@ -211,10 +211,10 @@ class Snapshots(Described):
         }
 
 
-def _applied(function: Callable[..., T], shelf: Shelf, given: tuple[Any, ...]) -> T:
+def _applied(function: Callable[..., T], arrays: SnapshotArrays, given: tuple[Any, ...]) -> T:
     sample, point, row = given
     with serial_blas():
-        return function(shelf.read(*sample, point=point), *row)
+        return function(arrays.read(*sample, point=point), *row)
 
 
 def open_snapshots(store: StoreLike, *, coefficients: Any = None) -> Snapshots:

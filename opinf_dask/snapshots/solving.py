@@ -15,10 +15,10 @@ from opinf_dask.errors import InputError, warn
 from opinf_dask.parameters.coefficients import evaluate
 from opinf_dask.parameters.points import as_table
 from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.arrays import PENDING, SOLVED
 from opinf_dask.snapshots.failures import report_failures
 from opinf_dask.snapshots.filling import fill, forget_damaged, locate_or_scratch
 from opinf_dask.snapshots.origin import Origin
-from opinf_dask.snapshots.shelf import PENDING, SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.store import SnapshotStore
 from opinf_dask.storage.stores import StoreLike

@@ -19,9 +19,9 @@ from opinf_dask.parameters.functions import (
 )
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import hash_matrices
+from opinf_dask.snapshots.arrays import REPAIR, Record, SnapshotArrays, create_arrays, sample_arrays
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.origin import Origin
-from opinf_dask.snapshots.shelf import REPAIR, Record, Shelf, create_shelf, sample_arrays
 from opinf_dask.storage import backup, stores
 from opinf_dask.storage.filesystems import remove_drafts
 from opinf_dask.storage.matrix_io import read_matrices, write_matrices
@@ -60,20 +60,22 @@ class SnapshotStore:
     records: list[Record]
     #: Whether nobody will open it again, so that its metadata needs no copies.
     temporary: bool = False
-    _shelf: Shelf | None = field(default=None, init=False)
+    _arrays: SnapshotArrays | None = field(default=None, init=False)
 
     @property
     def attrs(self) -> dict[str, Json]:
         """The root's attributes."""
         return dict(self.root.attrs)
 
-    def shelf(self) -> Shelf:
+    def arrays(self) -> SnapshotArrays:
         """Handles for reading and writing the snapshots."""
-        if self._shelf is None:
+        if self._arrays is None:
             with stores.reading(self.location, REPAIR):
                 scales = None if self.origin.problem is None else self.origin.problem.scales
-                self._shelf = Shelf.of(self.location, self.root, self.origin.shape, scales)
-        return self._shelf
+                self._arrays = SnapshotArrays.of(
+                    self.location, self.root, self.origin.shape, scales
+                )
+        return self._arrays
 
     def _publish(self, **attrs: Json) -> None:
         if not self.temporary:
@@ -101,7 +103,7 @@ class SnapshotStore:
         store = cls(location, root, origin, np.empty((0, len(origin.parameters))), [])
         if count := store.attrs["count"]:
             store.table = _read_points(location, root, count)[:, store._stored_order()]
-            store.records = store.shelf().records(range(count))
+            store.records = store.arrays().records(range(count))
         return store
 
     @classmethod
@@ -125,7 +127,7 @@ class SnapshotStore:
                     backup.discard(location)
                     layout = str(root.attrs["layout"])
                     group = group_size(origin, layout, len(table))
-                    create_shelf(root, origin.shape, layout, len(table), group)
+                    create_arrays(root, origin.shape, layout, len(table), group)
                 store = cls._load(location, root, origin)
                 store._write_description()
             yield store
@@ -176,7 +178,7 @@ class SnapshotStore:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
             self._publish(count=count, format_version=FORMAT.version)
-        self.table, self._shelf = grown, None
+        self.table, self._arrays = grown, None
         self.records += [Record()] * (count - before)
         return indices
 

@@ -18,9 +18,9 @@ from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
 from opinf_dask.models.stability.crossings import unseen_crossings
 from opinf_dask.models.stability.region import Region, find_region
+from opinf_dask.snapshots.arrays import FAILED
 from opinf_dask.snapshots.failures import describe_failures
 from opinf_dask.snapshots.frame import Frame, build_frame
-from opinf_dask.snapshots.shelf import FAILED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_samples
 from opinf_dask.snapshots.store import SnapshotStore
@@ -162,8 +162,10 @@ class Run:
     def _offline(self, known: int, before: Round | None) -> OfflineData:
         """The first samples, with the frame and the region of the round before extended to them."""
         snapshots, aim = self._samples(0, known), (before and before.aim) or self.goal.aim
-        if not snapshots.shelf.dense:
-            self.frame = build_frame(snapshots.shelf, snapshots.samples, frame_cut(aim), self.frame)
+        if not snapshots.arrays.dense:
+            self.frame = build_frame(
+                snapshots.arrays, snapshots.samples, frame_cut(aim), self.frame
+            )
             snapshots.frame = self.frame
         with serial_blas():
             region = find_region(snapshots, self.domain, self.region)

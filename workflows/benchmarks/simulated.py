@@ -35,7 +35,7 @@ from opinf_dask.clusters.watch import Watch
 from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, beat
 from opinf_dask.common.arrays import regions
 from opinf_dask.snapshots import filling
-from opinf_dask.snapshots.shelf import SOLVED, Record
+from opinf_dask.snapshots.arrays import SOLVED, Record
 from opinf_dask.sweeps import lazy, results
 
 _NODE_TIMEOUT, _PATIENCE, _LONGEST = 40, 120, 3600

@@ -158,7 +158,7 @@ class ExactModel(Model):
         errors = np.full(len(answers.table), np.nan)
         for i, (index, record) in enumerate(snapshots.samples):
             if not answers.status[i]:
-                truth = snapshots.shelf.read(index, record)
+                truth = snapshots.arrays.read(index, record)
                 errors[i] = distance(truth, answers.solution(i)) / (record.norm or 1.0)
         return Comparison(errors, errors, np.zeros(len(errors)))
 

@@ -15,9 +15,9 @@ from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.snapshots.arrays import Record, SnapshotArrays
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
 from opinf_dask.snapshots.frame import GRAM_FROM, build_frame
-from opinf_dask.snapshots.shelf import Record, Shelf
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import loaded
@@ -97,12 +97,12 @@ class Samples:
 
 
 def _read(
-    shelf: Shelf, frame: Array | None, samples: Sequence[tuple[int, Record]], cut: float
+    arrays: SnapshotArrays, frame: Array | None, samples: Sequence[tuple[int, Record]], cut: float
 ) -> list[Eigenpairs]:
     found, frame = [], loaded(frame)
     with serial_blas():
         for index, record in samples:
-            V, values = eigenpairs(shelf.read(index, record), shelf.scales)
+            V, values = eigenpairs(arrays.read(index, record), arrays.scales)
             size = nonzero(np.linalg.norm(values))
             kept = np.abs(values) > cut * size / 10
             lost, V, values = np.linalg.norm(values[~kept]), V[:, kept], values[kept]
@@ -116,14 +116,14 @@ def _read(
 
 def gather(snapshots: Snapshots, cut: float, known: Samples | None = None) -> Samples:
     """Read snapshots, to within `cut`. `known` may hold some from the same store."""
-    shelf, outer, read = snapshots.shelf, None, {}
-    if not shelf.dense:
-        snapshots.frame = build_frame(shelf, snapshots.samples, cut, snapshots.frame)
+    arrays, outer, read = snapshots.arrays, None, {}
+    if not arrays.dense:
+        snapshots.frame = build_frame(arrays, snapshots.samples, cut, snapshots.frame)
         outer = snapshots.frame.U
     elif known is not None and known.cut == cut:
         read = dict(known.read)
     new = [sample for sample in snapshots.samples if sample[0] not in read]
-    shared = share(shelf), share(outer)
+    shared = share(arrays), share(outer)
     tasks = (
         dask.delayed(_read)(*shared, share(new[i : i + 4]), cut) for i in range(0, len(new), 4)
     )
@@ -138,8 +138,8 @@ def gather(snapshots: Snapshots, cut: float, known: Samples | None = None) -> Sa
         else:
             frame, weights = principal(np.hstack([own.weighted for own in solutions]), cut)
             solutions = [_within(frame, own) for own in solutions]
-    kept = read if shelf.dense else {}
-    facts = shelf.scales, cut, snapshots.definiteness, snapshots.bias
+    kept = read if arrays.dense else {}
+    facts = arrays.scales, cut, snapshots.definiteness, snapshots.bias
     return Samples(snapshots.table, frame, weights, solutions, *facts, kept)
 
 

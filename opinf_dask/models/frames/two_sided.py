@@ -33,8 +33,8 @@ def pooled_factor(duals: Sequence[Snapshots], cut: float) -> Array:
     """Z, in the user's states, from the solutions of some dual equations."""
     blocks = []
     for own in duals:
-        frame = build_frame(own.shelf, own.samples, max(cut, FINEST_CUT))
-        scaled = Encoding(own.origin.shape, None, own.shelf.scales).scaled(frame.U)
+        frame = build_frame(own.arrays, own.samples, max(cut, FINEST_CUT))
+        scaled = Encoding(own.origin.shape, None, own.arrays.scales).scaled(frame.U)
         blocks.append(scaled * np.sqrt(frame.weights) / np.linalg.norm(scaled @ frame.weights))
     return np.hstack(blocks)
 

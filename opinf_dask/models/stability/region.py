@@ -153,8 +153,8 @@ def find_region(
     whole = Region(problem, domain, None, unstable)
     if problem.n <= LARGEST_UNPROJECTED:
         return whole
-    shelf, samples = snapshots.shelf, [snapshots.samples[i] for i in farthest_points(stable, 3)]
-    leading = leading_directions(balanced_parts(shelf.read(*s), shelf.scales) for s in samples)
+    arrays, samples = snapshots.arrays, [snapshots.samples[i] for i in farthest_points(stable, 3)]
+    leading = leading_directions(balanced_parts(arrays.read(*s), arrays.scales) for s in samples)
     if problem.is_structure:  # whose projection is then a structure, with no spurious poles
         halves = np.linalg.svd(np.hstack(np.vsplit(leading, 2)), full_matrices=False)[0]
         leading = paired(halves[:, : leading.shape[1] // 2])

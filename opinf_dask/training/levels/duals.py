@@ -18,8 +18,8 @@ from opinf_dask.models.operators import Theta
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.span import Span, Subject
 from opinf_dask.problems.problem import Problem
+from opinf_dask.snapshots.arrays import SOLVED
 from opinf_dask.snapshots.encoding import Encoding
-from opinf_dask.snapshots.shelf import SOLVED
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import open_for_solving, solve_samples
 from opinf_dask.snapshots.store import SnapshotStore

@@ -117,7 +117,7 @@ def working_size(rank: int) -> int:
 def with_basis(snapshots: Snapshots, basis: Basis) -> Compressed:
     """Factor the modes of a given basis and the snapshots side by side."""
     encoding = basis.encoding or Encoding(snapshots.origin.shape)
-    own, theirs = encoding.scales, snapshots.shelf.scales
+    own, theirs = encoding.scales, snapshots.arrays.scales
     if own is not None and (theirs is None or not np.array_equal(own, theirs)):
         raise InputError(
             "This basis is that of a model whose states were balanced otherwise than these "

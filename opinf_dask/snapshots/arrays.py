@@ -45,7 +45,7 @@ class Entry(NamedTuple):
     data: Mapping[str, Array] = {}
 
 
-def create_shelf(
+def create_arrays(
     root: zarr.Group, shape: tuple[int, ...], layout: str, expected: int, group: int
 ) -> None:
     """Create the arrays, with no sample yet. Every chunk belongs to one group of samples."""
@@ -77,7 +77,7 @@ def _even_split(length: int, most: int) -> int:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class SnapshotArrays:
     """Handles of the arrays. It travels to the workers.
 
     Factors are orthonormal in the states that the problem's `scales` balance, so that small states
@@ -86,13 +86,13 @@ class Shelf:
 
     location: str
     shape: tuple[int, ...]
-    arrays: dict[str, Stored]
+    stored: dict[str, Stored]
     scales: Array | None = None
 
     @classmethod
     def of(
         cls, location: str, root: zarr.Group, shape: tuple[int, ...], scales: Array | None
-    ) -> Shelf:
+    ) -> SnapshotArrays:
         """Open the arrays of a store."""
         arrays = sample_arrays(root)
         # These handles have room for whole groups and for any rank, which is not known in advance.
@@ -109,7 +109,7 @@ class Shelf:
     @property
     def group(self) -> int:
         """The number of consecutive samples that share their chunks."""
-        return self.arrays["record"].chunks[0]
+        return self.stored["record"].chunks[0]
 
     def grouped(self, indices: Iterable[int]) -> list[list[int]]:
         """The samples in order, in a list for each group."""
@@ -119,13 +119,13 @@ class Shelf:
     @property
     def dense(self) -> bool:
         """Whether snapshots are packed triangles and not factors."""
-        return "vectors" in self.arrays
+        return "vectors" in self.stored
 
     def _reading(self, index: int) -> contextlib.AbstractContextManager[None]:
         return reading(f"Snapshot {index} in {self.location}", REPAIR)
 
     def _select(self, name: str, indices: Sequence[int], *others: slice) -> Array:
-        array, first = self.arrays[name], indices[0]
+        array, first = self.stored[name], indices[0]
         if list(indices) == list(range(first, first + len(indices))):
             return np.asarray(array[(slice(first, first + len(indices)), *others)])
         return np.asarray(array.oindex[(np.array(indices), *others)])
@@ -185,15 +185,15 @@ class Shelf:
                 for name, values in group[0].data.items():
                     self._write_columns(name, first, values)
             elif any(entry.data for entry in group):
-                blank = np.broadcast_to(np.nan, self.arrays["vectors"].shape[1])
+                blank = np.broadcast_to(np.nan, self.stored["vectors"].shape[1])
                 vectors = [entry.data.get("vectors", blank) for entry in group]
-                self.arrays["vectors"][span] = np.array(vectors)
-            self.arrays["note"][span] = np.array([entry.note for entry in group], dtype=object)
-            self.arrays["record"][span] = np.array([entry.record for entry in group], dtype=float)
+                self.stored["vectors"][span] = np.array(vectors)
+            self.stored["note"][span] = np.array([entry.note for entry in group], dtype=object)
+            self.stored["record"][span] = np.array([entry.record for entry in group], dtype=float)
 
     def _write_columns(self, name: str, index: int, values: Array) -> None:
         # Padded to whole chunks, since a partial write first reads a chunk that may be damaged.
-        array = self.arrays[name]
+        array = self.stored[name]
         padded = np.zeros((len(values) + -len(values) % array.chunks[1], *values.shape[1:]))
         padded[: len(values)] = values
         if len(padded):
@@ -207,7 +207,7 @@ class Shelf:
             return Solution(Encoding(self.shape).core(vector), residual=residual, **labels)
         with self._reading(index):
             Ut, values = (
-                _present(np.asarray(self.arrays[name][index, : int(record.rank)]))
+                _present(np.asarray(self.stored[name][index, : int(record.rank)]))
                 for name in ("eigenvectors", "eigenvalues")
             )
         U, values = eigenpairs(Solution(np.diag(values), Ut.T), self.scales)
