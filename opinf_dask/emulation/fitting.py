@@ -11,7 +11,7 @@ from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.emulation.regression import Regression, regress
 from opinf_dask.emulation.samples import Samples
 from opinf_dask.models.polynomial.pieces import Piece, Polynomial, Tolerance
-from opinf_dask.models.polynomial.series import Series
+from opinf_dask.models.polynomial.series import MANY, Series, low_rank
 
 _REPLICATES = 8
 # The error is taken to be 2 + 200/N times the largest that N samples met. A plain 2 left errors of
@@ -22,6 +22,8 @@ _SAFETY, _FEW_SAMPLES = 2.0, 200
 _TARGET = 1e-4
 # The weight of the stability indicators beside the outputs. Their kinks must not choose the terms.
 _INDICATOR_WEIGHT = 0.03
+# Compression may change each entry by this share of tol, relative to the entry's own mean size.
+_TRUNCATION = 1e-3
 
 
 def _transformed(values: Array, tolerance: Tolerance, logarithmic: Mask) -> tuple[Array, Array]:
@@ -40,6 +42,15 @@ def _held_out_errors(regression: Regression, rows: Array, tolerance: Tolerance) 
     count = len(tolerance.widths)
     da, du = np.split(regression.leave_one_out(rows), [count])
     return du + rows[count:] * tolerance.by_entry(da)
+
+
+def _compressed(regression: Regression, rows: Array, tol: float) -> Array:
+    """The fit of the rows. Many get a low rank, which keeps even the smallest far within tol."""
+    coefficients = regression.coefficients(rows)
+    if len(rows) < MANY:
+        return coefficients
+    mixing, few = low_rank(coefficients, _TRUNCATION * tol * np.abs(rows).mean(axis=1))
+    return mixing @ few
 
 
 def _shares(errors: Array, values: Array, tolerance: Tolerance) -> Array:
@@ -112,7 +123,9 @@ class Fit:
         signs = np.random.default_rng(0).choice([-1, 1], (_REPLICATES, len(misfit)))
         replicates = signs * misfit / _REPLICATES**0.5
         spread = np.linalg.norm(replicates @ regression.Q @ regression.Q.T, axis=0)
-        series = Series(regression.degrees, regression.coefficients(np.vstack([rows, replicates])))
+        a, of_errors = map(regression.coefficients, (rows[:count], replicates))
+        u = _compressed(regression, rows[count:], tolerance.tol)
+        series = Series(regression.degrees, np.vstack([a, u, of_errors]))
         polynomial = Polynomial(low, high, series, float(np.median(spread)) + EPS, tolerance)
         last = regression.degrees[len(regression.degrees) // 2 :].sum(axis=0) + 1e-3
         stability = Series(regression.degrees, regression.coefficients(indicators))

@@ -35,6 +35,9 @@ _CLIMB, _RISE = 16, 1.3
 # A box is bisected if its error falls more slowly than this power of the number of points, or if
 # it holds this many. That pays only while the error lies along about three axes or fewer.
 _SLOW, _CROWDED, _FEW_AXES = 2.0, 1000, 3.3
+# An operation of the source takes about this many times as long as one of a polynomial, which is
+# all matrix products: 0.44 ns and 0.04 ns on the problem `weights`.
+_SLOWER = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,10 @@ class Refinement:
     def _samples(self, box: Box) -> Samples:
         return self.evaluations.samples.within(box.low, box.high)
 
-    def _goal(self, work: float = 1e4) -> float:
+    def _goal(self, work: float = 1e5) -> float:
         """The deferred share that costs as much as a polynomial of this work, but at most 1%."""
-        return float(np.clip(work / self.evaluations.sampler.source.solver.work, 1e-4, 1e-2))
+        source = _SLOWER * self.evaluations.sampler.source.solver.work
+        return float(np.clip(work / source, 1e-4, 1e-2))
 
     def run(self) -> Box:
         """The unit cube, with its pieces."""

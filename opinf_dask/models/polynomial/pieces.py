@@ -123,9 +123,10 @@ class Piece:
         values, scale, indicator = self.polynomial(unit)
         norms, size, effectivity = tolerance.norms(values), scale * indicator, self.effectivity
         within = tolerance.norms(effectivity[:, None]) * size <= tolerance.allowed(norms)
-        errors = self.relative[:, None] * tolerance.by_entry(norms)
+        errors, own = np.empty_like(values), np.empty_like(values)  # in the same memory order
+        np.multiply(self.relative[:, None], tolerance.by_entry(norms), out=errors)
         np.fmin(errors, self.absolute[:, None], out=errors)
-        errors += effectivity[:, None] * tolerance.by_entry(size)
+        errors += np.multiply(effectivity[:, None], tolerance.by_entry(size), out=own)
         return values, errors, within.all(axis=0) & (indicator <= self.limit)
 
     def only(self, kept: Mask) -> Piece:

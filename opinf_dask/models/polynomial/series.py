@@ -16,6 +16,10 @@ _COMPILED = "opinf_dask.models.polynomial.compiled"
 _CACHED_NUMBERS = 2**17
 # About what the NumPy twin takes for a call, and for one factor of one term at one point.
 _CALL_SECONDS, _FACTOR_SECONDS = 1e-4, 1e-9
+# Beside rows of norm 1, a singular value below this is rounding.
+_ROUNDING = 1e-13
+#: Fewer series than this are not worth compressing: forming the basis takes as long as their sums.
+MANY = 32
 
 
 def factor_rows(degrees: Indices) -> Indices:
@@ -49,6 +53,14 @@ def sum_series(factors: Indices, coefficients: Array, z: Array) -> Array:
     return sums
 
 
+def low_rank(rows: Array, allowed: Array) -> tuple[Array, Array]:
+    """Two factors of a truncated SVD, whose product is within `allowed` of each row in norm."""
+    scaled = rows / np.where(allowed > 0, allowed, 1)[:, None]
+    _, sizes, Vt = np.linalg.svd(scaled, full_matrices=False)
+    shared = Vt[: max(1, np.count_nonzero(sizes > 1))]
+    return rows @ shared.T, shared
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Several series on one set of terms: pⱼ(z) = Σₜ cⱼₜ Πᵢ Tₖ(zᵢ), with k = ``degrees[t, i]``."""
@@ -60,15 +72,27 @@ class Series:
     def _factors(self) -> Indices:
         return factor_rows(self.degrees)
 
+    @cached_property
+    def _shared(self) -> tuple[Array | None, Array]:
+        """Many series as combinations of a few, if that takes less work, and those few."""
+        rows = self.coefficients
+        if len(rows) < MANY or not np.isfinite(rows).all():
+            return None, rows
+        mixing, few = low_rank(rows, _ROUNDING * np.linalg.norm(rows, axis=1))
+        return (mixing, few) if mixing.size + few.size < rows.size else (None, rows)
+
     @property
     def work(self) -> int:
         """The floating-point operations at one point."""
-        return self._factors.size + 2 * self.coefficients.size
+        return self._factors.size + 2 * sum(part.size for part in self._shared if part is not None)
 
     def __call__(self, z: Array) -> Array:
         """The values, a series a row."""
         seconds = _CALL_SECONDS + _FACTOR_SECONDS * self._factors.size * z.shape[1]
-        return select(_COMPILED, sum_series, seconds)(self._factors, self.coefficients, z)
+        mixing, few = self._shared
+        sums = select(_COMPILED, sum_series, seconds)(self._factors, few, z)
+        # A point's many values lie side by side, as they do in the result of a sweep.
+        return sums if mixing is None else (sums.T @ mixing.T).T
 
     def gradient(self, z: Array) -> Array:
         """The exact derivatives, of shape (variables, series, points)."""

@@ -12,8 +12,11 @@ from opinf_dask.models.checked import FunctionCheck
 from opinf_dask.models.gradients import gradient
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.polynomial.pieces import Piece, Tree, locate
-from opinf_dask.models.polynomial.source import Source, from_rows, width
+from opinf_dask.models.polynomial.source import Source, from_rows, is_complex, width
 from opinf_dask.parameters.parameters import Parameters
+
+# A piece is evaluated at as many points at once as give this many values, which stay in the cache.
+_CACHED_NUMBERS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +82,13 @@ class PolynomialSolver(OnlineSolver):
 
     def answer(self, table: Array) -> PolynomialAnswers:
         values, errors, estimates, status = found = self.source.empty(len(table))
-        deferred = np.ones(len(table), bool)
+        deferred, step = np.ones(len(table), bool), max(64, _CACHED_NUMBERS // len(values))
         for piece, rows, unit in self._located(table):
-            part = slice(None) if len(rows) == len(table) else rows
-            values[:, part], errors[:, part], within = piece(unit)
-            estimates[part], deferred[part] = piece.estimate, ~within
+            for start in range(0, len(rows), step):
+                some = slice(start, start + step)
+                part = some if len(rows) == len(table) else rows[some]
+                values[:, part], errors[:, part], within = piece(unit[:, some])
+                estimates[part], deferred[part] = piece.estimate, ~within
         if self.check is not None:
             deferred[self.check.failing(table, ~deferred, self.work)] = True
         if len(rows := np.flatnonzero(deferred)):
@@ -127,7 +132,8 @@ class EmulatedFunctional(OutputFunctional):
 
     def assess(self, answers: Answers) -> tuple[Array, Array]:
         assert isinstance(answers, PolynomialAnswers)
-        return self.values(answers), np.abs(from_rows(self, answers.errors.T[self.columns]))
+        errors = from_rows(self, answers.errors.T[self.columns])
+        return self.values(answers), np.abs(errors) if is_complex(self) else errors
 
     def derivative(self, answers: Answers, parameters: Parameters) -> Array:
         assert isinstance(answers, PolynomialAnswers)

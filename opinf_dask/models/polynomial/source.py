@@ -74,7 +74,7 @@ class Source:
 
     def empty(self, points: int) -> Evaluated:
         """Room for the results at some points, whose status is 0."""
-        values, errors = np.empty((2, sum(map(width, self.functionals)), points))
+        values, errors = np.empty((2, points, sum(map(width, self.functionals)))).mT
         return Evaluated(values, errors, np.empty(points), np.zeros(points, np.uint8))
 
     def __call__(self, table: Array) -> Evaluated:
