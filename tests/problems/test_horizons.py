@@ -93,6 +93,21 @@ def test_scalar_gramians_keep_every_digit_at_any_rate(kernel, monkeypatch):
     assert np.asarray(od.Lyapunov(0 * A, Q=Q, horizon=3).solve()) == pytest.approx(3 * Q)
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_horizons_that_share_their_steps_agree_with_the_exponential(start):
+    F = np.triu(np.random.default_rng(0).standard_normal((14, 14))) / 6 + np.diag([0.2, -1] * 7) / 2
+    given = {"Q": np.ones((14, 14)), "X0": start, "horizon": "T"}
+    horizons = [0, 1e-300, 0.01, 1, 2.7, 3, 11]
+    for T, X in zip(horizons, swept(od.Lyapunov(F, **given), horizons).X.values, strict=True):
+        flow = scipy.linalg.expm(np.block([[-F.T, given["Q"]], [0 * F, F]]) * T)
+        truth = flow[14:, 14:].T @ (flow[:14, 14:] + start * flow[14:, 14:])
+        assert np.linalg.norm(X - truth, 1) <= 1e-10 * np.linalg.norm(truth, 1)
+    ds, X = swept(od.DiscreteLyapunov(F, **given), range(12)), start * np.eye(14)
+    for found in ds.X.values:
+        assert found == pytest.approx(X, rel=1e-12)
+        X = F.T @ X @ F + 1
+
+
 def in_many_digits(A, G, Q, X0, T):
     with mpmath.workdps(120):
         n = len(A)

@@ -35,7 +35,7 @@ class Flow:
     H: Array
     G: Array | None = None
 
-    def __getitem__(self, points: Indices | Mask) -> Flow:
+    def __getitem__(self, points: Indices | Mask | slice) -> Flow:
         G = None if self.G is None else self.G[points]
         return Flow(self.F[points], self.drift[points], self.H[points], G)
 
@@ -98,6 +98,17 @@ def advance_linear(flow: Flow, X: Array, steps: Array) -> Array:
             flow, points, steps = flow[going], points[going], steps[going]
         flow = flow.doubled()
     return X
+
+
+def advance_shared(flow: Flow, X: Array, steps: Array) -> Array:
+    """As `advance_linear`, for the flow of one point, which all share. It is doubled only once."""
+    X = X.copy()
+    while True:
+        odd, steps = steps % 2 == 1, steps // 2
+        X[odd] = flow(X[odd])
+        if not (steps > 0).any():
+            return X
+        flow = flow.doubled()
 
 
 def advance_quadratic(flow: Flow, centre: Array, Y: Array, steps: Array, indefinite: Mask) -> Array:

@@ -17,7 +17,7 @@ from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.verdict import judge_by_samples, perturbation
 from opinf_dask.solvers.horizons import flows
 from opinf_dask.solvers.horizons.flows import Flow
-from opinf_dask.solvers.horizons.steps import continuous_step, discrete_step
+from opinf_dask.solvers.horizons.steps import Continuous, discrete_step
 from opinf_dask.solvers.stacks import TINY, diagonals, finite, per_point, symmetric
 
 _COMPILED = f"{__package__}.compiled"
@@ -27,8 +27,8 @@ _LARGEST_COMPILED = 12
 _COLD_SECONDS = 0.5
 # Points go in groups whose matrices have this many entries, which stay in the cache.
 _GROUP_ENTRIES = 2**15
-# But so many points at least share the terms of a series, which cost as much as three of them.
-_LEAST_GROUP = 16
+# But so many points at least share the terms of a series, which cost as much as several of them.
+_LEAST_GROUP = 48
 # Each entry of a matrix counts as uncertain by this many roundings, for those that doubling adds.
 _ROUNDINGS, _SAMPLES = 4.0, 2
 # A Riccati recursion takes its first steps one by one, until X shows how cheap the control is.
@@ -117,16 +117,35 @@ def _integrated(matrices: Matrices, horizon: Array, discrete: bool, extra: int) 
 
 
 def _linear(A: Array, Q: Array, X: Array, horizon: Array, discrete: bool, extra: int) -> Array:
-    shape = len(horizon), *A.shape[-2:]
+    shape, equation = (len(horizon), *A.shape[-2:]), Continuous(A, Q)
+    X, shared = np.broadcast_to(X, shape), A.ndim == Q.ndim == 2 and len(A) > _LARGEST_COMPILED
     if discrete:
-        A, Q = np.broadcast_to(A, shape), np.broadcast_to(Q, shape)
+        A, Q = (np.broadcast_to(m, (1, *A.shape) if shared else shape) for m in (A, Q))
         flow, steps = Flow(A, diagonals(A) - 1, Q), horizon
+        if shared:
+            return flows.advance_shared(flow, X, steps)
     else:
-        flow, steps = continuous_step(A, Q, None, horizon, extra)
+        steps = equation.steps(horizon, extra)
+        if shared:
+            return _by_shared_steps(equation, X, horizon, horizon / steps)
+        flow = equation.flow(horizon / steps)
     # NumPy takes about 3 µs for a point, and a few points are no reason to load the kernel.
     seconds = 3e-6 * len(steps) * (shape[1] <= _LARGEST_COMPILED and len(steps) >= 100)
     advance = compiling.select(_COMPILED, flows.advance_linear, seconds, _COLD_SECONDS)
-    return advance(flow, np.broadcast_to(X, shape), steps)
+    return advance(flow, X, steps)
+
+
+def _by_shared_steps(equation: Continuous, X: Array, horizon: Array, longest: Array) -> Array:
+    """Take steps whose length is a power of two, which many horizons share, after the remainder."""
+    step = np.maximum(np.exp2(np.floor(np.log2(longest))), TINY)
+    (steps, rest), lengths = np.divmod(horizon, step), np.unique(step)
+    flow = equation.flow(np.concatenate([lengths, rest]))
+    first = flow[len(lengths) :]
+    X = first(X) if X.any() else first.H
+    for i, length in enumerate(lengths):
+        points = step == length
+        X[points] = flows.advance_shared(flow[i : i + 1], X[points], steps[points])
+    return X
 
 
 def _riccati(equations: Equations, X: Array, horizon: Array, extra: int) -> Array:
@@ -138,7 +157,8 @@ def _riccati(equations: Equations, X: Array, horizon: Array, extra: int) -> Arra
         G = symmetric(B @ weight @ B.mT)
         if S is not None:
             A, Q = A - B @ weight @ S.mT, Q - symmetric(S @ weight @ S.mT)
-    flow, steps = continuous_step(A, Q, G, horizon, extra)
+    equation = Continuous(A, Q, G)
+    flow = equation.flow(horizon / (steps := equation.steps(horizon, extra)))
     indefinite = _indefinite(G) | _indefinite(Q) | _indefinite(X)
     return flows.advance_quadratic(flow, np.zeros(X.shape), X, steps, indefinite)
 

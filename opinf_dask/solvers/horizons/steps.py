@@ -6,6 +6,8 @@ Matrices are stacks, or 2-D where all points share them. E is the identity here.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import factorial
@@ -25,36 +27,60 @@ _SHARED_SERIES = 1.0, 23
 _LEAST_HALVINGS = 2
 
 
-def continuous_step(
-    A: Array, Q: Array, G: Array | None, horizon: Array, extra: int
-) -> tuple[Flow, Array]:
-    """The flow of Ẋ = AᵀX + XA − XGX + Q over a short step, and how many make the horizon.
+@dataclass(frozen=True)
+class Continuous:
+    """Ẋ = AᵀX + XA − XGX + Q. G is None for a linear equation."""
 
-    It comes from Taylor series: of exp(Ah) and its integral for a linear equation, and otherwise of
-    the exponential Φ of the Hamiltonian [[−A, G], [Q, Aᵀ]], as F = Φ₁₁⁻¹, G = FΦ₁₂ and H = Φ₂₁F
-    (Davison and Maki, IEEE Trans. Automatic Control, 1973). The step is halved `extra` times more.
-    """
-    n, rate = A.shape[-1], np.maximum(_norm(A), _norm(A.mT))
-    rate = rate if G is None else rate + np.sqrt(_norm(G)) * np.sqrt(_norm(Q))
-    rate = np.where(rate > 0, rate, 1.0)
-    longest, terms = _SHARED_SERIES if np.ndim(rate) == 0 and Q.ndim == 2 else _SERIES
-    halvings = np.ceil(np.log2(np.maximum(rate * horizon / longest, 2.0**_LEAST_HALVINGS)))
-    steps = np.exp2(halvings + extra)
-    scale, eye = rate[..., None, None], np.eye(n)
-    weights = np.vander(rate * horizon / steps, terms + 1, increasing=True)[:, 1:]
-    weights /= factorial(np.arange(1, terms + 1))
-    steps = np.where(np.isfinite(steps), steps, 1.0)  # such a point's flow is NaN
-    if G is None:
-        A = A / scale
-        D = _series(A, lambda P: P @ A, weights)
-        H = _series(Q / scale, lambda P: 2 * symmetric(P @ A), weights)
-        return Flow(D + eye, diagonals(D).copy(), H), steps
-    A, G, Q = np.broadcast_arrays(A, G, Q)
-    M = np.block([[-A, G], [Q, A.mT]]) / scale
-    D = _series(M, lambda P: P @ M, weights)
-    F = stacks.inverse(D[:, :n, :n] + eye)
-    drift = -np.einsum("pij,pji->pi", F, D[:, :n, :n])
-    return Flow(F, drift, symmetric(D[:, n:, :n] @ F), symmetric(F @ D[:, :n, n:])), steps
+    A: Array
+    Q: Array
+    G: Array | None = None
+
+    @cached_property
+    def _rate(self) -> Array:
+        """A bound on the fastest rate."""
+        A, rate = self.A, np.maximum(_norm(self.A), _norm(self.A.mT))
+        if A.ndim == 2 and rate > 0:  # ‖A‖₂⁴ ≤ ‖(AᵀA)²‖∞ saves a dense system a doubling or two
+            gram = (A / rate).T @ (A / rate)
+            rate = rate * _norm(gram @ gram) ** 0.25
+        if self.G is not None:
+            rate = rate + np.sqrt(_norm(self.G)) * np.sqrt(_norm(self.Q))
+        return np.where(rate > 0, rate, 1.0)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all points have the same matrices."""
+        return self._rate.ndim == 0 and self.Q.ndim == 2
+
+    def steps(self, horizon: Array, extra: int) -> Array:
+        """The power of two of short steps that make the horizon, doubled `extra` times more."""
+        longest, _ = _SHARED_SERIES if self.is_shared else _SERIES
+        needed = np.maximum(self._rate * horizon / longest, 2.0**_LEAST_HALVINGS)
+        steps = np.exp2(np.ceil(np.log2(needed)) + extra)
+        return np.where(np.isfinite(steps), steps, 1.0)  # such a point's flow is NaN
+
+    def flow(self, step: Array) -> Flow:
+        """The flow over a short step at each point.
+
+        It comes from Taylor series: of exp(Ah) and its integral for a linear equation, and else of
+        the exponential Φ of the Hamiltonian [[−A, G], [Q, Aᵀ]], as F = Φ₁₁⁻¹, G = FΦ₁₂ and H = Φ₂₁F
+        (Davison and Maki, IEEE Trans. Automatic Control, 1973).
+        """
+        A, Q, G, n = self.A, self.Q, self.G, self.A.shape[-1]
+        _, terms = _SHARED_SERIES if self.is_shared else _SERIES
+        scale, eye = self._rate[..., None, None], np.eye(n)
+        weights = np.vander(self._rate * step, terms + 1, increasing=True)[:, 1:]
+        weights /= factorial(np.arange(1, terms + 1))
+        if G is None:
+            A = A / scale
+            D = _series(A, lambda P: P @ A, weights)
+            H = _series(Q / scale, lambda P: 2 * symmetric(P @ A), weights)
+            return Flow(D + eye, diagonals(D).copy(), H)
+        A, G, Q = np.broadcast_arrays(A, G, Q)
+        M = np.block([[-A, G], [Q, A.mT]]) / scale
+        D = _series(M, lambda P: P @ M, weights)
+        F = stacks.inverse(D[:, :n, :n] + eye)
+        drift = -np.einsum("pij,pji->pi", F, D[:, :n, :n])
+        return Flow(F, drift, symmetric(D[:, n:, :n] @ F), symmetric(F @ D[:, :n, n:]))
 
 
 def _norm(matrix: Array) -> Array:
@@ -63,12 +89,14 @@ def _norm(matrix: Array) -> Array:
 
 def _series(first: Array, following: Callable[[Array], Array], weights: Array) -> Array:
     """Σ wⱼPⱼ at each point. Terms that all points share are formed once, and summed by BLAS."""
-    terms = [first]
-    for _ in range(weights.shape[1] - 1):
-        terms.append(following(terms[-1]))
-    if terms[-1].ndim == 2:
+    second = following(first)
+    terms = np.empty((weights.shape[1], *second.shape))
+    terms[0], terms[1] = first, second
+    for j in range(2, len(terms)):
+        terms[j] = following(terms[j - 1])
+    if second.ndim == 2:
         return np.tensordot(weights, terms, 1)
-    return np.einsum("pj,jpab->pab", weights, np.broadcast_arrays(*terms))
+    return np.einsum("pj,jpab->pab", weights, terms)
 
 
 def discrete_step(A: Array, Q: Array, B: Array, R: Array, S: Array | None, X: Array) -> Flow:
