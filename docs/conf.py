@@ -27,6 +27,8 @@ napoleon_use_rtype = False
 # The public methods and properties of each class. The others serve the package itself.
 PROBLEM = "solve shape layout"
 autosummary_context = {
+    # Functions return these classes, so their constructors' arguments are not shown.
+    "returned": ["Solution", "Snapshots", "Basis", "Model"],
     "public": {
         "Lyapunov": f"controllability observability {PROBLEM}",
         "DiscreteLyapunov": f"controllability observability {PROBLEM}",
@@ -39,7 +41,7 @@ autosummary_context = {
         "Basis": "mode truncate rank",
         "Model": "predict truncate save rank shape basis parameters converged held_out_error "
         "projection_error cross_validation diagnostics",
-    }
+    },
 }
 
 

@@ -1,9 +1,9 @@
 """Sparse polynomial regression: least squares on a set of Chebyshev terms that is grown greedily.
 
 Each step adds the neighbouring terms that correlate most with the residual, and the leave-one-out
-error decides how many steps are kept (Migliorati, J. Comput. Appl. Math., 2015; Blatman and Sudret,
-J. Comput. Phys., 2011). Unlike interpolation it takes any points, so a box that is split hands its
-points to its halves.
+error decides how many steps are kept (Migliorati, ENUMATH, 2013; Blatman and Sudret, J. Comput.
+Phys., 2011). Unlike interpolation it takes any points, so a box that is split hands its points to
+its halves.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 Let Π project on the null space of E, with E as the equation holds it. The index is 1 just if
 Ê = E + κAΠ is invertible. Then J = κΠÊ⁻¹ gives the instantaneous response of the algebraic states,
 and P = I − JA projects on the finite modes. X is the solution of the projected equation, which has
-MP for M (Stykel, Linear Algebra and its Applications 349, 2002). It satisfies XAΠ = 0, so it also
+MP for M (Stykel, Math. Control Signals Systems 16, 2004). It satisfies XAΠ = 0, so it also
 solves the ordinary equation with Ê for E. That only turns the infinite poles into poles at 1/κ that
 nothing excites. In discrete time κ = 1 and A becomes A − AΠ, which puts them at zero.
 

@@ -87,7 +87,7 @@ class GramianEquation(ClassicalEquation):
 
         `Q` gives the constant term itself, in place of BBᵀ. X is then the steady covariance of a
         state that is driven by white noise with the covariance Q. Over a finite `horizon`, as in
-        `Lyapunov`, A need not be stable.
+        `Lyapunov`, A need not be stable. The other arguments are those of `Lyapunov` too.
 
         Examples
         --------
@@ -126,6 +126,7 @@ class GramianEquation(ClassicalEquation):
         """The observability Gramian of the system (E, A, C): the equation with Q = CᵀC.
 
         `Q` gives the constant term itself, in place of C. A point where A is unstable is an error.
+        The other arguments are those of `Lyapunov`.
 
         Examples
         --------

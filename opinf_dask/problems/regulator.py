@@ -73,6 +73,8 @@ class Regulator(ClassicalEquation):
 
         Parameters
         ----------
+        A, C, E, system, parameters, solver, states, inputs, outputs
+            As in `Lyapunov`. C takes any form that A takes.
         Q, R
             The covariances of w and v, by default the identity. A number is a multiple of it.
         G

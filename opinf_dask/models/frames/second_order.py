@@ -2,8 +2,7 @@
 
 In its balanced states a structure is still one, so Galerkin projection on diag(Φ, Φ) gives ΦᵀMΦ,
 ΦᵀDΦ and ΦᵀKΦ. These stay definite, and the small structure is stable wherever the large one is
-passive (Su and Craig, Journal of Guidance, Control, and Dynamics 14, 1991). Φ is the POD of both
-halves of the snapshots' directions.
+passive. Φ is the POD of both halves of the snapshots' directions.
 """
 
 from __future__ import annotations

@@ -43,8 +43,7 @@ def invert(operator: SylvesterSum, loop: Equations) -> Inverse:
     """The inverse of an operator whose main part is the Lyapunov operator of `loop`.
 
     A sum of Lyapunov operators and of maps X ↦ NᵀXN is resolvent positive. It is then stable if,
-    and only if, a definite constant term gives a definite X, and only if its main part is stable
-    (Damm, Rational Matrix Equations in Stochastic Control, Springer, 2004).
+    and only if, a definite constant term gives a definite X, and only if its main part is stable.
     """
     positive = all(
         (left is right and weight > 0) or left is loop.E or right is loop.E

@@ -1,8 +1,7 @@
 """Newton's method from X = 0, which solves a linear equation in one step and then refines it.
 
-For a Riccati-like equation whose linear part is stable, it finds the stabilizing solution (Damm and
-Hinrichsen, Newton's method for a rational matrix equation occurring in stochastic control, Linear
-Algebra Appl., 2001).
+For a Riccati-like equation whose linear part is stable, it finds the stabilizing solution, as it
+does for the Riccati equation itself (Kleinman, IEEE Transactions on Automatic Control, 1968).
 """
 
 from __future__ import annotations
