@@ -14,6 +14,7 @@ from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.common.checks import readable_bytes
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.errors import InputError, warn
+from opinf_dask.solvers.tall import triangle
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -116,8 +117,8 @@ class Solution:
         core, outer = self._sides
         if outer is None or self._scales is None:
             return core, outer
-        basis, triangle = np.linalg.qr(outer)
-        values, vectors = _by_magnitude(triangle @ core @ triangle.T)
+        basis, R = np.linalg.qr(outer)
+        values, vectors = _by_magnitude(R @ core @ R.T)
         return np.diag(values), basis @ vectors
 
     @property
@@ -240,7 +241,11 @@ class Solution:
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return float(np.linalg.norm(self.core))
+        core, outer = self._sides
+        if outer is not None and self._scales is not None and core.size:
+            R = triangle([outer])  # a third of the work of an orthonormal frame
+            core = R @ core @ R.T
+        return float(np.linalg.norm(core))
 
     def trace(self) -> float | Array:
         """The trace, one per equation if coupled."""

@@ -33,6 +33,7 @@ class Basis:
         self.structure, self.size, self.capacity = structure, 0, capacity
         self._columns = np.empty((structure.size, capacity), order="F")
         self._projected = Projected(*np.zeros((4, 0, 0)))
+        self._rounding = _rounding(structure.D), _rounding(structure.K)
 
     @classmethod
     def complete(cls, structure: Companion) -> "Basis":
@@ -53,13 +54,15 @@ class Basis:
         """The matrices. Only their new rows and columns are computed."""
         known, Phi = len(self._projected.K), self.columns
         if known < self.size:
-            D, K, new, grown = self.structure.D, self.structure.K, Phi[:, known:], []
-            for old, matrix in zip(self._projected, (D, K, *map(_rounding, (D, K))), strict=True):
+            D, K, grown = self.structure.D, self.structure.K, []
+            new = np.ascontiguousarray(Phi[:, known:])  # the order that sparse products need
+            for old, matrix in zip(self._projected, (D, K, *self._rounding), strict=True):
                 whole = np.empty((self.size, self.size))
                 whole[:known, :known], whole[:, known:] = old, Phi.T @ (matrix @ new)
-                mirrored = Phi[:, :known].T @ (D.T @ new) if matrix is D else whole[:known, known:]
-                whole[known:, :known] = mirrored.T
+                whole[known:, :known] = whole[:known, known:].T
                 grown.append(whole)
+            if (gyroscopic := D - D.T).count_nonzero():
+                grown[0][known:, :known] += (gyroscopic.T @ new).T @ Phi[:, :known]
             self._projected = Projected(*grown)
         return self._projected
 
@@ -77,26 +80,24 @@ class Basis:
         This is block Gram-Schmidt with reorthogonalization (Barlow and Smoktunowicz, Numerische
         Mathematik 123, 2013).
         """
-        chosen = np.arange(V.shape[1])
-        for least in (_DEPENDENT, 0.5):
-            lengths = self.lengths(V)
-            V, kept = self._orthonormal(self.remainder(V), least * lengths)
-            chosen = chosen[kept]
-        chosen = chosen[: self.capacity - self.size]
+        V, chosen = self._orthonormal(self.remainder(V), _DEPENDENT * self.lengths(V), sweeps=2)
+        V, kept = self._orthonormal(self.remainder(V), np.full(len(chosen), 0.5), sweeps=1)
+        chosen = chosen[kept][: self.capacity - self.size]
         self._columns[:, self.size : self.size + len(chosen)] = V[:, : len(chosen)]
         self.size += len(chosen)
         return chosen
 
-    def _orthonormal(self, V: Array, least: Array) -> tuple[Array, Indices]:
+    def _orthonormal(self, V: Array, least: Array, sweeps: int) -> tuple[Array, Indices]:
         """Gram-Schmidt within a block, without the columns that end up shorter than `least`."""
-        Q, kept = np.empty(V.shape, order="F"), list[int]()
-        for j, v in enumerate(V.T):
-            for _ in range(2 if kept else 0):
-                v = v - Q[:, : len(kept)] @ (Q[:, : len(kept)].T @ (self.structure.M @ v))
-            if (length := np.sqrt(v @ (self.structure.M @ v))) > least[j]:
-                Q[:, len(kept)] = v / length
+        (Qt, MQt), kept = np.empty((2, *V.T.shape)), list[int]()
+        for j, v in enumerate(np.ascontiguousarray(V.T)):
+            count = len(kept)
+            for _ in range(sweeps if count else 0):
+                v = v - (MQt[:count] @ v) @ Qt[:count]
+            if (length := np.sqrt(v @ (Mv := self.structure.M @ v))) > least[j]:
+                Qt[count], MQt[count] = v / length, Mv / length
                 kept.append(j)
-        return Q[:, : len(kept)], np.array(kept, dtype=np.intp)
+        return Qt[: len(kept)].T, np.array(kept, dtype=np.intp)
 
 
 def _rounding(matrix: sp.csr_array) -> sp.dia_array:

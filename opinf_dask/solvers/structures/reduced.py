@@ -223,10 +223,17 @@ def _stabilizing(matrices: dict[str, Array]) -> Array:
     return batch.X[0]
 
 
-def lifted(basis: Basis) -> list[tuple[list[Array], Array]]:
-    """Each half of the rows of L, as tall blocks side by side times a small matrix."""
-    structure, Phi, whole = basis.structure, basis.columns, np.eye(2 * basis.size)
-    first, second = np.vsplit(whole, 2)
-    if structure.covariance:
-        return [([Phi], first), ([Phi], second)]
-    return [([structure.D.T @ Phi, structure.M @ Phi], whole), ([Phi], first)]
+def lift(basis: Basis, Z: Array) -> Array:
+    """L Z, for the L of `Reduced`."""
+    structure, (first, second) = basis.structure, (basis.columns @ half for half in np.vsplit(Z, 2))
+    if not structure.covariance:
+        first, second = structure.D.T @ first + structure.M @ second, first
+    return np.vstack([first, second])
+
+
+def restrict(basis: Basis, U: Array) -> Array:
+    """Lᵀ U."""
+    structure, (first, second) = basis.structure, np.vsplit(U, 2)
+    if not structure.covariance:
+        first, second = structure.D @ first + second, structure.M @ first
+    return np.vstack([basis.columns.T @ first, basis.columns.T @ second])

@@ -4,12 +4,12 @@ import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import warn
-from opinf_dask.solvers.low_rank.factors import TallQR, eigenpairs
+from opinf_dask.solvers.low_rank.factors import eigenpairs
 from opinf_dask.solvers.result import Solved
 from opinf_dask.solvers.structures.basis import Basis
 from opinf_dask.solvers.structures.companion import Companion
 from opinf_dask.solvers.structures.krylov import Krylov, Unsuitable
-from opinf_dask.solvers.structures.reduced import Reduced, Weights, lifted
+from opinf_dask.solvers.structures.reduced import Reduced, Weights, lift, restrict
 
 METHOD = "second-order projection"
 #: Up to this many degrees of freedom, a Krylov basis would hold most of them, so all are taken.
@@ -112,21 +112,14 @@ def _shares(Y: Array) -> Array:
 
 def _factored(basis: Basis, Y: Array, deviations: list[Array], scales: Array) -> Solved:
     """L Y Lᵀ by its eigenvectors in the states x / scales."""
-    halves = []
-    for (blocks, mixing), own in zip(lifted(basis), np.split(scales, 2), strict=True):
-        qr = TallQR(*(block / own[:, None] for block in blocks))
-        halves.append((qr, qr.R @ mixing))
-    L = np.vstack([small for _, small in halves])
     # Each half is factored in its own size, so that the smaller one keeps its digits.
     sizes = [np.sqrt(np.abs(half).max()) or 1.0 for half in np.split(Y.diagonal(), 2)]
     unit = np.repeat(sizes, basis.size)
     values, vectors = np.linalg.eigh(Y / np.outer(unit, unit))
     kept = np.abs(values) > EPS * np.abs(values).max()
-    Z = L @ (unit[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept])))
-    V, values = eigenpairs([Z], np.sign(values[kept]), EPS**2)
-    frame, parts = np.empty((len(scales), len(values))), np.vsplit(V, [len(halves[0][1])])
-    for (qr, _), rows, part in zip(halves, np.vsplit(frame, 2), parts, strict=True):
-        rows[:] = qr.times(part)
-    inside = V.T @ L
+    Z = lift(basis, unit[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept])))
+    Z /= scales[:, None]
+    frame, values = eigenpairs([Z], np.sign(values[kept]), EPS**2)
+    inside = restrict(basis, np.divide(frame, scales[:, None], out=Z[:, : len(values)])).T
     moved = tuple(inside @ deviation @ inside.T for deviation in deviations)
     return Solved(np.diag(values), frame, np.nan, METHOD, scales, deviations=moved)
