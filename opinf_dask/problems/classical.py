@@ -132,11 +132,7 @@ class ClassicalEquation(SingleEquation):
             return False
         A, E = (dense_matrix(self._typical[0].get(name)) for name in "AE")
         with suppress(np.linalg.LinAlgError):
-            if BorderModes.of(A, E, self.discrete) is None:
-                return False
-            # Graded units can make a regular A look singular, but its equation is then solvable.
-            posed = {"A": A, "Q": np.eye(self.n)} | ({} if E is None else {"E": E})
-            return bool(batched.solve(posed, discrete=self.discrete, stable=True).cause[0])
+            return BorderModes.of(A, E, self.discrete) is not None
         return False
 
     def _solve_dense(self, matrices: Stacks) -> Solved:

@@ -15,7 +15,7 @@ import scipy.linalg
 
 from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.errors import UnstableError
-from opinf_dask.solvers.balancing import equilibration
+from opinf_dask.solvers.balancing import equilibration, unit_free_equilibration
 from opinf_dask.solvers.dense.pencil import margins
 from opinf_dask.solvers.null_space import null_space, rank_tolerance
 
@@ -38,9 +38,9 @@ class BorderModes:
     ) -> "BorderModes | None":
         """All modes on the border, if there are any. `uncertainty` adds to their error."""
         mass = _mass(A, E)
-        rows, scales = equilibration(np.abs(A) + typical_rate(A, mass) * np.abs(mass))
+        rows, scales = unit_free_equilibration(np.abs(A) + typical_rate(A, mass) * np.abs(mass))
         A, mass = (rows[:, None] * matrix * scales for matrix in (A, mass))
-        found = [_root_vectors(A - pole * mass, mass) for pole in ([1, -1] if discrete else [0])]
+        found = [_root_vectors(A, mass, pole) for pole in ([1, -1] if discrete else [0])]
         V = np.linalg.qr(np.hstack([vectors for vectors, _ in found])).Q
         found.append(_oscillations(_moved(A, mass, V @ V.T, discrete), mass, discrete))
         V = np.linalg.qr(np.hstack([vectors for vectors, _ in found])).Q
@@ -118,11 +118,13 @@ def typical_rate(A: Array, E: Array | None) -> Array:
     return np.exp(logs / np.maximum(np.count_nonzero(rates, axis=-1), 1))[..., None, None]
 
 
-def _root_vectors(A: Array, E: Array) -> tuple[Array, float]:
-    """The eigenvectors for zero with their Jordan chains, Av ∈ E span(V), and their error."""
+def _root_vectors(A: Array, E: Array, pole: int) -> tuple[Array, float]:
+    """The eigenvectors for a real `pole` with their Jordan chains, and their error."""
+    # What is left of entries that cancel is noise, which equilibration would magnify.
+    A = np.where(np.abs(A - pole * E) > 4 * EPS * np.abs(A), A - pole * E, 0)
     n, V, angle = len(A), np.zeros((len(A), 0)), 0.0
     while True:
-        # Entries of V below its error are noise, which equilibration would magnify.
+        # So are the entries of V below its error. A chain goes on by a v with Av in E span(V).
         both = np.hstack([A, E @ np.where(np.abs(V) > angle, V, 0)])
         found = null_space(both, equilibration(both), min(angle, _WORST_ANGLE**2))
         if min(found.vectors.shape[1], n) <= V.shape[1]:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import opinf_dask as od
 from opinf_dask.common.status import UNSTABLE
+from opinf_dask.solvers.border import BorderModes
 from workflows.field_problems import build, swing
 
 MATRIX = {"X": od.outputs.Matrix()}
@@ -96,3 +97,15 @@ def test_consensus_on_a_large_directed_graph(discrete):
     for point in ({"a": 1e-5, "g": 0}, {"a": 0, "g": 1e-6}):
         with pytest.raises(od.UnstableError):
             problem.solve(**point)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("chain", [0, 2])
+def test_units_neither_make_nor_hide_a_border_mode(discrete, chain):
+    for seed in range(12):
+        rng, n = np.random.default_rng(seed), 8
+        poles = np.append(np.full(chain, float(discrete)), -rng.uniform(0.2, 0.8, n - chain))
+        A = np.diag(poles) + np.diag(rng.uniform(0.5, 1, n - 1), 1)
+        units = 10.0 ** rng.uniform(-12, 12, n)
+        modes = BorderModes.of(A * units / units[:, None], None, discrete)
+        assert (0 if modes is None else modes.vectors.shape[1]) == chain

@@ -5,7 +5,12 @@ comparable size. `osborne` is its quick counterpart for each point of a stack, a
 compiled kernel. The equilibrations prepare a matrix for a decision on its rank or its eigenvalues.
 """
 
-from opinf_dask.solvers.balancing.matrices import equilibration, pencil_equilibration, scalings
+from opinf_dask.solvers.balancing.matrices import (
+    equilibration,
+    pencil_equilibration,
+    scalings,
+    unit_free_equilibration,
+)
 from opinf_dask.solvers.balancing.points import BALANCING_STEPS, IMBALANCE, osborne
 from opinf_dask.solvers.balancing.scaling import balance, symmetrizing_factors
 
@@ -18,4 +23,5 @@ __all__ = [
     "pencil_equilibration",
     "scalings",
     "symmetrizing_factors",
+    "unit_free_equilibration",
 ]

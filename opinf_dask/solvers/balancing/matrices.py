@@ -33,14 +33,12 @@ def equilibration(A: Matrix) -> tuple[Array, Array]:
     return rows, columns
 
 
-def scalings(A: Matrix) -> Iterator[tuple[Array, Array]]:
-    """Row and column factors under which to judge A. It is singular only if it is so under both.
+def unit_free_equilibration(A: Matrix) -> tuple[Array, Array]:
+    """An `equilibration` whose scaled matrix does not depend on the units that A comes in.
 
-    Equilibration depends on the units that A comes in, and can leave a regular A ill conditioned.
-    The second starts from the factors that bring the logarithms of all entries nearest to zero,
-    which no units change (Curtis and Reid, IMA Journal of Applied Mathematics 10, 1972).
+    It starts from the factors that bring the logarithms of all entries nearest to zero (Curtis and
+    Reid, IMA Journal of Applied Mathematics 10, 1972).
     """
-    yield equilibration(A)
     entries = sp.coo_array(A)
     entries.eliminate_zeros()
     places = np.tile(np.arange(entries.nnz), 2), np.append(entries.row, A.shape[0] + entries.col)
@@ -48,7 +46,16 @@ def scalings(A: Matrix) -> Iterator[tuple[Array, Array]]:
     exponents = lsqr(incidence, -np.log2(np.abs(entries.data)))[0]
     first = np.split(np.exp2(np.round(exponents)), [A.shape[0]])
     rows, columns = equilibration(scaled(A, *first))
-    yield first[0] * rows, first[1] * columns
+    return first[0] * rows, first[1] * columns
+
+
+def scalings(A: Matrix) -> Iterator[tuple[Array, Array]]:
+    """Row and column factors under which to judge A. It is singular only if it is so under both.
+
+    The first is quick, but depends on the units of A, and can leave a regular A ill conditioned.
+    """
+    yield equilibration(A)
+    yield unit_free_equilibration(A)
 
 
 def pencil_equilibration(A: Array, E: Array) -> Array:
