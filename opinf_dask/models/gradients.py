@@ -28,6 +28,11 @@ def gradient(
         return np.zeros((*values.shape, len(solver.parameters)), values.dtype)
     if (slope := functional.derivative(answers, solver.parameters)) is None:
         slope = _differenced(solver, functional, answers)
+    return arranged(slope, values)
+
+
+def arranged(slope: Array, values: Array) -> Array:
+    """What `gradient` gives, from a derivative that has the parameters along its first axis."""
     if np.count_nonzero(finite := np.isfinite(values)) < finite.size:
         slope = np.where(finite, slope, np.nan)
     return slope.transpose(*range(1, slope.ndim), 0)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -119,9 +119,16 @@ class OnlineSolver(ABC):
         """The solver for many calls at single points, for which a longer set-up pays."""
         return self
 
-    def coordinates(self, row: Array) -> Array | None:
-        """A short cut to the x of `answer` at one good point, for an evaluator. It may decline."""
+    def short_cut(self, table: Array) -> tuple[Array, Callable[[], Sensitivity]] | None:
+        """The x of `answer` at one good point, and what makes its sensitivity. It may decline.
+
+        Both are for an evaluator. The caller silences NumPy's warnings.
+        """
         return None
+
+    def is_recordable(self) -> bool:
+        """Whether `short_cut` takes the traced arrays of `common.tapes` by now."""
+        return False
 
     @abstractmethod
     def answer(self, table: Array) -> Answers:

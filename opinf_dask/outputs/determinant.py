@@ -31,7 +31,7 @@ class Factors(Evaluator):
 
     def raw(self, x: Array, table: Array) -> Array:
         encoding = self.decoder.encoding
-        raw = np.ones((len(x), *self.shape, 2, n := encoding.shape[-1]))
+        raw = np.ones((len(x), *self.shape, 2, n := encoding.shape[-1]), like=x)
         if encoding.width < n:  # X is held in a frame of lower rank
             raw[..., 0, :] = 0
         else:

@@ -260,7 +260,7 @@ def lookups_of(coefficients: Iterable[Coefficient]) -> dict[str, LookupTable]:
 def evaluate(coefficients: Sequence[Coefficient], parameters: Parameters, table: Array) -> Array:
     """The values at a table's points, one row per coefficient. For a single point, a vector."""
     columns = parameters.columns(table)
-    result = np.empty((len(coefficients), *table.shape[:-1]))
+    result = np.empty((len(coefficients), *table.shape[:-1]), like=table)
     known: dict[str, Array] = {}
     families: dict[object, Array] = {}
     with np.errstate(all="ignore"):
@@ -270,7 +270,7 @@ def evaluate(coefficients: Sequence[Coefficient], parameters: Parameters, table:
                 value = known.get(factor.label)
                 if value is None:
                     value = known[factor.label] = _value(factor, columns, families)
-                value = value if power == 1 else np.asarray(value) ** power
+                value = value if power == 1 else np.asarray(value, like=table) ** power
                 product = value if product is None else product * value
             result[i] = 1.0 if product is None else product
     return result

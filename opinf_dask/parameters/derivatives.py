@@ -114,9 +114,9 @@ class Jacobian:
 
     def __call__(self, table: Array) -> Array:
         """Of shape (parameters, coefficients, points). The caller silences NumPy's warnings."""
-        found = np.zeros((*self._shape, len(table)))
+        found = np.zeros((*self._shape, len(table)), like=table)
         if len(table) == 1 and not self._factors:  # numbers are far faster than short arrays
-            found.put(self._places, self._entries(self.parameters.columns(table[0])))
+            found.ravel()[self._places] = self._entries(self.parameters.columns(table[0]))
         else:
             for place, entry in zip(self._places, self._entries(self._values(table)), strict=True):
                 found[divmod(place, self._shape[1])] = entry

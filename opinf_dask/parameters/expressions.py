@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -88,6 +89,11 @@ def parse(text: str) -> Expression:
     """
     if not isinstance(text, str):
         raise InputError(f"A coefficient must be text, such as '1/mu', but got {text!r}.")
+    return _parsed(text)
+
+
+@lru_cache(maxsize=4096)
+def _parsed(text: str) -> Expression:
     canonical = write_tree(read_tree(text))
     # The canonical text is what stores hold, so it must be within the parser's limits too.
     tree = _fold(read_tree(canonical), text)
@@ -123,7 +129,7 @@ def _fold(tree: Tree, text: str) -> Tree:
 def compile_tree(tree: Tree) -> Evaluator:
     """Turn a folded tree into nested closures over float64 values."""
     if isinstance(tree, str):
-        return lambda values: np.asarray(values[tree], np.float64)[()]
+        return lambda values: _as_float64(values[tree])
     if not isinstance(tree, tuple):
         constant = np.float64(tree)
         return lambda values: constant
@@ -135,6 +141,10 @@ def compile_tree(tree: Tree) -> Evaluator:
         return lambda values: power(first(values))
     second = compile_tree(tree[2])
     return lambda values: function(first(values), second(values))
+
+
+def _as_float64(value: Any) -> Any:
+    return value[()] if getattr(value, "dtype", None) == np.float64 else np.float64(value)
 
 
 def compile_trees(trees: Sequence[Tree]) -> Callable[[Mapping[str, Any]], list[Any]]:

@@ -24,8 +24,8 @@ _FUNCTION_ROUNDINGS = 4.0
 class CoefficientRounding:
     """Bounds on the absolute errors of some coefficients, each after `more` further roundings."""
 
-    def __init__(self, coefficients: Sequence[Coefficient], more: float) -> None:
-        counts = np.full(len(coefficients), more)
+    def __init__(self, coefficients: Sequence[Coefficient], more: float | Array) -> None:
+        counts = np.full(len(coefficients), more, float)
         # For each factor that may cancel: its coefficient, and its power unless it is all of that.
         self._cancelling: list[tuple[int, Tree, int | None]] = []
         for i, coefficient in enumerate(coefficients):
@@ -115,4 +115,5 @@ def _response(function: Callable[[Array], Array], x: Array, error: Array) -> Arr
     """How far an error in x moves a function. Twice that error is at least the spacing at x."""
     value = function(x)
     changes = (abs(function(x + step * error) - value) for step in (2, -2))
-    return np.asarray(np.fmax(np.fmax(*changes), 0.0))
+    largest: Array = np.fmax(np.fmax(*changes), 0.0)
+    return largest

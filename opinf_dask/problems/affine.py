@@ -25,13 +25,10 @@ from opinf_dask.errors import Cause, InputError
 from opinf_dask.parameters.coefficients import (
     Coefficient,
     Factor,
-    Values,
-    coefficient_tree,
     evaluate,
     factors_of,
     lookups_of,
 )
-from opinf_dask.parameters.expressions import compile_trees
 from opinf_dask.parameters.lookup import LookupTable, is_lookup
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.rounding import CoefficientRounding
@@ -198,27 +195,6 @@ class Affine:
         bounds = self._rounding.bounds(values, parameters.columns(table))
         return self._combined(values, self._flat), self._combined(bounds, self._flat_sizes)
 
-    def at_points(self, parameters: Parameters) -> Callable[[Values], tuple[Array, Array | None]]:
-        """`rounded_stack` as a function of one point's values, with the set-up done once."""
-        trees = [coefficient_tree(coefficient) for coefficient in self.given]
-        thetas, shape = compile_trees([tree for tree in trees if tree is not None]), self.shape
-
-        def generally(columns: Values) -> tuple[Array, Array | None]:
-            matrix, bound = self.rounded_stack(parameters, np.array([[*columns.values()]]))
-            return matrix.reshape(shape), None if bound is None else bound.reshape(shape)
-
-        def from_expressions(columns: Values) -> tuple[Array, Array | None]:
-            values = np.array(thetas(columns))
-            matrix = values.dot(self._flat).reshape(shape)
-            if self._rounding.exact:
-                return matrix, None
-            return matrix, self._rounding.bounds(values, columns).dot(self._flat_sizes).reshape(
-                shape
-            )
-
-        plain = type(self) is Affine and None not in trees and isinstance(self._flat, np.ndarray)
-        return from_expressions if plain else generally
-
     @np.errstate(all="ignore")
     def relative_rounding(self, parameters: Parameters, row: Array) -> tuple[float, float]:
         """Bounds on the relative error at one point: in norm, and in the worst nonzero row."""
@@ -230,9 +206,13 @@ class Affine:
 
     @cached_property
     def _rounding(self) -> CoefficientRounding:
-        """The errors of the θⱼ, with those of adding up the terms, which grow as a random walk."""
+        return CoefficientRounding(self.coefficients, self._additions)
+
+    @cached_property
+    def _additions(self) -> float:
+        """The roundings in adding up the terms, which grow as a random walk."""
         most = sum(((matrix != 0) * 1 for _, matrix in self.terms[1:]), (self.patterns[0] != 0) * 1)
-        return CoefficientRounding(self.coefficients, most.max() ** 0.5 if most.max() > 1 else 0.0)
+        return float(most.max() ** 0.5) if most.max() > 1 else 0.0
 
     @cached_property
     def _term_sizes(self) -> Array:

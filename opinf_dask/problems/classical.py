@@ -25,7 +25,6 @@ from opinf_dask.problems.units import Units
 from opinf_dask.solvers import batched, dense
 from opinf_dask.solvers.algebraic import response_units
 from opinf_dask.solvers.batched import small
-from opinf_dask.solvers.batched.rules import MAX_COMPILED
 from opinf_dask.solvers.border import BorderModes
 from opinf_dask.solvers.least import solve_gramians
 from opinf_dask.solvers.result import Solved
@@ -120,10 +119,10 @@ class ClassicalEquation(SingleEquation):
         )
         return solve_gramians(posed, factor, rounding=rounding, expected=expected, **options)
 
-    def point_solver(self, compiled: bool) -> PointSolver | None:
-        if not self.algebraic or self.n > (MAX_COMPILED if compiled else small.LARGEST):
+    def point_solver(self, repeated: bool) -> PointSolver | None:
+        if not self.algebraic or (self.n > small.LARGEST and not repeated):
             return None
-        return PointSolver(self.matrices, self.parameters, self.discrete, self.gramian, compiled)
+        return PointSolver(self.matrices, self.parameters, self.discrete, self.gramian, repeated)
 
     @cached_property
     def has_border_modes(self) -> bool:

@@ -10,6 +10,7 @@ from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.common.matrices import dense, transposed
 from opinf_dask.errors import InputError
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.point import PointSolver
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import (
     Declared,
@@ -127,6 +128,9 @@ class CoupledLyapunov(Problem):
         return batched.solve_coupled_lyapunov(
             *self._lists(matrices), error=error, rounding=rounding
         )
+
+    def point_solver(self, repeated: bool) -> PointSolver | None:
+        return PointSolver(self.matrices, self.parameters, False, False, True) if repeated else None
 
     def stack_work(self, n: int) -> float:
         """By elimination on all unknowns, or by GMRES around the single equations."""

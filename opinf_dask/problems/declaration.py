@@ -269,18 +269,20 @@ class DeclaredEquation(Described, ABC):
 
     def solve_table(self, table: Array) -> Batch:
         """The built-in dense solution at each point of a table, with its error or its cause."""
-        if len(table) == 1 and self._short_cut and (batch := self._short_cut(table[0])):
-            return batch
+        if len(table) == 1 and self._short_cut:
+            with np.errstate(all="ignore"):
+                if point := self._short_cut(table[0]):
+                    return point.solution.batch
         matrices, rounding = self.rounded_at(table)
         return self.solve_stack(matrices, rounding=rounding)
 
-    def point_solver(self, compiled: bool) -> PointSolver | None:
+    def point_solver(self, repeated: bool) -> PointSolver | None:
         """A faster way than `solve_stack` to single points that are plain, if there is one."""
         return None
 
     @cached_property
     def _short_cut(self) -> PointSolver | None:
-        return self.point_solver(compiled=False)
+        return self.point_solver(repeated=False)
 
     def solve_cores(self, matrices: Stacks, accuracy: float = 0.0) -> tuple[Array, Flags]:
         """X and its status for projected matrices, where a relative error of `accuracy` will do."""

@@ -24,6 +24,7 @@ from opinf_dask.problems.classical import ClassicalEquation
 from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
 from opinf_dask.problems.derivatives import columns_of, partials, weighted_partials
 from opinf_dask.problems.estimate import is_batched
+from opinf_dask.problems.point import SolvedPoint
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.single import SingleEquation
 from opinf_dask.problems.stacks import Stacks, times
@@ -80,7 +81,7 @@ class Differenced(Sensitivity):
 
 
 class Linearization(Sensitivity):
-    """The same by the linearized equation. `stacks` are the matrices at the points, if at hand.
+    """The same by the linearized equation. A single `point` lends its matrices and its solver.
 
     Where L is singular, as it is for a mode on the stability border that nothing excites, the
     solutions are differenced after all.
@@ -92,13 +93,17 @@ class Linearization(Sensitivity):
         matrices: Mapping[str, Affine],
         table: Array,
         x: Array,
-        stacks: Stacks | None = None,
+        point: SolvedPoint | None = None,
     ) -> None:
         self.problem, self.matrices, self.table, self.x = problem, matrices, table, x
-        self._stacks = problem.matrices_at(table, matrices) if stacks is None else stacks
-        leading = problem.shape[:-2]
-        n = math.isqrt(x.shape[1] // math.prod(leading))
-        self._X = x.reshape(-1, *leading, n, n)
+        self._point = point
+        if point is None:
+            self._stacks: Stacks = problem.matrices_at(table, matrices)
+            leading = problem.shape[:-2]
+            n = math.isqrt(x.shape[1] // math.prod(leading))
+            self._X = x.reshape(-1, *leading, n, n)
+        else:
+            self._stacks, self._X = point.matrices, point.solution.X
         varying = {name for name, matrix in matrices.items() if not matrix.constant}
         self._by_matrix: dict[str, list[Variation | Mixing]] = {}
         for variation in self._variations(varying):
@@ -113,16 +118,32 @@ class Linearization(Sensitivity):
     def _solve(self, constants: Array, adjoint: bool) -> Array:
         """The Y with L(Y) + C = 0, or L*(Y) + C = 0, for each stack C along the first axis."""
 
+    def _operator(self) -> Stacks:
+        """The matrices of L by name, for the solver of a single point."""
+        raise NotImplementedError
+
+    def _at_point(self, constants: Array, adjoint: bool) -> Array | None:
+        """`_solve` for constant terms without an axis of points, unless that solver declines."""
+        assert self._point is not None
+        return self._point.solution.linear(self._operator(), constants, adjoint)
+
     def _differenced(self, points: Mask) -> Array:
         return Differenced(self.problem, self.matrices, self.table[points], self.x[points]).tangents
 
     def _tangents(self) -> Array:
         parameters = self.problem.parameters
-        constants = np.zeros((len(parameters), *self._X.shape))
-        for name, own in self._by_matrix.items():
-            for k, change in partials(self.matrices[name], parameters, self.table).items():
-                for variation in own:
-                    variation.add(constants[k], change)
+        constants = np.zeros((len(parameters), *self._X.shape), like=self._X)
+        if self._point is None:
+            for name, own in self._by_matrix.items():
+                for k, change in partials(self.matrices[name], parameters, self.table).items():
+                    for variation in own:
+                        variation.add(constants[k], change)
+        else:
+            for name, changes in self._point.assembly.partials(self.table).items():
+                for variation in self._by_matrix[name]:
+                    variation.add(constants[:, 0], changes)
+            if (found := self._at_point(constants[:, 0], False)) is not None:
+                return found.reshape(len(parameters), *self.x.shape)
         found = self._solve(constants, False).reshape(len(parameters), *self.x.shape)
         if (failed := np.isnan(found[..., 0])).any():
             failed &= np.isfinite(constants).reshape(found.shape).all(axis=2)
@@ -134,19 +155,25 @@ class Linearization(Sensitivity):
         if len(weights) < len(self.x):
             weights = np.broadcast_to(weights, self.x.shape)
         W = weights.reshape(self._X.shape)
-        found = self.paired(Z := self._solve((W + W.mT)[None] / 2, True)[0])
+        W = 0.5 * (W + W.mT)
+        if self._point is not None and (Z := self._at_point(W, True)) is not None:
+            return self.paired(Z)
+        found = self.paired(Z := self._solve(W[None], True)[0])
         if np.count_nonzero(failed := np.isnan(Z.reshape(self.x.shape)[:, 0])):
             found[:, failed] = np.vecdot(self._differenced(failed), weights[failed])
         return found
 
     def paired(self, Z: Array) -> Array:
         """⟨Z, ∂F/∂μ⟩, of shape (parameters, points)."""
-        parameters = self.problem.parameters
-        total = np.zeros(self.table.shape[::-1])
+        weights = {}
         for name, (first, *others) in self._by_matrix.items():
-            weight = first.adjoint(Z)
+            weights[name] = first.adjoint(Z)
             for variation in others:
-                weight = weight + variation.adjoint(Z)
+                weights[name] = weights[name] + variation.adjoint(Z)
+        if self._point is not None:
+            return self._point.assembly.paired(weights, self.table)
+        parameters, total = self.problem.parameters, np.zeros(self.table.shape[::-1])
+        for name, weight in weights.items():
             total += weighted_partials(self.matrices[name], weight, parameters, self.table)
         return total
 
@@ -183,12 +210,14 @@ def linearization_of(problem: Problem) -> type[Linearization] | None:
     return _Declared if type(problem).summands is SingleEquation.summands else None
 
 
+def at_point(problem: Problem, table: Array, x: Array, point: SolvedPoint) -> Sensitivity:
+    """That of the one solution x, which a `PointSolver` has found."""
+    kind = _Coupled if point.solution.X.ndim == 4 else _Classical
+    return kind(problem, problem.matrices, table, x, point)
+
+
 def sensitivity(
-    problem: Problem,
-    matrices: Mapping[str, Affine],
-    table: Array,
-    x: Array,
-    stacks: Stacks | None = None,
+    problem: Problem, matrices: Mapping[str, Affine], table: Array, x: Array
 ) -> Sensitivity:
     """That of solutions, one a row of x, which is NaN at the points that have none."""
     if count := np.count_nonzero(missing := np.isnan(x[:, 0])):
@@ -197,7 +226,7 @@ def sensitivity(
         return _WithGaps(sensitivity(problem, matrices, table[~missing], x[~missing]), ~missing)
     if (kind := linearization_of(problem)) is None:
         return Differenced(problem, matrices, table, x)
-    return kind(problem, matrices, table, x, stacks)
+    return kind(problem, matrices, table, x)
 
 
 class _Missing(Differenced):
@@ -252,6 +281,10 @@ class _Classical(Linearization):
         for product in problem.products:
             yield from variations.of_product(product, stacks, X, varying)
 
+    def _operator(self) -> Stacks:
+        A, E = self._loop
+        return {"A": A} if E is None else {"A": A, "E": E}
+
     def _solve(self, constants: Array, adjoint: bool) -> Array:
         A, E = self._loop
         if adjoint:
@@ -266,9 +299,12 @@ class _Coupled(Linearization):
             yield Variation(f"A[{i}]", 1.0, self._X[:, i], None, i)
             yield from variations.of_constant_term(self._stacks, i)
 
+    def _operator(self) -> Stacks:
+        names = ["coupling", *(f"A[{i}]" for i in range(self._X.shape[1]))]
+        return {name: self._stacks[name] for name in names}
+
     def _solve(self, constants: Array, adjoint: bool) -> Array:
-        names = ["coupling", *(f"A[{i}]" for i in range(self.problem.shape[0]))]
-        coupling, *A = (self._stacks[name].mT if adjoint else self._stacks[name] for name in names)
+        coupling, *A = (matrix.mT if adjoint else matrix for matrix in self._operator().values())
         sides = (list(C.swapaxes(0, 1)) for C in constants)
         return np.array(
             [batched.solve_coupled_lyapunov(A, Q, coupling, error=False).X for Q in sides]

@@ -204,14 +204,14 @@ def test_wide_products_have_twice_the_digits_in_any_units():
 
 
 @pytest.mark.parametrize("kind", cases.KINDS)
-@pytest.mark.parametrize("compiled", [False, True])
-def test_single_points_take_a_short_cut_that_agrees_with_scipy(kind, compiled):
+@pytest.mark.parametrize("repeated", [False, True])
+def test_single_points_take_a_short_cut_that_agrees_with_scipy(kind, repeated):
     given = cases.at(cases.random_stack(kind, 4, 1, mass=True, cross=True), 0)
     make = getattr(od, kind.title().replace("_", ""))
     problem = make(**given | {"A": {"p - 1": given["A"]}})
-    solve = pickle.loads(pickle.dumps(problem.point_solver(compiled)))
+    solve = pickle.loads(pickle.dumps(problem.point_solver(repeated)))
     for p in 1.5, 2.0:
-        batch = solve(np.array([p]))
+        batch = solve(np.array([p])).solution.batch
         truth = cases.by_scipy(kind, **given | {"A": (p - 1) * given["A"]})
         assert np.linalg.norm(batch.X[0] - truth) < 1e-11 * np.linalg.norm(truth)
         assert 0 < batch.error.max() < 1e-11 * truth.max()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from opinf_dask.models.exact.solving import ExactSolver, solve_each
 from opinf_dask.models.interface import Answers, OutputFunctional
 from opinf_dask.outputs.evaluators import lengths, with_rounding
 from opinf_dask.problems.estimate import has_own_solver
-from opinf_dask.problems.linearization import Sensitivity, sensitivity
+from opinf_dask.problems.linearization import Sensitivity, at_point, sensitivity
 from opinf_dask.problems.point import PointSolver
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
@@ -31,16 +32,9 @@ class BatchedAnswers(Answers):
     dx: Array
     residuals: Array
     problem: Problem
-    point_solver: PointSolver | None = None
 
     def _sensitivity(self) -> Sensitivity:
-        problem, table = self.problem, self.table
-        known = (
-            self.point_solver.matrices(table[0])[0]
-            if self.point_solver and len(table) == 1
-            else None
-        )
-        return sensitivity(problem, problem.matrices, table, self.x, known)
+        return sensitivity(self.problem, self.problem.matrices, self.table, self.x)
 
     def estimate(self) -> Array:
         error, size = lengths(self.dx), lengths(self.x)
@@ -83,22 +77,26 @@ class BatchedAnswers(Answers):
 class BatchedSolver(ExactSolver):
     """By the batched solvers. They also measure the error of any other solver that is asked for."""
 
-    #: Where many single points are to come, the kernel that is laid out for them.
+    #: Where many single points are to come, the solver that is set up for them.
     point_solver: PointSolver | None = None
 
     def repeated(self) -> BatchedSolver:
         if has_own_solver(self.problem):
             return self
-        return replace(self, point_solver=self.problem.point_solver(compiled=True))
+        return replace(self, point_solver=self.problem.point_solver(repeated=True))
 
-    def coordinates(self, row: Array) -> Array | None:
-        batch = None if self.point_solver is None else self.point_solver(row)
-        return None if batch is None else batch.X.reshape(1, -1)
+    def short_cut(self, table: Array) -> tuple[Array, Callable[[], Sensitivity]] | None:
+        if self.point_solver is None or (point := self.point_solver(table[0])) is None:
+            return None
+        x = point.solution.X.reshape(1, -1)
+        return x, partial(at_point, self.problem, table, x, point)
+
+    def is_recordable(self) -> bool:
+        return self.point_solver is not None and self.point_solver.is_recordable
 
     def answer(self, table: Array) -> BatchedAnswers:
         problem, count = self.problem, len(table)
-        batch = self.point_solver(table[0]) if self.point_solver and count == 1 else None
-        batch = batch or problem.solve_table(table)
+        batch = problem.solve_table(table)
         assert batch.error is not None
         size = math.prod(batch.X.shape[1:])
         x, dx = batch.X.reshape(-1, size), batch.error.reshape(-1, size)
@@ -112,7 +110,7 @@ class BatchedSolver(ExactSolver):
                 error = np.nan_to_num(np.abs(own - x[i]) + dx[i], nan=np.inf, posinf=np.inf)
                 x[i], dx[i] = own, error + 0 * own
                 residual[i] = np.nan if X is None else X.residual
-        return BatchedAnswers(table, x, status, dx, residual, problem, self.point_solver)
+        return BatchedAnswers(table, x, status, dx, residual, problem)
 
 
 @dataclass(frozen=True, eq=False)

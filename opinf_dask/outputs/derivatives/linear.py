@@ -38,7 +38,7 @@ class Motion(NamedTuple):
 
 def through_tangents(evaluator: Evaluator, motion: Motion) -> Array:
     """What the motion of X does to raw numbers that are linear in it."""
-    return np.array([evaluator.raw(own, motion.table) for own in motion.sensitivity.tangents])
+    return np.stack([evaluator.raw(own, motion.table) for own in motion.sensitivity.tangents])
 
 
 def linear_map(evaluator: LinearMap, motion: Motion) -> Array:
@@ -109,4 +109,4 @@ def paired_with(weight: Array, decoder: Decoder, motion: Motion) -> Array:
     if decoder.modes is None and encoding.frame is None and encoding.scales is None:
         return motion.sensitivity.weighted(weight.reshape(motion.x.shape))
     changes = (weight * decoder.isometric(own) for own in motion.sensitivity.tangents)
-    return np.array([change.sum(axis=tuple(range(1, change.ndim))) for change in changes])
+    return np.stack([change.sum(axis=tuple(range(1, change.ndim))) for change in changes])

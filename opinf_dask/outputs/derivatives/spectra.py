@@ -67,7 +67,7 @@ def symmetric_eigenvalues(evaluator: Spectrum, motion: Motion) -> Array:
     rounding = EPS * np.abs(values).max(axis=-1, keepdims=True)
     repeated = _repeated(values, np.where(np.abs(values) > 2 * _ROUNDINGS * rounding, rounding, -1))
     order = np.argsort(-np.abs(values), axis=-1, kind="stable")[..., : evaluator.shape[-1]]
-    found = np.zeros((len(motion.parameters), *motion.raw.shape))
+    found = np.zeros((len(motion.parameters), *motion.raw.shape), like=motion.x)
     for slope, change in zip(found, map(small, motion.sensitivity.tangents), strict=True):
         own = _diagonal(V.mT @ change @ V, repeated, _noise(change))
         slope[..., : order.shape[-1]] = np.take_along_axis(own, order, axis=-1)
@@ -76,7 +76,10 @@ def symmetric_eigenvalues(evaluator: Spectrum, motion: Motion) -> Array:
 
 def factors(evaluator: Factors, motion: Motion) -> Array:
     """Only their product counts, so the last factor takes all of ∂ log det X = trace(X⁻¹ ∂X)."""
-    found, decoder = np.zeros((len(motion.parameters), *motion.raw.shape)), evaluator.decoder
+    found, decoder = (
+        np.zeros((len(motion.parameters), *motion.raw.shape), like=motion.x),
+        evaluator.decoder,
+    )
     if decoder.encoding.width < motion.raw.shape[-1]:
         return found + np.nan
     X, roots = decoder.isometric(motion.x), np.sqrt(motion.raw[..., 1, :])
@@ -86,7 +89,7 @@ def factors(evaluator: Factors, motion: Motion) -> Array:
         slope = paired_with(inverse, decoder, motion)
     else:
         changes = (inverse * decoder.isometric(own) for own in motion.sensitivity.tangents)
-        slope = np.array([change.sum(axis=(-2, -1)) for change in changes])
+        slope = np.stack([change.sum(axis=(-2, -1)) for change in changes])
     found[..., -1, -1] = slope * motion.raw[..., -1, -1]
     return found
 

@@ -12,7 +12,6 @@ Both hand the points that they cannot solve on to slower and surer methods, the 
 from opinf_dask.solvers.batched.batch import Batch
 from opinf_dask.solvers.batched.entries import (
     Rounding,
-    prepared,
     solve,
     solve_cores,
     solve_coupled_lyapunov,
@@ -22,7 +21,6 @@ from opinf_dask.solvers.batched.entries import (
 __all__ = [
     "Batch",
     "Rounding",
-    "prepared",
     "solve",
     "solve_cores",
     "solve_coupled_lyapunov",

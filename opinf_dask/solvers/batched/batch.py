@@ -1,6 +1,8 @@
 """What every batched solver returns."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,3 +66,25 @@ class Batch:
         self.cause[points] = cause
         if self.error is not None:
             self.error[points] = np.nan
+
+
+class Point(NamedTuple):
+    """The solution at one point that has one. X and `error` are those of its `batch`.
+
+    Attributes
+    ----------
+    linear
+        From the matrices of the derivative L at X, a stack of constant terms C, and whether the
+        adjoint of L is meant, to each Y with L(Y) + C = 0. It uses what the solver has set up, and
+        gives None where that is not accurate.
+    """
+
+    X: Array
+    error: Array
+    residual: float
+    linear: Callable[[Mapping[str, Array], Array, bool], Array | None]
+
+    @property
+    def batch(self) -> Batch:
+        """As a batch of one."""
+        return Batch(self.X, self.error, np.array([self.residual]), np.zeros(1, np.uint8))

@@ -1,6 +1,5 @@
 """The batched solvers' entry points: shapes are checked, and NumPy or the kernel is chosen."""
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -27,6 +26,10 @@ _CORES_SHARE = 0.02
 # What `_seconds` adds up to when NumPy has worked for two seconds on points, or twenty on cores.
 # Compiling takes about as long as the latter, but is done once for all later processes.
 _COLD_POINTS, _COLD_CORES = 0.2, 0.2
+# A single point takes NumPy 0.2 ms or more, so that 10⁴ of them count as those two seconds. The
+# first in a process counts enough to load a cached kernel.
+_POINT_SECONDS = 1e-5
+_first_load = iter([compiling.PATIENCE_SECONDS])
 
 
 def solve(
@@ -58,38 +61,21 @@ def solve(
 
 
 def prepared(
-    matrices: Mapping[str, Array], rounding: Mapping[str, Array], discrete: bool, stable: bool
-) -> Callable[[Mapping[str, Array], Mapping[str, Array]], Batch | None] | None:
-    """The kernel, laid out once for single points like this one. None if it cannot be had.
+    equations: Equations, stable: bool, error: bool, solved: int
+) -> tuple[Callable[[], None], Batch] | None:
+    """The kernel as a call on the arrays of these `equations`, and the batch that it fills.
 
-    It takes the 2-D matrices and their rounding, and gives None for a point that it leaves.
+    A cached kernel is loaded at once. Otherwise this is None until the single points that NumPy has
+    `solved` since the last calls add up to enough for compiling.
     """
 
-    def prepare(equations: Equations, stable: bool) -> tuple[Callable[[], None], Batch] | None:
+    def prepare(
+        equations: Equations, stable: bool, error: bool
+    ) -> tuple[Callable[[], None], Batch] | None:
         return None
 
-    buffers = [{name: M.copy() for name, M in given.items()} for given in (matrices, rounding)]
-    equations = _stacked(discrete, buffers[1], **buffers[0])
-    found = compiling.select(_COMPILED, prepare, np.inf)(equations, stable or equations.quadratic)
-    if found is None:
-        return None
-    run, batch = found
-
-    X, error, residual, cause = batch.X, batch.error, batch.residual, batch.cause
-    assert error is not None
-    lock = threading.Lock()
-
-    def solve_one(*given: Mapping[str, Array]) -> Batch | None:
-        with lock:
-            for held, new in zip(buffers, given, strict=True):
-                for name, buffer in held.items():
-                    buffer[...] = new[name]
-            run()
-            return (
-                None if cause[0] else Batch(X.copy(), error.copy(), residual.copy(), cause.copy())
-            )
-
-    return solve_one
+    seconds = next(_first_load, 1e-12) + _POINT_SECONDS * solved
+    return compiling.select(_COMPILED, prepare, seconds, _COLD_POINTS)(equations, stable, error)
 
 
 def solve_coupled_lyapunov(

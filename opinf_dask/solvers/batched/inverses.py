@@ -44,9 +44,10 @@ def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
         powers.append((points, T, size))
         T = T @ T
 
-    def solve(C: Array, rough: bool) -> Array:
-        X = per_point(sign, C) * (C if M is None else M.mT @ (C @ M))
+    def summed(X: Array, rough: bool, adjoint: bool) -> Array:
+        X = per_point(sign, X) * X
         for points, T, size in powers:
+            T = T.mT if adjoint else T
             if rough and not (needed := size > ROUGH).all():
                 points, T = points[needed], T[needed]
             if len(points) == count:
@@ -54,10 +55,17 @@ def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
             elif len(points):
                 X[points] += T.mT @ (X[points] @ T)
         X[~converged] = np.nan
-        return symmetric(X)
+        return X
+
+    def solve(C: Array, rough: bool) -> Array:
+        return symmetric(summed(C if M is None else M.mT @ (C @ M), rough, False))
+
+    def solve_adjoint(C: Array, rough: bool) -> Array:
+        X = summed(C, rough, True)
+        return symmetric(X if M is None else M @ (X @ M.mT))
 
     unstable = (sign < 0) & converged | (sign > 0) & grows & ~swells
-    return Inverse(solve, converged & (sign > 0), unstable, converged)
+    return Inverse(solve, converged & (sign > 0), unstable, converged, solve_adjoint)
 
 
 def _iteration(equations: Equations) -> tuple[Array, Array | None, Array]:
@@ -116,7 +124,11 @@ def _modal(discrete: bool, values: Array, V: Array, back: Array, blur: Array) ->
     def solve(C: Array, rough: bool) -> Array:
         return symmetric((back.mT @ (V.mT @ C @ V / gaps) @ back).real)
 
-    return Inverse(solve, stable, inside.min(axis=1) < -blur, stable | (inside < 0).all(axis=1))
+    def solve_adjoint(C: Array, rough: bool) -> Array:
+        return symmetric((V @ (back @ C @ back.mT / gaps) @ V.mT).real)
+
+    unstable, definite = inside.min(axis=1) < -blur, stable | (inside < 0).all(axis=1)
+    return Inverse(solve, stable, unstable, definite, solve_adjoint)
 
 
 def packed(equations: Equations) -> Inverse:

@@ -8,31 +8,33 @@ backward error for AX − XB = C, BIT, 1993). It keeps only a solution that is f
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import EPS, Array
-from opinf_dask.solvers.batched.batch import Batch
+from opinf_dask.solvers.batched.batch import Point
 from opinf_dask.solvers.batched.rules import DOUBTFUL, RESIDUALS, ROUNDINGS
 
 #: Above this size, inverting L takes about as long as the batched solvers do.
 LARGEST = 12
 #: Up to this condition number, the computed L⁻¹ has six digits.
 _WELL_CONDITIONED = 1e10
+#: Up to this one, a solve that is not refined has nine.
+NINE_DIGITS = 1e7
 #: The gain is not updated after the Newton step, which leaves the square of this in the residual.
 _LAST_STEP = 1e-9
 
 
 def solve_small(
     matrices: Mapping[str, Array], rounding: Mapping[str, Array], discrete: bool, stable: bool
-) -> Batch | None:
-    """A batch of one point for 2-D matrices, or None unless it is plainly well conditioned."""
+) -> Point | None:
+    """The solution for 2-D matrices, or None unless it is plainly well conditioned."""
     loop, cost, E, n = matrices["A"], matrices["Q"], matrices.get("E"), len(matrices["A"])
     I, X, K, residual = identity(n), None, None, cost
     # A discrete operator can be regular although E is not, and the verdict refuses such an E.
-    if E is not None and not _is_well_conditioned(E, *lapack.dgesv(E, I)[2:]):
+    if E is not None and not _condition(E, *lapack.dgesv(E, I)[2:]) < _WELL_CONDITIONED:
         return None
     if "R" in matrices:
         if (X := _by_eigenvectors(matrices, discrete)) is None:
@@ -43,7 +45,7 @@ def solve_small(
     operator = operator_matrix(loop, I if E is None else E, discrete)
     factors, pivots, singular = lapack.dgetrf(operator)
     inverse = lapack.dgetri(factors, pivots)[0]
-    if not _is_well_conditioned(operator, inverse, singular):
+    if not (condition := _condition(operator, inverse, singular)) < _WELL_CONDITIONED:
         return None
     # Lyapunov's theorem: the loop is stable if the constant term I gives a definite solution.
     if (stable or K is not None) and lapack.dpotrf(-I.ravel().dot(inverse).reshape(n, n))[1]:
@@ -70,13 +72,23 @@ def solve_small(
             return None
     if not 1e-200 < (constant := np.vdot(matrices["Q"], matrices["Q"])) < 1e200:
         return None
-    relative = np.array([math.sqrt(np.vdot(residual, residual) / constant)])
-    return Batch(X[None], error[None], relative, np.zeros(1, np.uint8))
+    relative = math.sqrt(np.vdot(residual, residual) / constant)
+    return Point(X[None], error[None], relative, partial(_linear, inverse, condition))
 
 
-def _is_well_conditioned(matrix: Array, inverse: Array, singular: int) -> bool:
-    squares = np.vdot(matrix, matrix) * np.vdot(inverse, inverse)
-    return not singular and bool(squares < _WELL_CONDITIONED**2)
+def _linear(
+    inverse: Array, condition: float, _: Mapping[str, Array], constants: Array, adjoint: bool
+) -> Array | None:
+    """See `Point.linear`."""
+    if condition > NINE_DIGITS:
+        return None
+    Y = constants.reshape(len(constants), -1).dot(inverse.T if adjoint else inverse)
+    Y = Y.reshape(constants.shape)
+    return -0.5 * (Y + Y.mT)
+
+
+def _condition(matrix: Array, inverse: Array, singular: int) -> float:
+    return math.inf if singular else math.sqrt(np.vdot(matrix, matrix) * np.vdot(inverse, inverse))
 
 
 @cache

@@ -7,7 +7,7 @@ stage, and leaves each point that fails it to this module.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -49,12 +49,20 @@ class Inverse:
         The points that are known to be so. Both are false where it is not known.
     definite
         The points at which a definite C is known to give a definite Y.
+    solve_adjoint
+        As `solve`, for the adjoint of L, if the method has that.
     """
 
     solve: Callable[[Array, bool], Array]
     stable: Mask
     unstable: Mask
     definite: Mask
+    solve_adjoint: Callable[[Array, bool], Array] | None = None
+
+    def adjoint(self) -> "Inverse":
+        """The inverse of the adjoint of L."""
+        assert self.solve_adjoint is not None
+        return replace(self, solve=self.solve_adjoint, solve_adjoint=self.solve)
 
 
 #: F at X, computed in `Wide` numbers and then rounded. With a seed, each matrix is first moved by

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,23 +11,44 @@ from numpy.typing import ArrayLike
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.status import OUTSIDE
+from opinf_dask.common.tapes import Replayed
 from opinf_dask.errors import InputError, warn
-from opinf_dask.models.gradients import gradient
+from opinf_dask.models.gradients import arranged, gradient
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
+from opinf_dask.outputs.derivatives import Motion, derivative
+from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.study import one_output
 
 Value: TypeAlias = float | Array
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+def _by_short_cut(
+    solver: OnlineSolver, evaluator: Evaluator, with_gradient: bool, row: Array
+) -> list[Array] | None:
+    if (solved := solver.short_cut(table := row[None])) is None:
+        return None
+    x, sensitivity = solved
+    values = evaluator.finish.values(raw := evaluator.raw(x, table), table)
+    if not with_gradient:
+        return [values[0]]
+    slope = derivative(evaluator, Motion(solver.parameters, table, x, raw, sensitivity()))
+    return [values[0], arranged(slope, values)[0]]
+
+
 class OutputFunction:
     """What `as_function` returns."""
 
-    _solver: OnlineSolver
-    _functional: OutputFunctional
+    def __init__(self, solver: OnlineSolver, functional: OutputFunctional) -> None:
+        self._solver, self._functional, self._count = solver, functional, len(solver.parameters)
+        # A function of the user's must get plain numbers, and may change between calls.
+        ready = bool if functional.differenced else solver.is_recordable
+        self._value, self._both = (
+            Replayed(partial(_by_short_cut, solver, functional.evaluator, slope), ready)
+            for slope in (False, True)
+        )
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -39,23 +60,29 @@ class OutputFunction:
         """Each parameter's range, as `scipy.optimize` takes it. None where there is none."""
         return [(own.low, own.high) for own in self._solver.parameters.values()]
 
-    @np.errstate(all="ignore")
+    def __reduce__(self) -> tuple[object, ...]:
+        return OutputFunction, (self._solver, self._functional)
+
     def __call__(self, x: ArrayLike | None = None, /, **point: float) -> Value:
         """The value at a point, or at each row of a table. NaN where there is no solution."""
         given = self._read(x, point)
-        if given.ndim == 1 and (solved := self._solver.coordinates(given)) is not None:
-            return self._functional.evaluator(solved, given[None])[0]
-        answers, rows = self._answer(given)
-        return self._functional.values(answers)[rows]
+        if given.ndim == 1 and (found := self._value(given)):
+            return found[0]
+        with np.errstate(all="ignore"):
+            answers, rows = self._answer(given)
+            return self._functional.values(answers)[rows]
 
-    @np.errstate(all="ignore")
     def value_and_gradient(
         self, x: ArrayLike | None = None, /, **point: float
     ) -> tuple[Value, Array]:
         """The value, and its derivatives along a last axis, from one solve and one adjoint."""
-        answers, rows = self._answer(self._read(x, point))
-        values = self._functional.values(answers)
-        return values[rows], gradient(self._solver, self._functional, answers, values)[rows]
+        given = self._read(x, point)
+        if given.ndim == 1 and given.size and (found := self._both(given)):
+            return found[0], found[1]
+        with np.errstate(all="ignore"):
+            answers, rows = self._answer(given)
+            values = self._functional.values(answers)
+            return values[rows], gradient(self._solver, self._functional, answers, values)[rows]
 
     def _answer(self, given: Array) -> tuple[Answers, int | slice]:
         """The answers, and the index that gives results the shape of the argument."""
@@ -68,9 +95,8 @@ class OutputFunction:
         return answers, 0 if given.ndim == 1 else slice(None)
 
     def _read(self, x: ArrayLike | None, point: Mapping[str, float]) -> Array:
-        parameters = self._solver.parameters
         if x is None:
-            return parameters.row(point)
+            return self._solver.parameters.row(point)
         if point:
             raise InputError("Give the point either as one vector or by name, not both.")
         try:
@@ -80,7 +106,7 @@ class OutputFunction:
             raise InputError(
                 f"x must hold real numbers, but is {x!r}. For a point by name, call f(**point)."
             ) from error
-        if given.ndim > 2 or given.shape[-1] != len(parameters.symbols):
+        if given.ndim > 2 or given.shape[-1] != self._count:
             raise InputError(
                 f"x has the shape {given.shape}, but needs a value for each of "
                 f"{', '.join(self.parameters) or 'no parameters'}, along its last axis."

@@ -22,28 +22,34 @@ MAX_UNKNOWNS = 140
 
 def solve_all(equations: Equations, stable: bool, error: bool) -> Batch:
     """Solve in compiled code where that succeeds, and the other points in NumPy."""
-    unknowns, coupled = hierarchy.unknowns(equations), equations.coupling is not None
-    if equations.n > rules.MAX_COMPILED or (coupled and not _is_few(equations)):
+    if not _fits(equations):
         return hierarchy.solve_all(equations, stable, error)
-    packed = coupled or unknowns <= FEW_UNKNOWNS
-    batch = _attempt(equations, stable, error, packed)
-    if not (packed or stable) and unknowns <= MAX_UNKNOWNS:
+    batch = _attempt(equations, stable, error, packed := _is_packed(equations))
+    if not (packed or stable) and hierarchy.unknowns(equations) <= MAX_UNKNOWNS:
         left = batch.pending
         batch.put(left, _attempt(equations[left], stable, error, True))
     hierarchy.complete(equations, batch, stable)
     return batch
 
 
-def _is_few(coupled: Equations) -> bool:
+def _fits(equations: Equations) -> bool:
     """Whether the kernel takes these equations. It would not see the coupling of a single one."""
-    return coupled.A.shape[1] > 1 and hierarchy.unknowns(coupled) <= MAX_UNKNOWNS
+    if equations.coupling is None:
+        return equations.n <= rules.MAX_COMPILED
+    return equations.A.shape[1] > 1 and hierarchy.unknowns(equations) <= MAX_UNKNOWNS
 
 
-def prepare(equations: Equations, stable: bool) -> tuple[Callable[[], None], Batch] | None:
-    """A call that solves whatever the arrays of single `equations` then hold, and its results."""
-    if equations.n > rules.MAX_COMPILED:
+def _is_packed(equations: Equations) -> bool:
+    return equations.coupling is not None or hierarchy.unknowns(equations) <= FEW_UNKNOWNS
+
+
+def prepare(
+    equations: Equations, stable: bool, error: bool
+) -> tuple[Callable[[], None], Batch] | None:
+    """A call that solves whatever the arrays of the `equations` then hold, and its results."""
+    if not _fits(equations):
         return None
-    run, batch = _laid_out(equations, stable, True, hierarchy.unknowns(equations) <= FEW_UNKNOWNS)
+    run, batch = _laid_out(equations, stable, error, _is_packed(equations))
     run()  # so that a failure of the compiler shows here
     return run, batch
 
