@@ -26,7 +26,7 @@ _NUMBER_FIRST = re.compile(
 _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]++Z?)?|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d(?::\d\d)?"
 # Digits that belong to a name, an index, a unit or a date are no values.
 _NAMED_DIGITS = re.compile(
-    rf"{_DATE}|Unnamed: \d++|(?<!\d)\d++ ?[x×] ?\d++|[(\[]1/[^\W\d][^)\]]{0, 30}+[)\]]"
+    rf"{_DATE}|Unnamed: \d++|(?<!\d)\d++ ?[x×] ?\d++|[(\[]1/[^\W\d][^)\]]{{0,30}}+[)\]]"
     r"|(?!sqrt|exp|log|sin|cos)[^\W\d]\w*+(?:[.^-]-?\d++| ?[(\[][\d,: ]++[)\]])*+|[^\W\d]++"
 )
 _SCALING = re.compile(

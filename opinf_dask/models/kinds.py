@@ -55,6 +55,11 @@ def load_model(store: StoreLike, *, coefficients: object = None) -> Model:
 
 
 def _restore(stored: Stored) -> Model:
+    if (method := stored.shared["method"]) not in KINDS:
+        raise InputError(
+            f"The store holds a model of the method {method!r}, and this release knows only "
+            f"{', '.join(KINDS)}. Upgrade opinf-dask to load it."
+        )
     if stored.source is not None:
         stored.shared["emulated"] = _restore(stored.source)
-    return KINDS[stored.shared["method"]].restore(stored)
+    return KINDS[method].restore(stored)

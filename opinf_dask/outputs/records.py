@@ -8,6 +8,7 @@ from numbers import Integral
 
 from opinf_dask import outputs as kinds
 from opinf_dask.common.arrays import Json
+from opinf_dask.errors import InputError
 from opinf_dask.outputs.base import Custom, Output
 from opinf_dask.parameters.coefficients import Coefficient, factors_of
 from opinf_dask.parameters.parameters import Parameters
@@ -43,5 +44,5 @@ def rebuild(record: Json, matrices: Mapping[str, Affine]) -> Output:
     """The inverse of `describe`."""
     kind = "Quadratic" if record["kind"] == _AFFINE_QUADRATIC else record["kind"]
     if kind not in kinds.__all__:
-        raise ValueError(f"it names the unknown output {kind!r}")
+        raise InputError(f"The store holds the unknown output {kind!r}. Upgrade opinf-dask.")
     return getattr(kinds, kind)(**record["arguments"], **matrices)

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -48,6 +49,12 @@ def test_any_damaged_chunk_is_refused(tmp_path, damage):
             with pytest.raises(od.StoreError, match="damaged"):
                 od.load_model(tmp_path / "m")
             path.write_bytes(intact)
+
+
+def test_a_model_of_an_unknown_method_is_refused_by_name(tmp_path):
+    replace(model("lyapunov"), method="neural").save(tmp_path / "m")
+    with pytest.raises(od.InputError, match=r"method 'neural'.*Upgrade"):
+        od.load_model(tmp_path / "m")
 
 
 def test_another_model_is_replaced_only_on_request(tmp_path):
