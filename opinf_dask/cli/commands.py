@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -114,8 +115,6 @@ def init(
     ] = "study.toml",
 ) -> None:
     """Write a commented study that runs as it stands."""
-    import shlex
-
     with _command() as terminal:
         path = Path(study).expanduser()
         path = path / "study.toml" if path.is_dir() or study.endswith("/") else path
@@ -167,8 +166,6 @@ def submit(
     ] = False,
 ) -> None:
     """Run a study as a job of the queue that it names."""
-    import shlex
-
     with _command() as terminal:
         from opinf_dask.cli.status import is_queued
         from opinf_dask.clusters import batch

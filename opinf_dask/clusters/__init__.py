@@ -1,1 +1,1 @@
-"""Starting or joining a local, Slurm or other cluster."""
+"""Starting (`owned`) or joining (`joined`) a Dask cluster, and running tasks (`execution`)."""

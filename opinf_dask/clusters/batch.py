@@ -15,14 +15,13 @@ from opinf_dask.clusters.values import one_line
 from opinf_dask.errors import InputError
 
 
-def log_folder(folder: str | Path) -> Path:
-    """Where a cluster started in ``folder`` writes its logs and job scripts."""
+def _log_folder(folder: str | Path) -> Path:
     return Path(folder).absolute() / "logs"
 
 
 def make_log_folder(folder: str | Path) -> Path:
-    """Create `log_folder` if it is absent, and return it."""
-    logs = log_folder(folder)
+    """Create the folder for the logs and job scripts of a cluster in ``folder``, and return it."""
+    logs = _log_folder(folder)
     try:
         logs.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -64,20 +63,10 @@ def submit(settings: ClusterSettings, command: Sequence[str], folder: str | Path
     return submit_script(settings.kind, script, logs)
 
 
-def worker_script(
-    settings: ClusterSettings, folder: str | Path, plan: Path | None = None, name: str = "1"
-) -> str:
-    """The script of one worker job or, in allocation mode, the line that starts all workers.
-
-    ``plan`` is the file that holds the scheduler's address. Without it, the script shows the
-    pattern of that file's name, for a dry run.
-    """
-    request = _worker_request(settings)
-    plan = plan or Path(folder).absolute() / "private-XXXXXXXX" / "plan.json"
+def worker_script(settings: ClusterSettings, folder: str | Path, plan: Path, name: str) -> str:
+    """The script of one worker job. ``plan`` is the file that holds the scheduler's address."""
     command = worker_command(settings, plan, name)
-    if settings.mode == "allocation":
-        return _quoted(command) + "\n"
-    return _script(settings, request, command, folder)
+    return _script(settings, _worker_request(settings), command, folder)
 
 
 def worker_command(settings: ClusterSettings, plan: Path, name: str) -> list[str]:
@@ -136,15 +125,13 @@ def _script(
     settings: ClusterSettings, request: Request, command: Sequence[str], folder: str | Path
 ) -> str:
     # Slurm reads these as a file name pattern even in the submission folder, and fails silently.
-    if set("%\\") & set(str(log_folder(folder))):
-        raise InputError(
-            f"A job queue cannot write logs to {log_folder(folder)}. Use a path without % or \\."
-        )
+    if set("%\\") & set(logs := str(_log_folder(folder))):
+        raise InputError(f"A job queue cannot write logs to {logs}. Use a path without % or \\.")
     lines = [
         "#!/bin/bash",
         *header(settings, request),
         "",
-        f"# Submitted from, and logging to: {_quoted([str(log_folder(folder))])}",
+        f"# Submitted from, and logging to: {_quoted([logs])}",
         f"cd {_quoted([str(Path.cwd())])} || exit 1",
         *site_prologue(settings.kind),
         *settings.prologue,

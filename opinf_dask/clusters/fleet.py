@@ -1,4 +1,7 @@
-"""Keeping the wanted number of worker jobs alive, as child processes or in a queue."""
+"""Keeping the wanted number of worker jobs alive, as child processes or in a queue.
+
+Each job holds a *lifeline*: a connection to the scheduler on which it sends heartbeats.
+"""
 
 import asyncio
 import itertools
@@ -161,7 +164,7 @@ class _Job:
 class Fleet:
     """Replaces worker jobs as they retire or die.
 
-    The coroutines run on the scheduler's event loop, and `tend` on one other thread.
+    The coroutines run on the scheduler's event loop, and `maintain` on one other thread.
     """
 
     launcher: Launcher
@@ -182,14 +185,14 @@ class Fleet:
         """Take the lifelines that jobs open to this scheduler."""
 
         async def lifeline(comm: Comm, job: str, workers: list[str]) -> None:
-            await self._hold(comm, job, workers[0])
+            await self._follow(comm, job, workers[0])
             for name in workers:  # Dask gives a worker's tasks to others when its connection ends
                 if stream := scheduler.stream_comms.get(scheduler.aliases.get(name, "")):
                     stream.abort()
 
         scheduler.handlers[LIFELINE] = lifeline
 
-    async def _hold(self, comm: Comm, job: str, worker: str) -> None:
+    async def _follow(self, comm: Comm, job: str, worker: str) -> None:
         """Follow a job through its lifeline, until that closes or falls silent."""
         if (state := self._jobs.get(job)) is None:  # it has been replaced
             await _dismiss(comm)
@@ -228,7 +231,7 @@ class Fleet:
         for comm in [comm for job in self._jobs.values() for comm in job.lifelines]:
             await _dismiss(comm)
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Clear ended jobs away and start a missing one; raise if no job has ever worked."""
         silent = [name for name, job in self._jobs.items() if not job.lifelines]
         ended = self.launcher.ended(silent)

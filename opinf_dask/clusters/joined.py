@@ -13,7 +13,7 @@ from distributed.threadpoolexecutor import ThreadPoolExecutor
 from threadpoolctl import ThreadpoolController
 
 from opinf_dask.clusters.settings import ClusterSettings
-from opinf_dask.clusters.watch import Watch
+from opinf_dask.clusters.watchdog import Watchdog
 from opinf_dask.errors import ClusterError, InputError, warn
 
 _DEFAULT_TTL = 300  # seconds: the default of Dask's distributed.scheduler.worker-ttl
@@ -57,12 +57,12 @@ class BlasThreads(WorkerPlugin):
 def join(settings: ClusterSettings) -> Iterator[Client]:
     """A client of the running scheduler that ``settings`` names."""
     security = _security(settings)
-    address = settings.address or _read_address(settings.scheduler_file, settings.patience)
+    address = settings.address or _read_address(settings.scheduler_file, settings.wait_seconds)
     # A client that fails to start keeps its event loop until it is collected, and closing it
-    # from the collector can deadlock the next client. So keep hold of it.
+    # from the collector can deadlock the next client. Making it in two steps lets us close it.
     client = Client.__new__(Client)
     try:
-        timeout = min(settings.patience, _CONNECT_TIMEOUT)
+        timeout = min(settings.wait_seconds, _CONNECT_TIMEOUT)
         Client.__init__(client, address, security=security, timeout=timeout)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         with suppress(AttributeError):  # it failed before it had a loop
@@ -80,13 +80,13 @@ def join(settings: ClusterSettings) -> Iterator[Client]:
         return 0
 
     advice = f"See the logs of the scheduler at {address} and of its workers."
-    watch = Watch(client, settings.patience, count_workers, lambda: advice, interval=1)
+    watchdog = Watchdog(client, settings.wait_seconds, count_workers, lambda: advice, interval=1)
     plugin = f"opinf-dask-threads-{uuid.uuid4().hex}"
     try:
-        watch.wait_for(settings.min_workers or 1)
+        watchdog.wait_for(settings.min_workers or 1)
         _warn_of_unsuitable_settings(client)
         client.register_plugin(BlasThreads(settings.threads), name=plugin)
-        with watch.running():
+        with watchdog.running():
             yield client
     except Exception as error:
         if client.status == "running":
@@ -113,9 +113,9 @@ def _security(settings: ClusterSettings) -> Security | None:
     return Security(require_encryption=True, **given) if given else None
 
 
-def _read_address(file: Path | None, patience: float) -> str:
+def _read_address(file: Path | None, timeout: float) -> str:
     """Wait for a scheduler that is still starting; Dask's own wait has no limit."""
-    deadline = time.monotonic() + min(patience, _CONNECT_TIMEOUT)
+    deadline = time.monotonic() + min(timeout, _CONNECT_TIMEOUT)
     while True:
         try:
             return str(json.loads(Path(str(file)).read_bytes())["address"])

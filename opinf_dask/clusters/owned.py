@@ -22,7 +22,7 @@ from opinf_dask.clusters.scheduler import connect_client, start_scheduler
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.clusters.signals import STOPS
 from opinf_dask.clusters.sizing import PLANNED
-from opinf_dask.clusters.watch import Watch
+from opinf_dask.clusters.watchdog import Watchdog
 from opinf_dask.clusters.worker import COMM_CONFIG, Plan
 from opinf_dask.errors import ClusterError, InputError, require
 
@@ -39,13 +39,10 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
     logs = make_log_folder(folder)
     with ExitStack() as stack:
         # Only its owner can enter it, and its name is new, so no job finds a stale address.
-        private = Path(
-            stack.enter_context(
-                tempfile.TemporaryDirectory(
-                    prefix="private-", dir=folder, ignore_cleanup_errors=True
-                )
-            )
+        keys = tempfile.TemporaryDirectory(
+            prefix="private-", dir=folder, ignore_cleanup_errors=True
         )
+        private = Path(stack.enter_context(keys))
         plan = private / "plan.json"
         fleet = _fleet(settings, folder, logs, plan)
         tls_files = _write_keys(private) if settings.uses_tls else {}
@@ -62,16 +59,16 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
         client = connect_client(cluster)
         stack.callback(client.close)
         client.set_metadata(PLANNED, settings.worker_count)
-        watch = Watch(
+        watchdog = Watchdog(
             client,
-            settings.patience,
+            settings.wait_seconds,
             count_workers=lambda: len(scheduler.workers),
             advice=lambda: f"{fleet.explain()} See the logs in {logs}".lstrip(),
-            tend=fleet.tend,
+            maintain=fleet.maintain,
         )
-        stack.enter_context(watch.running())
+        stack.enter_context(watchdog.running())
         queued = isinstance(fleet.launcher, QueueJobs)
-        watch.wait_for(settings.min_workers or (1 if queued else settings.worker_count))
+        watchdog.wait_for(settings.min_workers or (1 if queued else settings.worker_count))
         fleet.has_worked = True
         yield client
 
@@ -79,11 +76,11 @@ def launch(settings: ClusterSettings, folder: Path) -> Iterator[Client]:
 def _fleet(settings: ClusterSettings, folder: Path, logs: Path, plan: Path) -> Fleet:
     if not settings.is_queue or settings.mode == "allocation":
         processes = Processes(partial(worker_command, settings, plan), logs)
-        return Fleet(processes, 1, settings.silence, rejoins=settings.is_queue)
+        return Fleet(processes, 1, settings.node_seconds, rejoins=settings.is_queue)
     script = partial(worker_script, settings, folder, plan)
     # Writing one here also imports dask_jobqueue, which only the main thread can do.
     (logs / "worker.sh").write_text(script("1"), encoding="utf-8", errors="surrogateescape")
-    return Fleet(QueueJobs(settings.kind, script, logs), settings.job_count, settings.silence)
+    return Fleet(QueueJobs(settings.kind, script, logs), settings.job_count, settings.node_seconds)
 
 
 def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) -> Plan:
@@ -101,9 +98,9 @@ def _plan(settings: ClusterSettings, address: str, tls_files: dict[str, str]) ->
         stop_signals=list(STOPS),
         has_dashboard=settings.dashboard_port is not None,
         idle_tasks=idle_tasks(settings),
-        node_timeout=settings.silence,
+        node_timeout=settings.node_seconds,
         # A queue replaces a job, but an allocation has no other nodes than its own.
-        rejoin_within=settings.patience if settings.mode == "allocation" else None,
+        rejoin_within=settings.wait_seconds if settings.mode == "allocation" else None,
     )
 
 
@@ -134,7 +131,7 @@ def _write_private(path: Path, text: str) -> str:
     return str(path)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_worth_logging(record: logging.LogRecord) -> bool:
     """False for the tasks that Dask leaves behind when Ctrl-C interrupts a wait for results."""
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
@@ -151,8 +148,8 @@ def _logging_to(path: Path) -> Iterator[None]:
     for logger in loggers:
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    # It stays, since such a task is reported only when it is collected.
-    logging.getLogger("asyncio").addFilter(_is_news)
+    # This filter is not removed, since such a task is reported only when it is collected.
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     try:
         yield
     finally:

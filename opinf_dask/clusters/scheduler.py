@@ -11,7 +11,8 @@ from opinf_dask.clusters.network import LOOPBACK
 
 # Periodic callbacks that only feed the dashboard, or check time limits that we do not set.
 _UNNEEDED = ("monitor", "tick", "ticks", "shift_counters", "idle-timeout", "no-workers-timeout")
-# The least seconds between heartbeats, and the most per second from all workers together.
+# The least seconds between Dask's heartbeats, and the most per second from all workers together.
+# Fewer spare the driver, and only make the scheduler's figures of memory older.
 _PAUSE, _HEARTBEATS_PER_SECOND = 30.0, 20
 _OPEN_FILES = 2**16  # each connection takes a file; the usual soft limit is 1024
 # A solve holds the GIL, and so stops the heartbeat, for as long as it takes.

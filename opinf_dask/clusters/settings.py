@@ -45,6 +45,12 @@ _QUEUE_WORDS = {
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, table: object) -> object:
+        cls._refuse_unknown(table if isinstance(table, Mapping) else ())
+        return table
+
     @classmethod
     def _refuse_unknown(cls, keys: Iterable[str]) -> None:
         for key in keys:
@@ -66,19 +72,12 @@ class DriverSettings(_Table):
     queue: Name | None = None
     directives: tuple[Directive, ...] | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _check_keys(cls, table: object) -> object:
-        if isinstance(table, Mapping):
-            cls._refuse_unknown(table)
-        return table
-
 
 class ClusterSettings(_Table):
     """A cluster to start or join; docs/clusters.md describes every key.
 
     Profiles and relative paths are resolved against ``context={"base": folder}`` of the
-    validation, or else the working directory. `load_settings` does that and raises `InputError`.
+    validation, or else the working directory.
     """
 
     kind: Literal["local", "scheduler", "slurm", "pbs", "sge", "lsf"] = "local"
@@ -152,13 +151,13 @@ class ClusterSettings(_Table):
         return self.is_queue if self.tls is None else self.tls
 
     @property
-    def patience(self) -> float:
+    def wait_seconds(self) -> float:
         """Seconds to go without workers before giving up."""
         default = timedelta(hours=1) if self.is_queue else timedelta(minutes=5)
         return (self.wait_timeout or default).total_seconds()
 
     @property
-    def silence(self) -> float | None:
+    def node_seconds(self) -> float | None:
         """Seconds for which a compute node may be silent before its work goes to others."""
         default = timedelta(seconds=40)
         return (self.node_timeout or default).total_seconds() if self.is_queue else None
@@ -175,7 +174,6 @@ class ClusterSettings(_Table):
     def _merge_profile(cls, table: object, info: ValidationInfo) -> object:
         if not isinstance(table, Mapping):
             return table
-        cls._refuse_unknown(table)
         base = Path((info.context or {}).get("base", "."))
         own = _anchored(table, base)
         if not isinstance(own.get("profile"), str | Path):
@@ -226,10 +224,10 @@ class ClusterSettings(_Table):
             raise InputError("workers must be a multiple of workers_per_job")
 
 
-def load_settings(table: Mapping[str, object], base: str | Path = ".") -> ClusterSettings:
-    """Validate a ``[cluster]`` table, whose profile and paths are relative to ``base``."""
+def load_settings(table: Mapping[str, object]) -> ClusterSettings:
+    """Validate the keys of a ``[cluster]`` table, whose paths start from the working directory."""
     try:
-        return ClusterSettings.model_validate(table, context={"base": base})
+        return ClusterSettings.model_validate(table)
     except ValidationError as error:
         problems = []
         for problem in error.errors():

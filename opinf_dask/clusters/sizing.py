@@ -16,7 +16,7 @@ PLANNED = "opinf-dask-workers"
 # A task costs the driver a few milliseconds. Tasks of 0.03 s for each worker therefore hold the
 # driver to 33 tasks a second on any cluster.
 _LEAST_SECONDS, _SECONDS_PER_WORKER = 8.0, 0.03
-# Workers then end at nearly the same time, even if tasks are unequal or more workers join.
+# With several tasks each, workers end at nearly the same time, even if tasks are unequal.
 _TASKS_PER_WORKER, _FEWEST_TASKS = 8, 64
 
 

@@ -189,9 +189,9 @@ async def _serve(plan: Plan, name: str, scratch: str) -> bool:
     return lost
 
 
-def _scheduler_returns(address: str, patience: float) -> bool:
+def _scheduler_returns(address: str, timeout: float) -> bool:
     """Wait for the network to heal. A refusal means that it has, and that the driver is gone."""
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + timeout
     while time.monotonic() < deadline:
         try:
             socket.create_connection(get_address_host_port(address), timeout=5).close()

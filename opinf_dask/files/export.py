@@ -20,7 +20,13 @@ from opinf_dask.common.checks import readable_bytes
 from opinf_dask.errors import InputError, MissingExtraError, require
 from opinf_dask.files.array_export import write_mat, write_npz
 from opinf_dask.files.c_header import write_header
-from opinf_dask.files.table_export import MAX_COLUMNS, Table, escape, write_text, write_workbook
+from opinf_dask.files.table_export import (
+    Table,
+    escape,
+    require_table_size,
+    write_text,
+    write_workbook,
+)
 from opinf_dask.files.units import companion, describe, is_ours
 from opinf_dask.storage.filesystems import drafting, filesystem, is_url, make_parent, writing
 
@@ -29,7 +35,7 @@ SUFFIXES = (".h", ".mat", ".npz", ".csv", ".tsv", ".xlsx", ".nc")
 #: which a megabyte is left for their headers.
 MAX_ASSEMBLED_BYTES = 2**31 - 2**20
 
-_LISTED = f"{', '.join(SUFFIXES[:-1])} or {SUFFIXES[-1]}"
+_ASSEMBLED = (".mat", ".npz", ".h")
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _INSTALL = "Export to .csv, or install a netCDF-4 writer with: pip install netCDF4"
 
@@ -73,12 +79,8 @@ def export(
         raise InputError(f"Expected the path of a file, but got a {type(path).__name__}.")
     target = os.fspath(path)
     target = target if is_url(target) else str(Path(os.path.expanduser(target)).absolute())
-    stem, suffix = os.path.splitext(os.path.basename(target))
-    suffix = suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(f"Cannot tell the format of {target}. End it in {_LISTED}.")
-    if suffix in (".mat", ".npz", ".h"):
-        require_memory(suffix, dataset.nbytes)
+    if (suffix := format_of(target)) in _ASSEMBLED:
+        _require_memory(suffix, dataset.nbytes)
     # No format holds a stacked index, whose levels therefore become plain coordinates.
     stacked = [
         dim for dim in {*dataset.dims} & {*dataset.xindexes} if dataset.xindexes.is_multi(dim)
@@ -86,28 +88,41 @@ def export(
     dataset = dataset.reset_index(stacked).drop_encoding()
     dataset = dataset if suffix in (".mat", ".npz") else _real(dataset)
     if suffix in _DELIMITERS:
-        _export_text(Table.of(dataset, MAX_COLUMNS), target, _DELIMITERS[suffix], overwrite)
+        _export_text(Table.of(dataset, suffix), target, _DELIMITERS[suffix], overwrite)
     else:
         writers: dict[str, Callable[[xr.Dataset, Path], None]] = {
             ".xlsx": write_workbook,
             ".nc": _write_netcdf,
             ".mat": write_mat,
             ".npz": write_npz,
-            ".h": partial(write_header, stem=stem),
+            ".h": partial(write_header, stem=Path(target).stem),
         }
         with _publishing(target, overwrite) as draft:
             writers[suffix](dataset, draft)
     return target if is_url(target) else Path(target)
 
 
-def require_writer(suffix: str) -> None:
-    """Refuse, before any work is done, a format whose writer is not installed."""
-    if suffix.lower() == ".xlsx":
+def format_of(name: str) -> str:
+    """The suffix of a file's name in lower case, if it is one of `SUFFIXES`."""
+    if (suffix := os.path.splitext(name)[1].lower()) not in SUFFIXES:
+        listed = f"{', '.join(SUFFIXES[:-1])} or {SUFFIXES[-1]}"
+        raise InputError(f"Cannot tell the format of {name}. End it in {listed}.")
+    return suffix
+
+
+def require_exportable(name: str, variables: Iterable[str], rows: int, columns: int) -> None:
+    """Refuse, before any work is done, a file that could not hold such a table of doubles."""
+    if (suffix := format_of(name)) == ".nc":
+        _require_netcdf_names(variables)
+    elif suffix in _ASSEMBLED:
+        _require_memory(suffix, 8 * rows * columns)
+    else:
+        require_table_size(suffix, rows, columns)
+    if suffix == ".xlsx":
         require("xlsxwriter", "excel", "Exporting a workbook")
 
 
-def require_memory(suffix: str, size: int) -> None:
-    """Refuse more bytes than a format that is assembled in memory can take."""
+def _require_memory(suffix: str, size: int) -> None:
     if size > MAX_ASSEMBLED_BYTES:
         raise InputError(
             f"The data has {readable_bytes(size)}, and the limit for {suffix} is 2 GiB. "
@@ -199,8 +214,7 @@ def _netcdf_engine() -> Literal["netcdf4", "h5netcdf", "scipy"]:
     return "scipy"
 
 
-def require_netcdf_names(names: Iterable[object]) -> None:
-    """Refuse names that the installed netCDF writer cannot hold."""
+def _require_netcdf_names(names: Iterable[object]) -> None:
     if _netcdf_engine() == "scipy" and not all(str(name).isascii() for name in names):
         raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {_INSTALL}")
 
@@ -213,7 +227,7 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     for holder in holders:
         holder.attrs = {str(key): _attribute(value) for key, value in holder.attrs.items()}
     engine = _netcdf_engine()
-    require_netcdf_names([*dataset.variables, *dataset.dims])
+    _require_netcdf_names([*dataset.variables, *dataset.dims])
     if engine == "scipy" and dataset.nbytes > MAX_ASSEMBLED_BYTES:
         raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
     lazy = [variable.data for variable in dataset.variables.values() if variable.chunks]

@@ -24,6 +24,20 @@ MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 2**20 - 1, 2**14  # Excel's limits, less the
 _COMPUTED_CELLS, _FORMATTED_CELLS = 2**22, 2**16
 
 
+def require_table_size(suffix: str, rows: int, columns: int) -> None:
+    """Refuse a table that is too large for its format."""
+    if not 0 < columns <= (most := MAX_SHEET_COLUMNS if suffix == ".xlsx" else MAX_COLUMNS):
+        raise InputError(
+            f"The table would have {columns:,} columns, and the limit is {most:,}. "
+            "Export to .nc, or select fewer variables."
+        )
+    if suffix == ".xlsx" and rows > MAX_SHEET_ROWS:
+        raise InputError(
+            f"The table would have {rows:,} rows, and a sheet holds {MAX_SHEET_ROWS:,}. "
+            "Export to .csv or .nc, or select fewer points."
+        )
+
+
 @dataclass(frozen=True)
 class Table:
     """The layout of a dataset in rows and columns."""
@@ -35,7 +49,7 @@ class Table:
     across: dict[Hashable, list[Hashable]]
 
     @classmethod
-    def of(cls, dataset: xr.Dataset, max_columns: int) -> Self:
+    def of(cls, dataset: xr.Dataset, suffix: str) -> Self:
         """Lay out the points' coordinates first, and then the variables."""
         if "statistic" in dataset.dims:  # a histogram shares no rows with the statistics
             dataset = dataset.drop_dims("bin", errors="ignore")
@@ -54,11 +68,7 @@ class Table:
         ]
         across = {name: [dim for dim in dataset[name].dims if dim not in dims] for name in names}
         count = sum(math.prod(dataset.sizes[dim] for dim in extra) for extra in across.values())
-        if not 0 < count <= max_columns:
-            raise InputError(
-                f"The table would have {count:,} columns, and the limit is {max_columns:,}. "
-                "Export to .nc, or select fewer variables."
-            )
+        require_table_size(suffix, math.prod(dataset.sizes[dim] for dim in dims), count)
         counters = {dim: np.arange(dataset.sizes[dim]) for dim in unlabeled}
         return cls(dataset.assign_coords(counters), dims, across)
 
@@ -162,13 +172,7 @@ class _Exact(float):
 def write_workbook(dataset: xr.Dataset, path: Path) -> None:
     """Write the table with units in its header, and a second sheet that explains the columns."""
     xlsxwriter = require("xlsxwriter", "excel", "Exporting a workbook")
-    table = Table.of(dataset, MAX_SHEET_COLUMNS)
-    count = math.prod(table.dataset.sizes[dim] for dim in table.dims)
-    if count > MAX_SHEET_ROWS:
-        raise InputError(
-            f"The table would have {count:,} rows, and a sheet holds {MAX_SHEET_ROWS:,}. "
-            "Export to .csv or .nc, or select fewer points."
-        )
+    table = Table.of(dataset, ".xlsx")
     notes = table.notes()
     header = [f"{h} [{unit}]" if (unit := notes[name][0]) else h for h, name in table.columns()]
     # A legend without numbers leaves `read_points` one sheet to choose.

@@ -1,4 +1,8 @@
-"""What a sweep or a statistic reports, as in ``outputs={"trace": outputs.Trace()}``."""
+"""What a sweep or a statistic reports, as in ``outputs={"trace": outputs.Trace()}``.
+
+An `Output` is reduced once, on the `span` of a model's basis. That gives one of the `evaluators`,
+which maps the coordinates of X to values and their errors at each point.
+"""
 
 from opinf_dask.outputs import embedding as _embedding  # noqa: F401 (it registers its rules)
 from opinf_dask.outputs.base import Custom, Linear, Output

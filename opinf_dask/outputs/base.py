@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
+from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError
 from opinf_dask.outputs.evaluators import Evaluator, Finish, LinearMap
 from opinf_dask.outputs.functions import (
@@ -24,7 +25,7 @@ from opinf_dask.outputs.functions import (
 )
 from opinf_dask.outputs.span import Span, Subject
 from opinf_dask.parameters.coefficients import Coefficient, factors_of
-from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 
@@ -235,7 +236,7 @@ class Linear(Custom):
         gap = np.abs(at(x) - np.tensordot(x, images, 1)).max()
         if not gap <= 1e-6 * np.abs(images).max() + 1e-13:
             raise InputError("The function of Linear is not linear in X. Use Custom for it.")
-        gain = np.linalg.norm(images, axis=0)  # on the modes only: all that can be seen of it
+        gain = np.linalg.norm(images, axis=0)  # the function's norm on the span of the modes
         dims = named_axes(self.dims, images.shape[1:])
         return linear_map(span, dims, [(Coefficient(), images, gain)])
 
@@ -258,13 +259,9 @@ def named_outputs(outputs: object) -> dict[str, Output]:
                 f"The output {name!r} is {output!r}. Use one from opinf_dask.outputs, such as "
                 "outputs.Trace(), or a function of the solution."
             )
-        if (
-            not isinstance(name, str)
-            or not name.strip(".")
-            or name.startswith("__")
-            or set(name) & set("/\\")
-            or name == "zarr.json"
-        ):
+        # It becomes a folder of a Zarr store.
+        usable = isinstance(name, str) and name.strip(".") and not set(name) & set("/\\")
+        if not usable or name.startswith("__") or name == "zarr.json":
             raise InputError(f"{name!r} cannot name a variable. Use letters, digits and _.")
         named[name] = output if isinstance(output, Output) else Custom(output)
     return named
@@ -273,10 +270,8 @@ def named_outputs(outputs: object) -> dict[str, Output]:
 def shape_of(output: Output, subject: Subject) -> tuple[int, ...] | None:
     """Check an output before any solve. None for a user's function, which needs a true solution."""
     if (problem := subject.problem) is not None and (real := problem.embedding) is not None:
-        output, subject = (
-            embedded_output(output, problem),
-            Subject(real.shape, real.parameters, real),
-        )
-    return (
-        None if isinstance(output._plain, Custom) else output._reduce(Span.stand_in(subject)).shape
-    )
+        output = embedded_output(output, problem)
+        subject = Subject(real.shape, real.parameters, real)
+    if isinstance(output._plain, Custom):
+        return None
+    return output._reduce(Span.stand_in(subject)).shape

@@ -64,6 +64,8 @@ class NotNegative(Finish):
 class Evaluator(ABC):
     """An output at many points: raw numbers, linear in X where they can be, and then a `finish`.
 
+    For the H₂ norm, the raw number is trace(C X Cᵀ) and the finish is its square root.
+
     Attributes
     ----------
     dims, labels

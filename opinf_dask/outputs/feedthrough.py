@@ -1,4 +1,4 @@
-"""What the outputs of a descriptor system feel of its inputs at once, through algebraic states."""
+"""The direct feedthrough that a descriptor system's algebraic states give from input to output."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from opinf_dask.problems.composed import added, multiplied
 from opinf_dask.problems.descriptor import CANCELLED
 from opinf_dask.solvers.balancing import equilibration
 
-# With `CANCELLED`, this share of the largest response makes a few hundred roundings.
+# Each state counts as at least this share of the largest. Times `CANCELLED`, that allows the solve
+# for the algebraic states a few hundred rounding errors.
 _SPREAD = 0.01
 
 

@@ -104,7 +104,7 @@ class UserFunction(Evaluator):
         return np.abs(first - raw) + np.abs(second - raw)
 
     def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
-        """Infinite where the function is thrown about, as the logarithm of rounding noise is."""
+        """The response to `dx`. It is infinite where it does not shrink with the perturbation."""
         moved = self._response(x, table, raw, dx)
         suspect = moved > _SUSPECT * np.abs(raw)
         if (rows := suspect.reshape(len(x), -1).any(axis=1)).any():
@@ -123,7 +123,7 @@ class UserFunction(Evaluator):
         return self.spread(x, table, raw, EPS * np.abs(x))
 
     def gain(self, x: Array, table: Array, raw: Array) -> Array:
-        # At the least it is as accurate as X.
+        # The value is taken to have at least the relative error of X.
         least = np.ones(raw.shape) * along(lengths(raw) / nonzero(lengths(x)), raw)
         return least if self.calibrated else np.fmax(least, self._slope(x, table, raw))
 
@@ -137,11 +137,8 @@ class UserFunction(Evaluator):
         z = rng.uniform(1, 2, n) * rng.choice([-1, 1], n)
         if encoding.frame is not None:
             frame, R = np.linalg.qr(np.column_stack([encoding.frame, z]))
-            encoding, cores, z = (
-                replace(encoding, frame=frame),
-                R[:, :-1] @ cores @ R[:, :-1].T,
-                R[:, -1],
-            )
+            encoding = replace(encoding, frame=frame)
+            cores, z = R[:, :-1] @ cores @ R[:, :-1].T, R[:, -1]
         step = EPS**0.5 * nonzero(lengths(x)) / n
         moved = (cores + along(step, cores) * np.outer(z, z)).reshape(len(x), -1)
         values = replace(self, decoder=Decoder(encoding, None))._attempt(moved, table)

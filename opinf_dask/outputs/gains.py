@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError
 from opinf_dask.outputs.base import Output, linear_map, read_matrix
 from opinf_dask.outputs.evaluators import Evaluator, Finish
@@ -22,7 +23,7 @@ from opinf_dask.outputs.last_step import of_last_step
 from opinf_dask.outputs.span import Decoder, Span
 from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, dense
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.feedback import read_inputs
 from opinf_dask.problems.stacks import times
 from opinf_dask.problems.terms import identity

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array
+from opinf_dask.common.matrices import nonzeros
 from opinf_dask.errors import InputError, warn
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, along, lengths
@@ -15,7 +16,7 @@ from opinf_dask.outputs.feedthrough import Feedthrough
 from opinf_dask.outputs.forms import quadratic_forms
 from opinf_dask.outputs.span import Span, Subject
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine, hash_matrices, nonzeros
+from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.reading import read
 
 # A relative eigenvalue above minus this is put down to rounding, which allows a condition of 1e10.
@@ -205,8 +206,8 @@ class H2Norm(RootOfVariance):
             )
         return sensors(subject, "B", given["B"], "H2Norm")
 
-    def _doubt_sensors(self, subject: Subject, M: Affine) -> None:
-        """Warn if a cost is weighed by the C that posed it, where B was most likely meant."""
+    def _warn_if_weighed_twice(self, subject: Subject, M: Affine) -> None:
+        """Warn if C is the weight that X already holds, where B was most likely meant."""
         problem = subject.problem
         if problem is None or self.C is None or self.B is not None or "M" not in problem.matrices:
             return
@@ -236,5 +237,5 @@ class H2Norm(RootOfVariance):
         return "M", self._sensors(subject)
 
     def _reduce(self, span: Span) -> Evaluator:
-        self._doubt_sensors(span.subject, M := self._sensors(span.subject))
+        self._warn_if_weighed_twice(span.subject, M := self._sensors(span.subject))
         return self._root(span, M, summed=True, D=self._feedthrough(span.subject))

@@ -19,7 +19,7 @@ from opinf_dask.problems.rounding import rounded_stacks
 from opinf_dask.problems.stacks import Stacks
 from opinf_dask.solvers.eigenvalues import Eigensystem, eigensystem
 
-#: The largest n for which a dense eigenproblem at each point is taken on.
+#: The largest n for which poles are computed: QR takes 10n³, so about 1e9 operations a point.
 LARGEST = 500
 # The relative step of a difference quotient in X, as usual the root of the rounding unit.
 _STEP = EPS**0.5

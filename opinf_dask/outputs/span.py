@@ -115,15 +115,15 @@ class Span:
         return cls(subject, encoding, modes, table, np.ones((1, 1)), alone=True)
 
     def pinned(self, matrix: Affine) -> Affine:
-        """The matrix, but for one point a function's value, so that its terms are not sought."""
+        """The matrix. If the span is `alone`, a function becomes its value and is not sampled."""
         if is_complex(matrix):
             raise InputError(
                 f"{matrix.name} is complex, but the equation is real. Pass a real one."
             )
         if not (self.alone and isinstance(matrix, Implicit)):
             return matrix
-        meant = self.modes is None
-        value = matrix.at(self.parameters, self.table[0]) if meant else matrix.patterns[0]
+        stand_in = self.modes is not None
+        value = matrix.patterns[0] if stand_in else matrix.at(self.parameters, self.table[0])
         return Affine.of(value, matrix.name)
 
     def require_whole(self, remedy: str) -> None:

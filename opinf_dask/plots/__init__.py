@@ -5,12 +5,7 @@ from opinf_dask.plots.entries import panels
 from opinf_dask.plots.images import matrix, mode
 from opinf_dask.plots.responses import poles, response_curve, response_map
 from opinf_dask.plots.statistics import histogram, sobol_indices
-from opinf_dask.plots.training import (
-    history,
-    regularization,
-    singular_values,
-    training_points,
-)
+from opinf_dask.plots.training import history, regularization, singular_values, training_points
 
 __all__ = [
     "error_by_point",

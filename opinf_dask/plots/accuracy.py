@@ -153,10 +153,10 @@ def error_by_point(
     >>> snapshots = od.solve_snapshots(problem, problem.parameters.sample(6))
     >>> ax = od.plots.error_by_point(od.fit(snapshots, rank=2))
     """
+    model = None
     if isinstance(errors, Model):
-        require_trained(errors)
-    model = errors if isinstance(errors, Model) else None
-    errors = errors.cross_validation if isinstance(errors, Model) else errors
+        require_trained(model := errors)
+        errors = errors.cross_validation
     if not isinstance(errors, xr.Dataset) or not {"error", "projection_error"} <= set(errors):
         raise InputError("errors must be a model, or the Dataset that validate returns.")
     names = [str(name) for name, v in errors.coords.items() if v.dims == ("sample",)]

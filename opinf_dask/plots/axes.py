@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 RED, AMBER, PINK, GREY = "#c62828", "#e08a00", "#f062c0", "0.4"
 FAILED_MARK: dict[str, Any] = {"marker": "x", "color": RED, "linestyle": "none", "zorder": 4}
+#: Positive values that span more than three decades get a logarithmic axis.
+LOGARITHMIC = 1e3
 
 
 def axes(ax: Axes | None) -> Axes:

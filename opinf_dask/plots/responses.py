@@ -14,6 +14,7 @@ from opinf_dask.plots import thinning
 from opinf_dask.plots.axes import (
     AMBER,
     GREY,
+    LOGARITHMIC,
     PINK,
     RED,
     axes,
@@ -204,8 +205,8 @@ def response_map(
     if gridded:
         edges = _edges(across[0], scales[0]), _edges(up[:, 0], scales[1])
         image: Any = ax.pcolormesh(*edges, shown, rasterized=True, **style)
-        _veil(ax, edges, outside, "white", 0.55, _OUTSIDE_LABEL)
-        _veil(ax, edges, unstable & np.isnan(shown), "0.9", 1.0, None)
+        _overlay(ax, edges, outside, "white", 0.55, _OUTSIDE_LABEL)
+        _overlay(ax, edges, unstable & np.isnan(shown), "0.9", 1.0, None)
         _hatch(ax, across, up, unstable)
     else:
         size = 6 if shown.size > 500 else 24
@@ -223,7 +224,7 @@ def response_map(
         (np.isinf(colors), "0.5", "infinite"),
     ):
         if gridded and where.sum() > min(100, where.size // 4 + 4):
-            _veil(ax, edges, where, color, 1.0, label)
+            _overlay(ax, edges, where, color, 1.0, label)
         elif where.any():  # a few cells would be too small to see
             ax.plot(across[where], up[where], "x", color=color, ms=4, label=label, zorder=4)
     if np.isfinite(shown).any():
@@ -318,7 +319,7 @@ def _wants_log(results: xr.Dataset, name: str, values: Array, log: bool | None) 
     if name not in (*thinning.output_names(results), "status", "coefficients"):  # an error
         return True
     low, high = bulk(finite, True) if finite.min() > 0 else (0, 0)
-    return high > 1e3 * low
+    return high > LOGARITHMIC * low
 
 
 def _scale(results: xr.Dataset, name: str, places: Array) -> str:
@@ -338,7 +339,7 @@ def _shade(ax: Axes, places: Array, where: Mask, label: str, **style: Any) -> No
         ax.axvspan(*span, label=None if i else label, **style)
 
 
-def _veil(
+def _overlay(
     ax: Axes, edges: tuple[Array, Array], where: Mask, color: str, alpha: float, label: str | None
 ) -> None:
     from matplotlib.colors import ListedColormap

@@ -9,15 +9,7 @@ import xarray as xr
 
 from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError
-from opinf_dask.plots.axes import (
-    AMBER,
-    GREY,
-    axes,
-    axis_label,
-    legend,
-    literal,
-    subtitle,
-)
+from opinf_dask.plots.axes import AMBER, GREY, axes, axis_label, legend, literal, subtitle
 from opinf_dask.plots.entries import At, entry_name, nearest, own_dims, positions
 
 if TYPE_CHECKING:
@@ -87,10 +79,8 @@ def histogram(
     bars = ax.bar(centres, shares, width, color="C0", alpha=0.6, linewidth=0)
     # The end bins also hold the tails beyond them, which must not pass for a peak.
     for end, extreme, sign in ((0, "min", -1), (-1, "max", 1)):
-        if (
-            counts[end] > 0.01 * counts.max()
-            and sign * (values[extreme] - centres[end]) > width / 2
-        ):
+        beyond = sign * (values[extreme] - centres[end])
+        if counts[end] > 0.01 * counts.max() and beyond > width / 2:
             label = f"tail, to {values[extreme]:.3g}"
             bars[end].set(color="C1" if end else "C2", alpha=1, label=label)
     low, high = ax.get_xlim()

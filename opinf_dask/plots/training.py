@@ -188,9 +188,9 @@ def training_points(
     parameters = source.parameters
     solved = source.table
     failed = solved[:0]
-    if isinstance(source, Snapshots) and (failures := source.failures).sizes["sample"]:
+    if isinstance(source, Snapshots) and source.failed:
         unstable = set(map(tuple, source.unstable))  # which is no failure
-        failed = as_table(failures, parameters)
+        failed = as_table(source.failures, parameters)
         failed = failed[[tuple(row) not in unstable for row in failed]]
     names = [one_of(name, parameters, "parameter") for name in (x, y) if name is not None]
     if len(set(names)) < len(names) or (x is None and y is not None):

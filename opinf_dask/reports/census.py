@@ -22,7 +22,7 @@ from opinf_dask.statistics.digits import Digits
 from opinf_dask.sweeps.lazy import is_lazy
 
 CAUSES = {SINGULAR: "singular", NOT_CONVERGED: "not converged", NOT_COMPUTED: "not computed"}
-# Of a variable of more numbers than this, a sample is read.
+# Of a variable above 1 GB a sample is read, of at most this many points and 128 MB.
 _MOST_NUMBERS, _SAMPLE, _SAMPLE_NUMBERS = 2**27, 2**16, 2**24
 
 
@@ -137,15 +137,15 @@ def _by_block(function: Callable[..., object], results: xr.Dataset, *names: str)
     )
 
 
-def census(results: xr.Dataset, limit: float = math.inf) -> Census:
-    """Count a sweep's doubtful points. `limit` is the estimated error that is too large."""
-    return census_beside(results, limit, xr.Dataset())[0]
+def census(results: xr.Dataset) -> Census:
+    """Count a sweep's flagged points, and summarize its errors."""
+    return census_beside(results, math.inf, xr.Dataset())[0]
 
 
 def census_beside(
     results: xr.Dataset, limit: float, beside: xr.Dataset
 ) -> tuple[Census, xr.Dataset]:
-    """`census`, and `beside` computed from the same reading of the store."""
+    """Also count the estimates above `limit`, and compute `beside` in the same pass."""
     status = results.variables["status"]
     lazy = status.size > thinning.FEW_POINTS and is_lazy(status)
 

@@ -113,9 +113,8 @@ def number(value: complex) -> str:
     """A result, or a dash where there is none."""
     if cmath.isnan(value):
         return "–"
-    return f"{value.real:.6g}" + f" {'+−'[int(value.imag < 0)]} {abs(value.imag):.6g}i" * bool(
-        value.imag
-    )
+    imaginary = f" {'−' if value.imag < 0 else '+'} {abs(value.imag):.6g}i" if value.imag else ""
+    return f"{value.real:.6g}{imaginary}"
 
 
 def with_error(value: float, reach: float) -> str:

@@ -36,10 +36,10 @@ def headlines(study: xr.Dataset, output: str) -> Iterator[str]:
 
 
 def _doubts(found: xr.DataArray) -> str:
-    told = {"unstable": "leaves out {:,} unstable", "no_correct_digit": "no correct digit at {:,}"}
+    texts = {"unstable": "leaves out {:,} unstable", "no_correct_digit": "no correct digit at {:,}"}
     return "".join(
         f"; {text} samples".format(found.attrs[key])
-        for key, text in told.items()
+        for key, text in texts.items()
         if found.attrs.get(key)
     )
 
@@ -54,8 +54,8 @@ def _entries(study: xr.Dataset, name: str) -> Iterator[str]:
         if "order" in found.dims:
             totals = found.sel(order="total").to_series()
             high = study[f"{name}_interval"].isel(position).sel(order="total", bound="high")
-            told = map(index, totals, high.values - totals.values)
-            figures = "total indices " + ", ".join(map("{} {}".format, totals.index, told))
+            spans = map(index, totals, high.values - totals.values)
+            figures = "total indices " + ", ".join(map("{} {}".format, totals.index, spans))
             figures = "does not vary" if found.isnull().all() else figures
         else:
             own, unit = found.to_series(), units(found)

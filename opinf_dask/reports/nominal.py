@@ -10,18 +10,16 @@ import xarray as xr
 
 from opinf_dask.clusters.execution import compute
 from opinf_dask.plots import thinning
-from opinf_dask.plots.axes import axis_label, describe, literal, whole_ticks
+from opinf_dask.plots.axes import LOGARITHMIC, axis_label, describe, literal, whole_ticks
 from opinf_dask.plots.entries import entry_name, own_dims, positions
 from opinf_dask.reports.content import Table, error, number, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A positive curve that spans more than this factor gets a logarithmic axis.
-_LOGARITHMIC = 1e3
 # A table of more entries or columns would not fit the page.
 MOST_ENTRIES, _MOST_COLUMNS = 600, 8
-# How many points are read to find the middle, and to find one with a value near it.
+# The points that are read to find the middle, and one with a value near it. More take longer.
 _SEARCHED, _FALLBACK = 2**16, 256
 _CONVENTIONS: dict[tuple[str, ...], str] = {
     ("input", "state"): "u = −{}x",
@@ -84,7 +82,7 @@ def curve(point: xr.Dataset, name: str, ax: Axes) -> None:
     if own := thinning.error_name(point, name):
         band = values - point[own].values, values + point[own].values
         ax.fill_between(np.arange(len(values)), *band, alpha=0.25, linewidth=0)
-    if values.max() > _LOGARITHMIC * values.min() > 0:
+    if values.max() > LOGARITHMIC * values.min() > 0:
         ax.set_yscale("log")
     ax.set(xlabel=literal(point[name].dims[0]), ylabel=axis_label(name, point[name].attrs))
     whole_ticks(ax.xaxis)

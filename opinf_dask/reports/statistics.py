@@ -39,7 +39,8 @@ from opinf_dask.reports.content import (
 from opinf_dask.reports.headlines import held_by
 from opinf_dask.reports.nominal import convention
 from opinf_dask.reports.verdicts import remedy
-from opinf_dask.statistics.accounts import UNBOUNDED
+from opinf_dask.statistics.accounts import NEGLIGIBLE, UNBOUNDED
+from opinf_dask.statistics.digits import NO_DIGIT
 from opinf_dask.statistics.sensitivity import DOUBTFUL
 
 _MOST_PICTURES = 6  # chosen to keep the page short
@@ -59,16 +60,16 @@ def section(model: Model, name: str, study: xr.Dataset) -> Section:
         if isinstance(study, xr.Dataset) and marker in study.variables:
             part = Section(title if name == function else f"{title}: {name}")
             check_origin(part, model, study, f"“{name}”")
-            _account(part, name, study)
+            _samples(part, name, study)
             fill(part, name, study)
-            _doubts(part, model, name, study)
+            _output_alerts(part, model, name, study)
             return part
     raise InputError(
         f"statistics[{name!r}] must be a Dataset from propagate, sobol, exceedance or extremum."
     )
 
 
-def _account(part: Section, name: str, study: xr.Dataset) -> None:
+def _samples(part: Section, name: str, study: xr.Dataset) -> None:
     """Say what was sampled, and raise an alert for samples that failed or lie outside."""
     attrs, failed, outside = study.attrs, int(study["failed"]), int(study["outside"])
     if "point" in study:
@@ -88,7 +89,7 @@ def _account(part: Section, name: str, study: xr.Dataset) -> None:
         headline = f"In “{name}”, {share(failed, samples, 'samples')} failed"
         part.alerts.append(Alert(headline, "Its figures describe the other samples only."))
     mass = float(study["outside_probability"])
-    if outside or mass > 1e-6:
+    if outside or mass > NEGLIGIBLE:
         headline = (
             f"In “{name}”, {share(outside, samples, 'samples')} lie outside the trained domain"
         )
@@ -97,7 +98,7 @@ def _account(part: Section, name: str, study: xr.Dataset) -> None:
         part.alerts.append(Alert(headline, text, severe=bool(outside)))
 
 
-def _doubts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
+def _output_alerts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
     """Raise an alert for each reason why an output's figures leave out samples, or are wrong."""
     samples, unstable = int(study.attrs.get("points", study.attrs["samples"])), defaultdict(list)
     for name, variable in study.data_vars.items():
@@ -107,8 +108,8 @@ def _doubts(part: Section, model: Model, title: str, study: xr.Dataset) -> None:
             headline = (
                 f"In “{title}”, {what} has no correct digit at {share(count, samples, 'samples')}"
             )
-            text = "Its estimated error there is over half its value. "
-            part.alerts.append(Alert(headline, text + remedy(model, "" if single else str(name))))
+            advice = remedy(model, "" if single else str(name))
+            part.alerts.append(Alert(headline, f"{NO_DIGIT} {advice}"))
         # An unbounded extremum does not leave out the unstable samples: it is one of them.
         if (count := attrs.get("unstable")) and not (single and np.isinf(variable)):
             unstable[count].append((what, attrs.get("unbounded")))
@@ -184,11 +185,8 @@ def _sensitivity(part: Section, title: str, study: xr.Dataset) -> None:
             ):
                 rows.append([label, str(parameter), *map(index, own, reach)])
         if entries and name in names[:_MOST_PICTURES]:
-            plot, bars = (
-                (total_indices, len(entries))
-                if entries[1:]
-                else (sobol_indices, study.sizes["parameter"])
-            )
+            plot = total_indices if entries[1:] else sobol_indices
+            bars = len(entries) if entries[1:] else study.sizes["parameter"]
             caption, height = f"What makes “{name}” vary.", max(3.9, 1 + 0.2 * bars)
             part.pictures.append(picture(caption, plot, study, name, height=height))
     if rows:

@@ -36,11 +36,10 @@ from opinf_dask.reports.content import (
     share,
     units,
 )
-from opinf_dask.reports.verdicts import remedy
+from opinf_dask.reports.verdicts import USELESS, remedy
+from opinf_dask.statistics.digits import NO_DIGIT
 
 _MOST_OUTPUTS, _MOST_ROWS, _PANEL_POINTS = 6, 12, 120**2  # chosen to keep the page short
-# The estimate that counts as too large where no tolerance was set.
-_LOOSE = 0.1
 
 
 def section(model: Model, results: xr.Dataset) -> Section:
@@ -50,7 +49,7 @@ def section(model: Model, results: xr.Dataset) -> Section:
     counts = {name: entry_count(results, name) for name in thinning.output_names(results)}
     drawn = [name for name, count in counts.items() if count <= MOST_PANELS][:_MOST_OUTPUTS]
     shown, single = _axes(results), [name for name in drawn if not own_dims(results, name)]
-    limit = model.matrix_tol or _LOOSE
+    limit = model.matrix_tol or USELESS
     overview = _overview(results, ["error_estimate", *single], shown, points_shown(results, shown))
     found, overview = census_beside(results, limit, overview)
 
@@ -108,7 +107,7 @@ def _pictures(
     source: xr.Dataset, name: str, shown: list[str], results: xr.Dataset, with_errors: bool
 ) -> Iterator[Picture]:
     total = math.prod(results.sizes[dim] for dim in source["status"].dims)
-    thinned = f" ({told})" if (told := subsample(source["status"].size, total)) else ""
+    thinned = f" ({remark})" if (remark := subsample(source["status"].size, total)) else ""
     over = f"{'against' if len(shown) == 1 else 'over'} {' and '.join(shown)}{thinned}"
     plot = response_curve if len(shown) == 1 else response_map
     axes: dict[str, Any] = dict(zip("xy", shown, strict=False))
@@ -167,7 +166,7 @@ def _output(
         row[2:] = error(found.digits[name].largest) + units(results[name]), f"no {sampled}point"
         if lacking := found.no_digit.get(name):
             row[3] = share(lacking, found.read[name], f"{sampled}points")
-            text = f"Its estimated error there is over half its value. {remedy(model, name)}"
+            text = f"{NO_DIGIT} {remedy(model, name)}"
             part.alerts.append(Alert(f"“{name}” has no correct digit at {row[3]}", text))
     return row
 
@@ -214,7 +213,7 @@ def _estimates(part: Section, found: Census, limit: str) -> dict[str, str]:
         points = share(found.above, found.good, noun)
         text = f"That holds at {points} that are not flagged. The largest is {largest}."
         headline = f"The sweep's estimated error is above {limit}"
-        part.alerts.append(Alert(headline, text, severe=found.largest > _LOOSE))
+        part.alerts.append(Alert(headline, text, severe=found.largest > USELESS))
     return {"largest estimated error of X": f"{largest}, over the {found.good:,} good {noun}"}
 
 

@@ -41,9 +41,8 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
         "equation": "solved elsewhere, and imported" if equation == "imported" else equation,
         "solution": f"{' × '.join(f'{n:,}' for n in model.shape)}, {model.form}",
     }
-    for kind, names in model.subject.labels(
-        states="state", inputs="input", outputs="output"
-    ).items():
+    labels = model.subject.labels(states="state", inputs="input", outputs="output")
+    for kind, names in labels.items():
         entries[kind] = textwrap.shorten(", ".join(names), 300, placeholder=" …")
     entries |= {"method": model.method_name, "why this method": model.reason}
     section = Section("What was solved")
@@ -52,19 +51,14 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
         section.tiles.append(Tile(f"rank {model.rank}", f"{model.method_name}, {count} snapshots"))
     else:
         section.tiles.append(Tile(model.method, "each point is solved in full"))
-    section.tables.append(
-        facts("", entries | ({} if snapshots is None else _solves(model, snapshots)))
-    )
-    rows = [
-        [
-            name + (f": {p.long_name}" if p.long_name else ""),
-            describe(
-                "any" if p.low is None else f"{p.low:.4g} to {p.high:.4g}", {"units": p.units}
-            ),
-            p.scale,
-        ]
-        for name, p in model.parameters.items()
-    ]
+    if snapshots is not None:
+        entries |= _solves(model, snapshots)
+    section.tables.append(facts("", entries))
+    rows = []
+    for name, p in model.parameters.items():
+        span = "any" if p.low is None else f"{p.low:.4g} to {p.high:.4g}"
+        label = f"{name}: {p.long_name}" if p.long_name else name
+        rows.append([label, describe(span, {"units": p.units}), p.scale])
     header = ["name", "trained " * model.trained + "range", "scale"]
     section.tables.append(Table("Parameters", header, rows))
     if snapshots is not None:
@@ -82,7 +76,7 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
 
 def _solves(model: Model, snapshots: Snapshots) -> dict[str, str]:
     records = [record for _, record in snapshots.samples]
-    failed = snapshots.failures.sizes["sample"] - (unstable := len(snapshots.unstable))
+    failed = snapshots.failed - (unstable := len(snapshots.unstable))
     unused = len(records) - len(model.table)
     solved = f"{len(records)} solved" + f" ({unused} not trained on)" * (unused > 0)
     solved += f", {unstable} unstable" * bool(unstable)
@@ -90,15 +84,13 @@ def _solves(model: Model, snapshots: Snapshots) -> dict[str, str]:
     if residuals := [r.residual for r in records if not np.isnan(r.residual)]:
         entries["snapshots"] += f"; largest relative residual {error(max(residuals))}"
     if records and snapshots.problem is not None:
-        entries["one solve"] = (
-            f"{duration(float(np.median([r.seconds for r in records])))} (median)"
-        )
+        seconds = float(np.median([record.seconds for record in records]))
+        entries["one solve"] = f"{duration(seconds)} (median)"
     return entries
 
 
 def _failures(section: Section, snapshots: Snapshots) -> None:
-    total = snapshots.failures.sizes["sample"]
-    if not (count := total - len(snapshots.unstable)):
+    if not (count := snapshots.failed - len(snapshots.unstable)):
         return
     lines = failure_lines(snapshots, unstable=False)
     rows = [line.removeprefix("At ").split(": ", 1) for line in lines[:_MOST_FAILURES]]
@@ -106,7 +98,7 @@ def _failures(section: Section, snapshots: Snapshots) -> None:
     section.tables.append(Table(f"Failed snapshots{more}", ["point", "cause"], rows, (0, 1)))
     section.alerts.append(
         Alert(
-            f"{share(count, total + len(snapshots), 'snapshots')} failed",
+            f"{share(count, snapshots.failed + len(snapshots), 'snapshots')} failed",
             "The model knows nothing of these points, so do not trust it near them. "
             "They are listed under “What was solved”.",
         )
@@ -173,16 +165,16 @@ def _held_out(section: Section, model: Model) -> list[list[str]]:
 
 
 def _verdict(section: Section, model: Model, attrs: Json) -> None:
-    told = (
+    opening = (
         f"The largest error of {', '.join(['X', *model.outputs])} over the domain, estimated or "
         f"measured, is {error(attrs['error'])}, for a tolerance of {attrs['tol']:.1e}. "
     )
     verdict = "converged" if model.converged else "not converged"
     section.tiles.insert(0, Tile(verdict, f"tolerance {attrs['tol']:.1e}", not model.converged))
     if model.converged:
-        section.paragraphs.append(f"{told}{attrs['message']} {verdicts.held_out_gap(model)}")
+        section.paragraphs.append(f"{opening}{attrs['message']} {verdicts.held_out_gap(model)}")
     else:
-        section.alerts.append(Alert("The model has not converged", told + attrs["message"]))
+        section.alerts.append(Alert("The model has not converged", opening + attrs["message"]))
     if unstable := attrs.get("unstable_share"):
         section.paragraphs.append(
             f"The system is unstable in about {roughly(unstable)} of the ranges, where there is no "
@@ -191,10 +183,8 @@ def _verdict(section: Section, model: Model, attrs: Json) -> None:
 
 
 def _tested(section: Section, model: Model, validation: xr.Dataset) -> list[list[str]]:
-    errors, outside = (
-        validation["error"].values,
-        as_flags(validation["status"].values) & OUTSIDE > 0,
-    )
+    errors = validation["error"].values
+    outside = as_flags(validation["status"].values) & OUTSIDE > 0
     limit = model.matrix_tol or verdicts.USELESS
     rows, (_, failed) = _rows("test", validation), verdicts.measured(validation["error"])
     above = (
@@ -223,8 +213,8 @@ def basis(model: Model) -> Section:
     of = "the snapshots" + ", each divided by its norm" * model.basis.normalized
     modal = model.solver.modes == model.rank
     noun = ("mode" if modal else "column") + "s" * (model.rank > 1)
-    told = f"The model uses {model.rank} {kind} {noun} of {of}."
-    section = Section("Basis and fit", [told])
+    opening = f"The model uses {model.rank} {kind} {noun} of {of}."
+    section = Section("Basis and fit", [opening])
     caption = "The faster the singular values fall, the lower the rank can be."
     section.pictures.append(picture(caption, plots.singular_values, model))
     if "search" in chosen and chosen["search"].size:

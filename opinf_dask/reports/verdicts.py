@@ -12,8 +12,9 @@ from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.common.datasets import as_flags
 from opinf_dask.common.status import OUTSIDE
 from opinf_dask.models.model import Model
+from opinf_dask.statistics.digits import ZERO_OR_SINGULAR
 
-#: A mean relative error above this is no approximation.
+#: A relative error above this leaves not even one correct digit. It stands in for a tolerance.
 USELESS = 0.1
 #: The warnings whose causes the report finds by itself, and so need not be told of.
 REPORTED = re.compile(
@@ -42,7 +43,7 @@ def promised(model: Model, validation: xr.Dataset) -> Mask:
 def remedy(model: Model, output: str | None = None) -> str:
     """How the author of a study can make a model, or one of its outputs, more accurate."""
     if not model.trained:
-        return "It is zero to rounding, or the equation is nearly singular there."
+        return ZERO_OR_SINGULAR
     if model.lineage.equation == "imported":
         return "Import more solutions, or describe the equation in [problem]."
     if model.history is None:

@@ -32,11 +32,11 @@ def failure_lines(snapshots: Snapshots, unstable: bool = True) -> list[str]:
     rows = zip(*(failures[name].values.tolist() for name in parameters), strict=True)
     passed = set() if unstable else set(map(tuple, snapshots.unstable.tolist()))
     alike: dict[str, list[tuple[str, str]]] = {}
-    for row, told in zip(rows, failures["cause"].values, strict=True):
+    for row, note in zip(rows, failures["cause"].values, strict=True):
         if row in passed:
             continue
         place = parameters.label(row)
-        cause = str(told).removeprefix(f"At {place}: ")
+        cause = str(note).removeprefix(f"At {place}: ")
         alike.setdefault(re.sub(_NUMBER, "", cause), []).append((place, cause))
     lines = []
     for (place, cause), *others in alike.values():

@@ -1,1 +1,5 @@
-"""Uncertainty studies: sampling, statistics, exceedance, sensitivity and extrema."""
+"""Uncertainty propagation, exceedance probabilities, Sobol indices and extrema.
+
+Workers draw blocks of points (`sampling`), evaluate them and reduce them to `summaries` of bounded
+size, which are merged in a fixed order (`folding`). No sample is stored.
+"""

@@ -14,11 +14,13 @@ from opinf_dask.common.status import FAILED, OUTSIDE, UNDEFINED, UNSTABLE
 from opinf_dask.errors import InputError, warn
 from opinf_dask.models.interface import OutputFunctional
 from opinf_dask.models.model import Model
-from opinf_dask.statistics.digits import Digits, remedy
+from opinf_dask.statistics.digits import NO_DIGIT, RETRAIN, ZERO_OR_SINGULAR, Digits
+from opinf_dask.statistics.folding import Summary
 from opinf_dask.statistics.sampling import Sampler
 from opinf_dask.statistics.study import scalar
 
-#: Less probability than this outside the domain is warned of only if a point is there.
+#: Less probability than this outside the domain draws a warning only if a sample lies there. It
+#: lets pass a normal distribution that is five deviations from each end.
 NEGLIGIBLE = 1e-6
 UNBOUNDED = (
     "Values grow without bound toward instability, so a mean or a variance may not exist, and may "
@@ -60,13 +62,14 @@ class MissingValues(NamedTuple):
 def report(
     model: Model,
     functionals: Mapping[str, OutputFunctional],
-    missing: Mapping[str, MissingValues],
+    summaries: Mapping[str, Summary],
     samples: int,
 ) -> dict[str, dict[str, int]]:
     """Warn of what the statistics leave out, once a cause, and return each output's attributes."""
     attrs: dict[str, dict[str, int]] = {}
     failed, unstable = defaultdict(list), defaultdict(list)
-    for name, own in missing.items():
+    for name, summary in summaries.items():
+        own: MissingValues = summary["missing"]
         count = samples - own.unstable - own.failed
         require_values(name, count, samples, own.unstable)
         attrs[name] = {"samples": count} | digit_attrs(model, name, own.digits, samples)
@@ -78,11 +81,11 @@ def report(
     for count, names in failed.items():
         warn(failure(names, count, samples))
     for count, names in unstable.items():
-        told = (
+        message = (
             f"The system is unstable at {count:,} of {samples:,} samples. The statistics of "
             f"{_listed(names)} describe the stable samples only."
         )
-        warn(told + f" {UNBOUNDED}" * any(functionals[name].grows for name in names))
+        warn(message + f" {UNBOUNDED}" * any(functionals[name].grows for name in names))
     return attrs
 
 
@@ -101,24 +104,23 @@ def failure(names: Iterable[str], failed: int, samples: int) -> str:
 def require_values(name: str, count: int, samples: int, unstable: int) -> None:
     """Refuse an output that has a value at hardly any sample."""
     if count < 2:
-        told = f"The output {name!r} has no value at {samples - count:,} of {samples:,} samples."
-        told += f" The system is unstable at {unstable:,} of them." * bool(unstable)
+        message = f"The output {name!r} has no value at {samples - count:,} of {samples:,} samples."
+        message += f" The system is unstable at {unstable:,} of them." * bool(unstable)
         if samples - count > unstable:
-            told += (
+            message += (
                 " Check that the distributions lie in the trained domain, and one point with "
                 "model.predict or problem.solve."
             )
-        raise InputError(told)
+        raise InputError(message)
 
 
 def digit_attrs(model: Model, name: str, digits: Digits, samples: int) -> dict[str, int]:
     """Warn if an output has no correct digit somewhere, and return the attribute that says so."""
     if not digits.count:
         return {}
-    warn(
-        f"The output {name!r} has no correct digit at {digits.count:,} of {samples:,} samples. "
-        + remedy(model.trained)
-    )
+    advice = RETRAIN if model.trained else f"Each point is solved in full. {ZERO_OR_SINGULAR}"
+    where = f"{digits.count:,} of {samples:,} samples"
+    warn(f"The output {name!r} has no correct digit at {where}. {NO_DIGIT} {advice}")
     return {"no_correct_digit": digits.count}
 
 

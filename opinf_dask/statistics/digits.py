@@ -10,8 +10,11 @@ from opinf_dask.common.arrays import Array, Flags, Mask
 from opinf_dask.common.status import OUTSIDE
 from opinf_dask.outputs.evaluators import lengths
 
-# Beside a true change of sign, an error below this share of the output's size is no fault.
+# An output that changes sign has no correct digit at its zero. That is not reported if the error
+# there leaves two digits of the output's largest value.
 _NEAR_ZERO = 1e-2
+NO_DIGIT = "Its estimated error there is over half its value."
+ZERO_OR_SINGULAR = "It is zero to rounding, or the equation is nearly singular there."
 RETRAIN = "Train with outputs= so that the tolerance holds for it, or sweep the problem itself."
 
 
@@ -70,13 +73,3 @@ class Digits:
 
 def _greatest(values: Array) -> float:
     return float(np.fmax.reduce(values, axis=None, initial=0.0))
-
-
-def remedy(trained: bool) -> str:
-    """What to do about an output that has no correct digit."""
-    if trained:
-        return f"Its estimated error there is over half its value. {RETRAIN}"
-    return (
-        "Its estimated error there is over half its value, although each point is solved in full. "
-        "It is zero to rounding, or the equation is nearly singular there."
-    )

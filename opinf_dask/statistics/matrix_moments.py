@@ -19,7 +19,7 @@ from opinf_dask.outputs.kinds import Matrix, Norm
 from opinf_dask.outputs.span import Span
 from opinf_dask.snapshots.encoding import Encoding, pack
 
-# A chunk's least side (8 MiB), and the size above which it stays lazy.
+# A tile of this side takes 8 MiB. A result above 256 MiB stays lazy, to spare the driver.
 _TILE, _EAGER_BYTES = 1024, 2**28
 # A covariance is kept in at most this many directions, or in as many as these numbers hold.
 _DIRECTIONS, _NUMBERS = 512, 2**21

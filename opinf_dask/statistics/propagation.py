@@ -59,21 +59,21 @@ class _Propagation:
     edges: Mapping[str, Array]
 
     def __call__(self, start: int, stop: int) -> Summary:
-        state = self.solver.answer(self.sampler.table(start, stop))
+        answers = self.solver.answer(self.sampler.table(start, stop))
         outputs: dict[str, Summary] = {}
-        status = state.status
+        status = answers.status
         for name, functional in self.functionals.items():
-            values, errors = study.assess(functional, state)
+            values, errors = study.assess(functional, answers)
             status = with_undefined(status, [values.T])
             good, shown = study.finite(values), (values, errors)
             parts = study.narrowed(good, self.sampler.replicates(start, stop))
             own = {k: self._summary(name, values[:, part], errors[:, part]) for k, part in parts}
             outputs[name] = {"replicates": own}
             if isinstance(functional, Coordinates):
-                shown = np.ones((1, len(good))), state.estimate()[None]
+                shown = np.ones((1, len(good))), answers.estimate()[None]
                 if functional.directions and good.any():
                     outputs[name]["spread"] = Covariance.of(values[:, good], functional.directions)
-            outputs[name]["missing"] = MissingValues.of(good, state.status, *shown)
+            outputs[name]["missing"] = MissingValues.of(good, answers.status, *shown)
         return {"flags": FlagCounts.of(status), "outputs": outputs}
 
     def _summary(self, name: str, values: Array, errors: Array) -> Summary:
@@ -93,8 +93,8 @@ class _Propagation:
 
     def pilot(self, names: Iterable[str], start: int, stop: int) -> Summary:
         """The values themselves, as tuples, which merge by joining."""
-        state = self.solver.answer(self.sampler.table(start, stop))
-        return {name: (study.rows(self.functionals[name].values(state)),) for name in names}
+        answers = self.solver.answer(self.sampler.table(start, stop))
+        return {name: (study.rows(self.functionals[name].values(answers)),) for name in names}
 
 
 def propagate(
@@ -187,8 +187,7 @@ def propagate(
     variables = {}
     coords = {"statistic": study.labels("statistic", names)} | own_axes(bound.values())
     counters = accounts.counters(model, sampler, summary["flags"], [*named, *coords])
-    missing = {name: own["missing"] for name, own in summary["outputs"].items()}
-    doubts = accounts.report(model, bound, missing, sampler.samples)
+    doubts = accounts.report(model, bound, summary["outputs"], sampler.samples)
     for name, functional in bound.items():
         own = summary["outputs"][name]
         attrs = {**functional.attrs, **doubts[name]}

@@ -28,7 +28,7 @@ from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import REPLICATES, Sampler
 from opinf_dask.sweeps.fields import own_axes
 
-#: An estimated error above this share of an output's standard deviation is warned of.
+#: An error of this share of the standard deviation can make up 1% of the variance, and warns.
 DOUBTFUL = 0.1
 _CONSTANT = 1e-6  # an output that varies by more than this share of its mean is never constant
 # In twice the dimensions, a few long Sobol designs are much more accurate than many short ones.
@@ -95,6 +95,8 @@ class _Sums:
 
 @dataclass(frozen=True, eq=False)
 class _PickFreeze:
+    """Evaluates pairs of points, and the first of each with one parameter from the second."""
+
     solver: OnlineSolver
     sampler: Sampler
     functionals: Mapping[str, OutputFunctional]
@@ -102,18 +104,18 @@ class _PickFreeze:
     def __call__(self, start: int, stop: int) -> Summary:
         inputs = self.sampler.inputs
         first, second = map(inputs, np.split(self.sampler.unit(start, stop), 2))
-        state = self.solver.answer(first.T)
-        status = state.status.copy()
+        answers = self.solver.answer(first.T)
+        status = answers.status.copy()
         values, errors = {}, {}
         for name, functional in self.functionals.items():
-            own, errors[name] = study.assess(functional, state)
+            own, errors[name] = study.assess(functional, answers)
             values[name] = [own]
         picks = np.eye(len(first), dtype=bool)[list(inputs.varying), :, None]
         for pick in [True, *picks]:
-            state = self.solver.answer(np.where(pick, second, first).T)
-            status |= state.status
+            answers = self.solver.answer(np.where(pick, second, first).T)
+            status |= answers.status
             for name, functional in self.functionals.items():
-                values[name].append(study.rows(functional.values(state)))
+                values[name].append(study.rows(functional.values(answers)))
         outputs = {}
         for name in self.functionals:
             stacked = np.array(values.pop(name))
@@ -204,9 +206,9 @@ def sobol(
             f"The indices of every entry of these outputs need about {readable_bytes(needed)}. "
             "Pick entries with outputs.Entry or outputs.Linear."
         )
-    suggest_emulator(model, sampler.samples * (len(inputs.varying) + 2))
+    suggest_emulator(model, evaluations := sampler.samples * (len(inputs.varying) + 2))
     cost = max(study.point_cost(model.solver, bound.values()), held)
-    solver = model.solver.for_points(sampler.samples * (len(model.parameters) + 2))
+    solver = model.solver.for_points(evaluations)
     job = Job(_PickFreeze(solver, sampler, bound), sampler.samples, cost, 3 * held)
     summary = job.run("sampling", progress)
 
@@ -217,8 +219,7 @@ def sobol(
         "bound": study.labels("bound", ("low", "high")),
     } | own_axes(bound.values())
     counters = accounts.counters(model, sampler, summary["flags"], [*bound, *coords])
-    missing = {name: own["missing"] for name, own in summary["outputs"].items()}
-    doubts = accounts.report(model, bound, missing, sampler.samples)
+    doubts = accounts.report(model, bound, summary["outputs"], sampler.samples)
     for name, functional in bound.items():
         own = summary["outputs"][name]
         with np.errstate(all="ignore"):
@@ -263,11 +264,7 @@ def _variables(
     what, dims = functional.attrs["long_name"], ("order", "parameter", *functional.dims)
     indices, reach = (a.reshape(*a.shape[:2], *functional.shape) for a in (indices, reach))
     return {
-        name: xr.Variable(
-            dims,
-            indices,
-            {"long_name": f"Sobol index of the {what}", "units": "1"},
-        ),
+        name: xr.Variable(dims, indices, {"long_name": f"Sobol index of the {what}", "units": "1"}),
         f"{name}_interval": xr.Variable(
             ("bound", *dims),
             np.array([indices - reach, indices + reach]),

@@ -49,7 +49,7 @@ class _Comparison:
     #: For an emulator, the solver and the functional of its source.
     source: tuple[OnlineSolver, OutputFunctional] | None
 
-    def _sharpen(self, table: Array, values: Array, errors: Array) -> int:
+    def _ask_source(self, table: Array, values: Array, errors: Array) -> int:
         """Replace the undecided values and errors by the source's, and count them."""
         if self.source is None:
             return 0
@@ -61,28 +61,28 @@ class _Comparison:
         return len(close)
 
     def __call__(self, start: int, stop: int) -> Summary:
-        state = self.solver.answer(self.sampler.table(start, stop))
-        (values,), (errors,) = study.assess(self.functional, state)
-        settled = self._sharpen(state.table, values, errors)
+        answers = self.solver.answer(self.sampler.table(start, stop))
+        (values,), (errors,) = study.assess(self.functional, answers)
+        settled = self._ask_source(answers.table, values, errors)
         distance = np.abs(values - self.threshold)
         verdicts = (values > self.threshold) + _JUST_BELOW * (distance < errors)
-        unstable, missing = state.status & UNSTABLE > 0, np.isnan(values)
+        unstable, missing = answers.status & UNSTABLE > 0, np.isnan(values)
         verdicts[missing] = _FAILED
         verdicts[missing & unstable] = _ABOVE if self.functional.grows else _UNSTABLE
         counts, replicate = np.zeros((REPLICATES, len(_VERDICTS)), int), np.empty(len(values))
         for k, part in self.sampler.replicates(start, stop):
             counts[k], replicate[part] = np.bincount(verdicts[part], minlength=len(_VERDICTS)), k
         undecided = np.flatnonzero((verdicts >= _JUST_BELOW) & (verdicts <= _FAILED))
-        columns = replicate, verdicts, values, errors, unstable, state.table
+        columns = replicate, verdicts, values, errors, unstable, answers.table
         rows = np.column_stack([column[undecided] for column in columns])
         # A sample without a value has a key of NaN, which sorts last.
         closest = SmallestRows.of(self.budget, distance[undecided] / errors[undecided], rows)
         return {
             "counts": counts,
             "closest": closest,
-            "flags": FlagCounts.of(with_undefined(state.status, [values])),
+            "flags": FlagCounts.of(with_undefined(answers.status, [values])),
             "settled": settled,
-            "digits": Digits.of(values, errors, state.status),
+            "digits": Digits.of(values, errors, answers.status),
         }
 
 
@@ -192,7 +192,7 @@ def exceedance(
             "does not exist. They are undecided: the probability describes the stable samples "
             "only, and the interval allows for the others on either side."
         )
-    _doubt_stability(model, sampler)
+    _warn_if_unstable(model, sampler)
     attrs = accounts.digit_attrs(model, what, summary["digits"], sampler.samples)
     if flags.unstable:
         attrs |= {"unstable": int(lost), "unbounded": int(functional.grows)}
@@ -229,8 +229,8 @@ def exceedance(
     return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
-def _doubt_stability(model: Model, sampler: Sampler) -> None:
-    """Warn if a plain Lyapunov equation is unstable at samples, which its status does not tell."""
+def _warn_if_unstable(model: Model, sampler: Sampler) -> None:
+    """Test some samples for stability, if the equation has a solution at unstable points too."""
     problem = model.problem
     if problem is None or problem.flags_instability:
         return

@@ -35,8 +35,8 @@ from opinf_dask.storage.filesystems import (
 
 #: The seconds between heartbeats. `SILENCE` is six of them, so a few may be lost.
 BEAT = 2.0
-# A writer on another node is dead if it misses this many seconds of beats. Clocks may disagree, so
-# a rival waits that long by its own, unless the last beat is older than any skew explains.
+# A writer on another node is taken for dead after `SILENCE` seconds without a beat. Clocks may
+# disagree, so the next writer waits that long by its own, unless the beat's time is `LONG_AGO`.
 SILENCE, LONG_AGO = 12.0, 900.0
 #: The folder of claims, where it lies inside what is claimed. No reader counts a ``.partial``.
 INNER_CLAIM = ".claim.partial"
@@ -179,7 +179,7 @@ def _holding(claim: Claim) -> Iterator[None]:
                 if not attempts_left:
                     raise
         with beating(renew):
-            _outlast_rivals(claim)
+            _await_sole_ticket(claim)
             me = replace(me, holds=True)
             renew()
             yield
@@ -191,7 +191,7 @@ def _holding(claim: Claim) -> Iterator[None]:
                 system.rmdir(path)
 
 
-def _outlast_rivals(claim: Claim) -> None:
+def _await_sole_ticket(claim: Claim) -> None:
     """Return once ours is the only ticket. Of two newcomers, the greater token withdraws."""
     system, path = filesystem(claim.folder)
     first_seen: dict[str, tuple[float, float]] = {}

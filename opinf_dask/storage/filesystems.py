@@ -25,7 +25,7 @@ from opinf_dask.errors import InputError, MissingExtraError, StoreError
 # How Zarr names a file until it is whole. Ours are named likewise.
 _DRAFT = re.compile(r".*\.[0-9a-f]{32}\.partial")
 #: The seconds between looks for another node's files. NFS caches their absence for a minute.
-PATIENCE = (0.1, 0.4, 1.5, *[3.0] * 21)
+RETRY_PAUSES = (0.1, 0.4, 1.5, *[3.0] * 21)
 
 
 def is_url(location: str) -> bool:
@@ -100,7 +100,7 @@ def replace_file(system: AbstractFileSystem, path: str, data: bytes | memoryview
 
 def _rename_over(draft: str | Path, target: str | Path) -> None:
     """`os.replace`, which Windows refuses for as long as a reader has the target open."""
-    for pause in PATIENCE[:3] if sys.platform == "win32" else ():
+    for pause in RETRY_PAUSES[:3] if sys.platform == "win32" else ():
         with contextlib.suppress(PermissionError):
             return os.replace(draft, target)
         time.sleep(pause)
@@ -162,7 +162,7 @@ def await_workers(location: str, folders: Iterable[str], seen: Callable[[], bool
     """Wait until what the workers wrote to some folders of a store is `seen` by this process."""
     system, path = filesystem(location)
     paths = [f"{path}/{folder}" for folder in folders]
-    for pause in (0.0, *PATIENCE):
+    for pause in (0.0, *RETRY_PAUSES):
         time.sleep(pause)
         for folder in paths if pause else ():
             listing(system, folder)

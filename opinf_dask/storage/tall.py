@@ -45,7 +45,7 @@ class Tall(np.lib.mixins.NDArrayOperatorsMixin):
         self._held: Array | None = None
 
     def __reduce__(self) -> tuple[Callable[..., Tall], tuple[object, ...]]:
-        return _arrived, (self.location, self.shape)
+        return _unpickled, (self.location, self.shape)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -83,7 +83,7 @@ class Tall(np.lib.mixins.NDArrayOperatorsMixin):
         return self.load().T
 
 
-def _arrived(location: str, shape: tuple[int, ...]) -> Tall:
+def _unpickled(location: str, shape: tuple[int, ...]) -> Tall:
     """Unpickle a `Tall`. The driver gets its original, whose collection removes the store."""
     return own if (own := _OWNED.get(location)) is not None else Tall(location, shape)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
-
 from dask.base import tokenize
 
 from opinf_dask.emulation.emulate import DEFAULT_EVALUATIONS, can_emulate, emulate
@@ -13,7 +11,6 @@ from opinf_dask.studies.folder import EVALUATIONS, RESULTS
 from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.session import Session
-from opinf_dask.studies.spec.output_tables import is_function
 from opinf_dask.studies.spec.point_tables import point_count
 
 # By default an emulator is built if the study then takes a third of the operations or less.
@@ -38,11 +35,8 @@ def make_emulator(session: Session, file: StudyFile, queries: Queries, model: Mo
     if table.when == "never" or not budget:
         session.invalidate([EVALUATIONS] * (EVALUATIONS in products))
         return model
-    asked = uuid.uuid4().hex if any(map(is_function, outputs.values())) else tokenize(outputs)
-    key = tokenize(model.fingerprint, list(outputs), asked)
-    if session.has(EVALUATIONS) and (
-        EVALUATIONS not in products or products[EVALUATIONS].key != key
-    ):
+    key = tokenize(model.fingerprint, list(outputs), queries.setting.outputs_key())
+    if session.has(EVALUATIONS) and not session.is_keyed(EVALUATIONS, key):
         session.folder.remove(EVALUATIONS)
     session.expect({EVALUATIONS: key}, ())
     with session.making(EVALUATIONS, "emulation"):
@@ -53,7 +47,7 @@ def make_emulator(session: Session, file: StudyFile, queries: Queries, model: Mo
 
 
 def sweeps_by_emulator(file: StudyFile, model: Model) -> bool:
-    """Not if the sweep is to hold the model's ``coefficients``, which an emulator lacks."""
+    """Whether the sweep may use an emulator, which cannot give the model's ``coefficients``."""
     table = file.study.sweep
     unasked = file.study.emulate.when == "always" and not table.given("coefficients")
     return model.solver.modes is None or not table.coefficients or unasked

@@ -79,8 +79,8 @@ class OwnFiles:
                 for draft in sorted(drafts.iterdir()):
                     self._publish(draft, str(target.with_name(draft.name)))
         except StoreError as error:
-            told = str(error).replace(str(drafts / target.name), self.folder / name)
-            raise type(error)(told) from error
+            message = str(error).replace(str(drafts / target.name), self.folder / name)
+            raise type(error)(message) from error
         finally:
             shutil.rmtree(drafts, ignore_errors=True)
 

@@ -39,15 +39,14 @@ class StudyFile:
     def read(cls, path: str | Path, overrides: Sequence[str] = ()) -> StudyFile:
         """Read a study file, with overrides of the form ``key=value``."""
         study, document = read_study(path, overrides)
-        declared = {}
+        declared, parameters = {}, Parameters({})
         for name, table in study.parameters.items():
             low, high = table.range or (None, None)
             scale = "log" if table.log else "linear"
             declared[name] = Parameter(low, high, scale, table.units, table.long_name)
             with document.at("parameters", name):
                 parameters = Parameters(declared)
-        builder = Builder(document, study.problem, parameters if declared else Parameters({}))
-        return cls(study, document, builder)
+        return cls(study, document, Builder(document, study.problem, parameters))
 
     @property
     def title(self) -> str:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import PurePosixPath
 
-import numpy as np
 import xarray as xr
 
 from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError, warn
-from opinf_dask.files.export import require_memory, require_netcdf_names, require_writer
-from opinf_dask.files.table_export import MAX_COLUMNS, MAX_SHEET_COLUMNS, MAX_SHEET_ROWS
+from opinf_dask.files.export import (
+    require_exportable,
+)
 from opinf_dask.outputs.kinds import Norm, Trace
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import Factor, PoleError, factors_of
@@ -21,7 +20,7 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.inputs import Inputs
 from opinf_dask.statistics.sampling import draw
 from opinf_dask.studies.closed_loop import ClosedLoop
-from opinf_dask.studies.folder import CLOSED_LOOP, RESULTS
+from opinf_dask.studies.folder import CLOSED_LOOP, REPORT, RESULTS
 from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.spec.analyses import Analysis, Setting
 from opinf_dask.studies.spec.distributions import Uncertainty
@@ -71,8 +70,8 @@ class Queries:
             try:
                 problem.with_parameters(domain)
             except PoleError as error:
-                told = str(error).partition(" An exact sweep")[0]
-                raise document.error(("extremum",), f"cannot search here. {told}") from error
+                cause = str(error).partition(" An exact sweep")[0]
+                raise document.error(("extremum",), f"cannot search here. {cause}") from error
         analyses: dict[str, Analysis] = {}
         wanted: list[tuple[Keys, str, list[str]]] = [(("sweep",), RESULTS, study.sweep.export)]
         for tables in ([study.propagate], [study.sobol], study.exceedance, study.extremum):
@@ -91,18 +90,23 @@ class Queries:
             if study.sweep.grid or study.sweep.table:
                 _warn_if_outside(points, domain)
         exports: dict[str, str] = {}
+        slopes = study.sweep.gradients * len(domain) * sum(sizes.values())
+        swept = (
+            [*domain, *outputs],
+            point_count(points),
+            len(domain) + sum(setting.columns) + slopes,
+        )
         for keys, store, names in wanted:
             with document.at(*keys, "export"):
                 for name in names:
                     if name in exports:
                         raise InputError(f"{name} is exported twice.")
-                    require_writer(PurePosixPath(name).suffix)
                     if name.lower().endswith(".h") and (
                         store != RESULTS or "sample" in points.dims
                     ):
                         raise InputError(f"{name} needs a grid in [sweep]. Export to .mat or .npz.")
-                    if store == RESULTS:
-                        _check_export(name, points, domain, setting, study.sweep.gradients)
+                    # Of the other stores only the format is known in advance.
+                    require_exportable(name, *(swept if store == RESULTS else ([], 1, 1)))
                     exports[name] = store
         return cls(points, setting, analyses, exports, loop)
 
@@ -110,6 +114,11 @@ class Queries:
     def stores(self) -> list[str]:
         """The names of the stores that they write."""
         return [RESULTS, *self.analyses, *([CLOSED_LOOP] if self.closed_loop else [])]
+
+    @property
+    def files(self) -> list[str]:
+        """The names of the report and the exports."""
+        return [REPORT, *self.exports]
 
     @property
     def evaluations(self) -> int:
@@ -133,8 +142,7 @@ def _warn_of_unused(file: StudyFile, problem: Problem | None) -> None:
     used = {symbol for factor in factors for symbol in factor.symbols}
     for name, symbol in zip(problem.parameters, problem.parameters.symbols, strict=True):
         if symbol not in used:
-            message = f"No coefficient uses {name}, so nothing depends on it. Is a term missing?"
-            warn(message)
+            warn(f"No coefficient uses {name}, so nothing depends on it. Is a term missing?")
 
 
 def _warn_of_tails(uncertainty: Uncertainty, domain: Parameters) -> None:
@@ -147,26 +155,6 @@ def _warn_of_tails(uncertainty: Uncertainty, domain: Parameters) -> None:
                 f"[{domain[name].low:g}, {domain[name].high:g}], where the model may be far off. "
                 "Widen the range, or narrow the distribution."
             )
-
-
-def _check_export(
-    name: str, points: xr.Dataset, domain: Parameters, setting: Setting, gradients: bool
-) -> None:
-    """Refuse a format that cannot hold the sweep."""
-    suffix, rows = PurePosixPath(name).suffix.lower(), point_count(points)
-    columns = sum(setting.columns) + gradients * len(domain) * sum(setting.sizes.values())
-    if suffix == ".nc":
-        require_netcdf_names([*domain, *setting.outputs])
-    elif suffix in (".mat", ".npz", ".h"):
-        require_memory(suffix, rows * columns * np.float64().nbytes)
-    elif columns >= (MAX_SHEET_COLUMNS if suffix == ".xlsx" else MAX_COLUMNS):
-        raise InputError(
-            f"{name} would have {columns:,} columns. Export to .nc, or drop an output."
-        )
-    elif suffix == ".xlsx" and rows > MAX_SHEET_ROWS:
-        raise InputError(
-            f"{name} would have {rows:,} rows, more than a sheet holds. Export to .csv."
-        )
 
 
 def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty) -> xr.Dataset:

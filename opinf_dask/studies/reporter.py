@@ -17,8 +17,6 @@ _REWORDED = {
     " See snapshots.failures.": "",
     "choose another path": "choose another folder",
     "Pass its transpose.": "Add transpose = true.",
-    "DiscreteLyapunov(...) itself": "the equation without gramian",
-    "Lyapunov(...) itself": "the equation without gramian",
     "pass Gain(B=..., R=..., E=...)": 'write { kind = "Gain", B = …, R = …, E = … }',
     "use Trace(weight=V @ V.T) or H2Norm": "use H2Norm, or Trace with a weight",
     "Pick entries with outputs.Linear, or pass quantiles=()": "Name fewer, or set quantiles = []",
@@ -36,7 +34,6 @@ _REWORDED = {
     "Train it to a smaller tolerance.": "In [training], set a smaller tol.",
     "outputs.Entry or outputs.Linear": "outputs of the kind Entry",
     "For the least stable pole use outputs.StabilityMargin.": "Use the kind StabilityMargin.",
-    "pass G ": "give G ",
     "Use the exact sweep, sweep(problem, ...),": 'In [training], set method = "exact",',
     ", or sweep the problem itself.": ', or method = "exact".',
     ", or sweep the problem.": ', or method = "exact".',
@@ -59,6 +56,7 @@ _PATTERNS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"Pass the functions for .* again with coefficients=\[\.\.\.\]\.": (
         "Use opinf-dask run or sweep with the study that names it."
     ),
+    r"\w*Lyapunov\(\.\.\.\) itself": "the equation without gramian",
     r"\bmethod='([\w-]+)'": r'method = "\1" in [training]',
     r"\bsolver='([\w-]+)'": r'solver = "\1" in [problem]',
     r"(?<=atol=\{)[^}]*": lambda found: found[0].replace("':", "' ="),

@@ -38,14 +38,14 @@ def write_folder_report(
     files: OwnFiles, model: Model, functions: list[Callable[..., object]]
 ) -> None:
     """Write the report from the stores that are finished, and name those that are not."""
-    for module in ("matplotlib", "jinja2"):
+    for module in ("matplotlib", "jinja2"):  # before any store is opened
         require(module, "plot", "The report")
     from opinf_dask.reports.report import write_report
 
     folder, record = files.folder, files.record
     current = {name: product for name, product in record.products.items() if product.current}
-    said = dict.fromkeys(text for product in current.values() for text in product.warnings)
-    notes = [text for text in said if not REPORTED.match(text)]
+    warned = dict.fromkeys(text for product in current.values() for text in product.warnings)
+    notes = [text for text in warned if not REPORTED.match(text)]
 
     def opened(name: str, opener: Callable[[str], _Opened]) -> _Opened | None:
         try:

@@ -6,7 +6,6 @@ import contextlib
 import hashlib
 import json
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -31,7 +30,6 @@ from opinf_dask.studies.folder import (
     CLOSED_LOOP,
     EVALUATIONS,
     MODEL,
-    REPORT,
     RESULTS,
     SNAPSHOTS,
     VALIDATION,
@@ -44,7 +42,6 @@ from opinf_dask.studies.reporter import Reporter
 from opinf_dask.studies.reporting import write_folder_report
 from opinf_dask.studies.session import Session
 from opinf_dask.studies.spec.equations import Imported
-from opinf_dask.studies.spec.output_tables import is_function
 from opinf_dask.studies.spec.values import Table
 from opinf_dask.studies.trained_outputs import TrainedOutputs
 from opinf_dask.studies.training import (
@@ -67,8 +64,7 @@ def prepare(file: StudyFile) -> tuple[Training, Queries]:
 def admit(session: Session, training: Training, queries: Queries) -> None:
     """Refuse a folder whose contents a run of this study would harm."""
     require_same_problem(session, training)
-    names = [MODEL, VALIDATION, *queries.stores]
-    session.require_replaceable(names, [REPORT, *queries.exports])
+    session.require_replaceable([MODEL, VALIDATION, *queries.stores], queries.files)
 
 
 def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
@@ -79,7 +75,7 @@ def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
         admit(session, training, queries)
         with session.running(file.title), contextlib.ExitStack() as stack:
             if training.problem is not None:
-                _begin(session, file, training, queries, None)
+                _expect_stores(session, file, training, queries, None)
             if file.study.training.method == "exact" and not session.attributes(RESULTS):
                 exact = as_model(training.problem)  # warn now, as a queue may take hours
                 summary.warn_if_long(exact, queries, file.study.cluster, reporter)
@@ -89,7 +85,7 @@ def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
                 # Only the import itself can tell that the folder holds other solutions.
                 with session.stage("import"):
                     imported = training.source.store(folder / SNAPSHOTS)
-                _begin(session, file, training, queries, imported)
+                _expect_stores(session, file, training, queries, imported)
             trained = TrainedOutputs.of(file, training, queries)
             model = make_model(session, file.study.training, training, trained, imported)
             errors = None
@@ -97,13 +93,13 @@ def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
                 points = training.validation_points
                 errors = make_validation(session, model, training.problem, points)
             summary.add_model(record, model, errors, file.shapes)
-            _answer(session, file, queries, model)
+            _sweep_and_analyze(session, file, queries, model)
             stack.close()
             _finish(session, model, training.functions)
     return record
 
 
-def _begin(
+def _expect_stores(
     session: Session,
     file: StudyFile,
     training: Training,
@@ -119,7 +115,7 @@ def _begin(
     keys |= _query_keys(file, queries, model_key)
     session.record.model = ""
     session.invalidate(session.record.products.keys() - {EVALUATIONS, *keys})
-    session.expect(keys, [REPORT, *queries.exports])
+    session.expect(keys, queries.files)
 
 
 def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: Reporter) -> Record:
@@ -140,21 +136,21 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
     queries = Queries.of(file, subject, model.method == "exact")
     with folder.claimed() as record:
         session = Session(folder, record, reporter)
-        session.require_replaceable(queries.stores, [REPORT, *queries.exports])
+        session.require_replaceable(queries.stores, queries.files)
         own = record.products.get(MODEL) if location == folder / MODEL else None
         _warn_if_outdated(file, training, model, own.key if own else "", reporter)
         keys = _query_keys(file, queries, own.key if own else model.fingerprint)
         with session.running(file.title):
             record.model = "" if location == folder / MODEL else location
             session.invalidate(record.products.keys() - {MODEL, VALIDATION, EVALUATIONS, *keys})
-            session.expect(keys, [REPORT, *queries.exports])
+            session.expect(keys, queries.files)
             measured = session.attributes(VALIDATION).get("content_hash", "")
             errors = None
             if VALIDATION in record.products and measured.startswith(model.fingerprint):
                 errors = kept_dataset(session, VALIDATION, measured)
             summary.add_model(record, model, errors, file.shapes)
             with _cluster(session, file.study.cluster):
-                _answer(session, file, queries, model)
+                _sweep_and_analyze(session, file, queries, model)
             _finish(session, model, functions)
     return record
 
@@ -223,9 +219,7 @@ def _model_key(file: StudyFile, training: Training, imported: Snapshots | None) 
 
 
 def _query_keys(file: StudyFile, queries: Queries, model_key: str) -> dict[str, str]:
-    study, outputs = file.study, queries.setting.outputs
-    # A user's function may have changed since the last run, so its results are never reused.
-    asked = uuid.uuid4().hex if any(map(is_function, outputs.values())) else tokenize(outputs)
+    study, asked = file.study, queries.setting.outputs_key()
     drawn = study.distributions, study.correlation
     placed = drawn if study.sweep.samples else tokenize(queries.points)
     keys = {RESULTS: _digest(model_key, asked, placed, _settings(study.sweep))}
@@ -257,7 +251,7 @@ def _cluster(session: Session, settings: ClusterSettings) -> Iterator[None]:
             ) from error
 
 
-def _answer(session: Session, file: StudyFile, queries: Queries, model: Model) -> None:
+def _sweep_and_analyze(session: Session, file: StudyFile, queries: Queries, model: Model) -> None:
     """The sweep, the analyses and their exports."""
     folder, facts, setting = session.folder, session.record.summary, queries.setting
     emulator = make_emulator(session, file, queries, model)
@@ -268,19 +262,19 @@ def _answer(session: Session, file: StudyFile, queries: Queries, model: Model) -
     if not all(session.record.products[name].current for name in (RESULTS, *queries.analyses)):
         summary.warn_if_long(emulator, queries, file.study.cluster, session.reporter)
     with session.making(RESULTS, "sweep"):
-        options = {"coefficients": file.study.sweep.coefficients, "overwrite": True}
-        options["gradients"] = file.study.sweep.gradients
-        found = {
-            RESULTS: sweep(swept, queries.points, setting.outputs, folder / RESULTS, **options)
-        }
-        summary.add_sweep(session, model, found[RESULTS])
+        kept = {key: getattr(file.study.sweep, key) for key in ("coefficients", "gradients")}
+        results = sweep(
+            swept, queries.points, setting.outputs, folder / RESULTS, overwrite=True, **kept
+        )
+        summary.add_sweep(session, model, results)
+    found = {RESULTS: results}
     if (loop := queries.closed_loop) is not None:
         with session.making(CLOSED_LOOP, "closed loop"):
-            found[CLOSED_LOOP] = loop.run(found[RESULTS], folder / CLOSED_LOOP)
+            found[CLOSED_LOOP] = loop.run(results, folder / CLOSED_LOOP)
             facts["closed loop"] = loop.headlines(found[CLOSED_LOOP])
     for store, table in queries.analyses.items():
         name = store.removesuffix(".zarr")
-        with session.making(store, name) as product, summary.doubts_last(session.record):
+        with session.making(store, name) as product, summary.naming_model_faults(session.record):
             content = _digest(product.key, emulator.provenance)
             if (dataset := kept_dataset(session, store, content)) is None:
                 session.invalidate([store])

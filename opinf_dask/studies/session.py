@@ -73,7 +73,7 @@ class Session:
         self.folder.save(self.record)
         start = batch_start = time.time()
 
-        def hear(event: Event) -> None:
+        def on_event(event: Event) -> None:
             nonlocal batch_start
             now, ends = time.time(), None
             if finished := event.done - event.resumed:
@@ -84,7 +84,7 @@ class Session:
             self.record.progress = state
             show(state)
 
-        with self.reporter.stage(name) as show, listen(hear):
+        with self.reporter.stage(name) as show, listen(on_event):
             yield
         self.record.progress = None
         self.timings[name] = time.time() - start
@@ -92,13 +92,13 @@ class Session:
     @contextlib.contextmanager
     def making(self, store: str, stage: str) -> Iterator[Product]:
         """A stage that makes a store. If that was up to date, its warnings are repeated."""
-        product, said = self.record.products[store], len(self.reporter.warnings)
+        product, earlier = self.record.products[store], len(self.reporter.warnings)
         with self.stage(stage):
             yield product
             for warning in product.warnings if product.current else ():
                 self.reporter.warn(warning)
         if not product.current:
-            fresh = dict.fromkeys(self.reporter.warnings[said:])
+            fresh = dict.fromkeys(self.reporter.warnings[earlier:])
             product.warnings = [text for text in fresh if "damaged" not in text]
             product.current, product.seconds = True, self.timings[stage]
             self.folder.save(self.record)
@@ -109,13 +109,15 @@ class Session:
             self._find(name)
         self.files.admit(files)
 
+    def is_keyed(self, name: str, key: str) -> bool:
+        """Whether the record has a store under this hash of its inputs."""
+        return name in self.record.products and self.record.products[name].key == key
+
     def expect(self, keys: Mapping[str, str], files: Iterable[str]) -> None:
         """Invalidate the stores that were made from other inputs."""
-        products = self.record.products
-        self.invalidate(n for n in keys if n not in products or products[n].key != keys[n])
-        for name, key in keys.items():
-            if name not in products or products[name].key != key:
-                products[name] = Product(key)
+        changed = {name: Product(key) for name, key in keys.items() if not self.is_keyed(name, key)}
+        self.invalidate(changed)
+        self.record.products |= changed
         self.files.expect(files)
         self.folder.save(self.record)
 

@@ -23,7 +23,7 @@ from opinf_dask.studies.record import Record
 from opinf_dask.studies.reporter import Reporter, plain
 from opinf_dask.studies.session import Session
 
-_LONG = 3600  # the seconds from which a sweep is warned of
+_LONG = 3600  # seconds: a sweep that is expected to take over an hour draws a warning
 
 
 def add_model(record: Record, model: Model, validation: xr.Dataset | None, shapes: str) -> None:
@@ -49,7 +49,7 @@ def add_model(record: Record, model: Model, validation: xr.Dataset | None, shape
 
 
 @contextlib.contextmanager
-def doubts_last(record: Record) -> Iterator[None]:
+def naming_model_faults(record: Record) -> Iterator[None]:
     """End an error's message with what is wrong with the model, which may well be its cause."""
     try:
         yield
@@ -61,14 +61,10 @@ def doubts_last(record: Record) -> Iterator[None]:
 
 def _spread(errors: xr.DataArray, where: str) -> str:
     found, failed = verdicts.measured(errors)
-    told = (
-        [f"{found.mean():.1e} mean, {found.max():.1e} largest, at {len(found)} {where}"]
-        if len(found)
-        else []
-    )
-    if failed:
-        told.append(f"no value at {failed} {'more' if len(found) else where}")
-    return "; ".join(told)
+    if not len(found):
+        return f"no value at {failed} {where}" * bool(failed)
+    spread = f"{found.mean():.1e} mean, {found.max():.1e} largest, at {len(found)} {where}"
+    return spread + f"; no value at {failed} more" * bool(failed)
 
 
 def _tolerance(model: Model) -> dict[str, str]:
@@ -133,13 +129,13 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
         lines.append(f"largest estimated absolute error: {', '.join(largest)}")
     for name, lacking in found.no_digit.items():
         sampled = " sampled" * (found.read[name] < count)
-        told = f"{name} has no correct digit at {lacking:,} of {found.read[name]:,}{sampled} points"
+        line = f"{name} has no correct digit at {lacking:,} of {found.read[name]:,}{sampled} points"
         if model.trained:
-            lines.append(told)
-            advice = f"{told}: see {name}_error. {verdicts.remedy(model, name)}"
+            lines.append(line)
+            advice = f"{line}: see {name}_error. {verdicts.remedy(model, name)}"
             session.record.doubts.insert(0, advice)
         else:
-            lines.append(f"{told}. {verdicts.remedy(model)}")
+            lines.append(f"{line}. {verdicts.remedy(model)}")
     session.record.summary["sweep"] = "\n".join(lines)
     names = [name for name in thinning.output_names(results) if nominal.convention(results, name)]
     if gains := [name for name in names if entry_count(results, name) <= MOST_PANELS]:

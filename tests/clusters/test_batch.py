@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from opinf_dask.clusters.batch import batch_script, submit, worker_script
+from opinf_dask.clusters.batch import batch_script, submit, worker_command, worker_script
 from opinf_dask.clusters.settings import QUEUES, load_settings
 from opinf_dask.errors import ClusterError, InputError
 from tests.clusters.support import AWKWARD
@@ -29,7 +29,7 @@ DIRECTIVES = {
 @pytest.mark.parametrize("kind", QUEUES)
 def test_worker_directives(kind, tmp_path):
     prefix, *options = DIRECTIVES[kind]
-    script = worker_script(load_settings(SITE | {"kind": kind}), tmp_path / "out")
+    script = worker_script(load_settings(SITE | {"kind": kind}), tmp_path / "out", "plan", "1")
     assert {f"{prefix} {option}" for option in options} <= set(script.splitlines())
     assert not (tmp_path / "out").exists()
 
@@ -69,7 +69,9 @@ def test_allocation_holds_workers_and_driver(tmp_path):
         assert f"#SBATCH {option}\n" in script
     assert "--mem=" not in script
     assert "-n 1" not in script
-    assert worker_script(settings, tmp_path).startswith("srun --ntasks=4 --cpus-per-task=6 ")
+    assert " ".join(worker_command(settings, "plan", "1")).startswith(
+        "srun --ntasks=4 --cpus-per-task=6 "
+    )
 
 
 def test_allocation_asks_for_what_is_used(tmp_path, monkeypatch):
@@ -82,7 +84,9 @@ def test_allocation_asks_for_what_is_used(tmp_path, monkeypatch):
     for tasks, cores, started in [(3, 2, 3), (9, 2, 3), (2, 2, 2), (4, 1, 2)]:
         monkeypatch.setenv("SLURM_NTASKS", str(tasks))
         monkeypatch.setenv("SLURM_CPUS_PER_TASK", str(cores))
-        assert worker_script(settings, tmp_path).startswith(f"srun --ntasks={started} ")
+        assert " ".join(worker_command(settings, "plan", "1")).startswith(
+            f"srun --ntasks={started} "
+        )
 
 
 def test_refusals(tmp_path, monkeypatch):
@@ -102,7 +106,7 @@ def test_writing_a_script_leaves_ctrl_c_alone():
     code = (
         "import signal; signal.signal(signal.SIGINT, print);"
         "from opinf_dask.clusters import batch, settings;"
-        "batch.worker_script(settings.ClusterSettings(kind='slurm', walltime='1h'), '.');"
+        "batch.batch_script(settings.ClusterSettings(kind='slurm', walltime='1h'), ['true'], '.');"
         "print(signal.getsignal(signal.SIGINT) is print)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"

@@ -58,7 +58,7 @@ def test_study_overrides_profile(tmp_path):
         '[driver]\ncores = 3\nmemory = "2GiB"\n'
     )
     table = {"profile": "sites/café", "queue": "long", "driver": {"cores": 5}}
-    settings = load_settings(table, tmp_path)
+    settings = ClusterSettings.model_validate(table, context={"base": tmp_path})
     assert (settings.kind, settings.queue) == ("slurm", "long")
     assert settings.walltime == timedelta(minutes=90)
     assert (settings.driver.cores, settings.driver.memory) == (5, 2**31)
@@ -83,7 +83,8 @@ def test_example_profiles(path, tmp_path):
     settings = load_settings({"profile": path})
     assert settings.profile == path
     if settings.is_queue:
-        scripts = batch_script(settings, ["true"], tmp_path) + worker_script(settings, tmp_path)
+        scripts = batch_script(settings, ["true"], tmp_path)
+        scripts += worker_script(settings, tmp_path, tmp_path / "plan.json", "1")
         subprocess.run(["bash", "-n"], input=scripts, text=True, check=True)
 
 

@@ -26,7 +26,7 @@ OVERRULING = {
 
 def script(kind, site, **study):
     with dask.config.set({f"jobqueue.{kind}.{key}": value for key, value in site.items()}):
-        return worker_script(load_settings({"kind": kind} | study), "out")
+        return worker_script(load_settings({"kind": kind} | study), "out", "plan.json", "1")
 
 
 def options(*arguments, **study):

@@ -116,6 +116,6 @@ def test_files_whose_absence_is_cached_are_waited_for(tmp_path):
 
 
 def test_files_that_never_appear_are_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(filesystems, "PATIENCE", (0.01,))
+    monkeypatch.setattr(filesystems, "RETRY_PAUSES", (0.01,))
     with pytest.raises(od.StoreError, match="does not appear"):
         filesystems.await_workers(str(tmp_path), ["x"], (tmp_path / "x").exists)

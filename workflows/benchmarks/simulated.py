@@ -31,7 +31,7 @@ from opinf_dask.clusters.fleet import Fleet, Processes
 from opinf_dask.clusters.network import LOOPBACK
 from opinf_dask.clusters.scheduler import connect_client, start_scheduler
 from opinf_dask.clusters.settings import DEFAULT_JOB_MEMORY
-from opinf_dask.clusters.watch import Watch
+from opinf_dask.clusters.watchdog import Watchdog
 from opinf_dask.clusters.worker import COMM_CONFIG, LIFELINE, beat
 from opinf_dask.common.arrays import regions
 from opinf_dask.snapshots import filling
@@ -65,15 +65,15 @@ def cluster(workers: int, *costs: float) -> Iterator[Client]:
         fleet.attach(started.scheduler)
         stack.callback(fleet.close)
         client = stack.enter_context(connect_client(started))
-        fleet.tend()
-        watch = Watch(
+        fleet.maintain()
+        watchdog = Watchdog(
             client,
             _PATIENCE,
             count_workers=lambda: len(started.scheduler.workers),
             advice=lambda: (logs / "workers.log").read_text(),
         )
-        with watch.running():
-            watch.wait_for(workers)
+        with watchdog.running():
+            watchdog.wait_for(workers)
             yield client
 
 

@@ -1,16 +1,15 @@
 """The tables ``[propagate]``, ``[sobol]``, ``[exceedance]`` and ``[extremum]``."""
 
-# pydantic copies a table's defaults.
-# ruff: noqa: RUF012
-
 from __future__ import annotations
 
+import uuid
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import xarray as xr
+from dask.base import tokenize
 from pydantic import BeforeValidator, Field
 
 from opinf_dask.common.checks import one_of, readable_bytes
@@ -30,6 +29,7 @@ from opinf_dask.statistics.sampling import REPLICATES
 from opinf_dask.statistics.sensitivity import sobol
 from opinf_dask.statistics.thresholds import exceedance
 from opinf_dask.studies.spec.distributions import Uncertainty
+from opinf_dask.studies.spec.output_tables import is_function
 from opinf_dask.studies.spec.point_tables import Sampling
 from opinf_dask.studies.spec.values import (
     Count,
@@ -42,8 +42,7 @@ from opinf_dask.studies.spec.values import (
     listed,
 )
 
-# About how many statistics a dataset holds of each entry of an output.
-_STATISTICS = 20
+_STATISTICS = 20  # about how many `propagate` gives of each entry, with its default quantiles
 _USUAL_SAMPLES = 2**16  # a power of two, at which Sobol points are balanced
 
 
@@ -64,6 +63,11 @@ class Setting:
         """The numbers per point in each output, and in the error that stands beside all but X."""
         own = [size for name, size in self.sizes.items() if type(self.outputs[name]) is not Matrix]
         return [*self.sizes.values(), *own]
+
+    def outputs_key(self) -> str:
+        """A hash of the outputs. A user's function may have been edited, so it never repeats."""
+        edited = any(map(is_function, self.outputs.values()))
+        return uuid.uuid4().hex if edited else tokenize(self.outputs)
 
 
 class Analysis(Table):

@@ -59,16 +59,13 @@ class Uncertainty:
     def over(cls, domain: Parameters) -> "Uncertainty":
         """Uniform over each range, or over its logarithm."""
         require_ranges(domain)
-        return cls(
-            {
-                name: stats.loguniform(low, high)
-                if domain[name].scale == "log"
-                else stats.uniform(low, high - low)
-                for name, low, high in zip(
-                    domain, *(b.tolist() for b in domain.bounds), strict=True
-                )
-            }
-        )
+        distributions: dict[str, object] = {}
+        for name, low, high in zip(domain, *(b.tolist() for b in domain.bounds), strict=True):
+            log = domain[name].scale == "log"
+            distributions[name] = (
+                stats.loguniform(low, high) if log else stats.uniform(low, high - low)
+            )
+        return cls(distributions)
 
     @classmethod
     def of(

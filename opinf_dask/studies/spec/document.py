@@ -63,9 +63,9 @@ class Document:
         except PlacedError:
             raise
         except InputError as error:
-            if (told := in_toml(str(error))) != str(error):
-                told += ' Such keys go beside the name, in { file = "…", … }.'
-            raise self.error(keys, told) from error
+            if (advice := in_toml(str(error))) != str(error):
+                advice += ' Such keys go beside the name, in { file = "…", … }.'
+            raise self.error(keys, advice) from error
 
     def _line(self, keys: Keys) -> int | None:
         """tomllib keeps no positions, so each likely word is renamed to see where it lands."""

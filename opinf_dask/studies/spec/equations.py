@@ -1,8 +1,5 @@
 """The tables ``[problem]`` and ``[import]``, and the equations that they describe."""
 
-# pydantic copies a table's defaults.
-# ruff: noqa: RUF012
-
 from __future__ import annotations
 
 import inspect
@@ -23,9 +20,7 @@ from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.description import EQUATIONS
-from opinf_dask.problems.discrete_riccati import DiscreteRiccati
 from opinf_dask.problems.problem import Problem
-from opinf_dask.problems.riccati import Riccati
 from opinf_dask.problems.second_order import SecondOrder
 from opinf_dask.problems.structure import Structure
 from opinf_dask.snapshots.import_sources import solution_items
@@ -54,11 +49,14 @@ from opinf_dask.studies.spec.values import (
 _SECOND_ORDER = ("M", "D", "K", "B", "Cp", "Cv")
 _NAMES = ("states", "inputs", "outputs")
 _GRAMIANS = ("controllability", "observability")
-# Each equation's constructor. DiscreteLyapunov is "discrete-lyapunov".
+# Each equation's constructor. DiscreteRiccati is "discrete-riccati", its filter "discrete-kalman".
 _EQUATIONS: dict[str, Callable[..., Problem]] = {
-    **{re.sub(r"(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in EQUATIONS},
-    "kalman": Riccati.kalman,
-    "discrete-kalman": DiscreteRiccati.kalman,
+    re.sub(r"(?<=.)(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in EQUATIONS
+}
+_EQUATIONS |= {
+    name.replace("riccati", "kalman"): kind.kalman
+    for name, kind in _EQUATIONS.items()
+    if hasattr(kind, "kalman") and "riccati" in name
 }
 
 
@@ -143,12 +141,8 @@ class ProblemTable(create_model("Matrices", __base__=Table, **_FIELDS)):  # type
         self.forbid([key for key in ("system", *_NAMES) if key not in accepted], f"on {what}")
         if self.C and "M" in taken and not self.given("M", "Q"):
             raise InputError(f"C has no effect on {what}. For Q = CᵀC, rename it to M.")
-        if (
-            self.B
-            and "B" not in taken
-            and hasattr(kind, "controllability")
-            and not self.given("C", "M", "Q")
-        ):
+        unused = self.B and "B" not in taken and not self.given("C", "M", "Q")
+        if unused and hasattr(kind, "controllability"):
             raise InputError(
                 f'B has no effect on {what}. For that Gramian, set gramian = "controllability".'
             )
@@ -349,9 +343,7 @@ class Builder:
                 raise InputError(f"There are {len(items)} solutions, and {count} points in {file}.")
             shape, _ = solution_form(items[0])
         for matrix in read:
-            if matrix.shape[1] != shape[-1] or (
-                matrix.name == "Q" and matrix.shape[0] != shape[-1]
-            ):
+            if set(matrix.shape if matrix.name == "Q" else matrix.shape[1:]) != {shape[-1]}:
                 raise self.document.error(
                     ("import", matrix.name),
                     f"has shape {matrix.shape}, which does not fit solutions of shape {shape}.",

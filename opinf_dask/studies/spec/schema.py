@@ -1,8 +1,5 @@
 """The tables of a study file. docs/studies.md describes every key."""
 
-# pydantic copies a table's defaults.
-# ruff: noqa: RUF012
-
 import math
 import re
 from collections.abc import Sequence
@@ -52,7 +49,7 @@ from opinf_dask.studies.spec.values import (
 
 _MOST_ERRORS = 5  # shown at once, to keep the message short
 # Where a key lands if its own heading is left out.
-_CONFUSED = ((), ("problem",), ("training",), ("validation",), ("sweep",), ("cluster",))
+_STRAY_PLACES = ((), ("problem",), ("training",), ("validation",), ("sweep",), ("cluster",))
 
 
 class ParameterTable(Table):
@@ -74,13 +71,13 @@ class ParameterTable(Table):
 
 def _atol(given: object) -> object:
     for value in given.values() if isinstance(given, dict) else [given]:
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, int | float)
-            or not 0 <= value < math.inf
-        ):
+        if type(value) is bool or not (isinstance(value, int | float) and 0 <= value < math.inf):
             raise InputError("must be a number from 0 up, or a table of them by output.")
     return given
+
+
+Atol = Annotated[float | dict[str, float], BeforeValidator(_atol)]
+Method = Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin", "frame", "exact")]
 
 
 def _trained_outputs(given: object) -> object:
@@ -99,12 +96,10 @@ class TrainingTable(PointsTable):
     tol: Fraction = 1e-6
     matrix_tol: Annotated[float, BeforeValidator(_matrix_tol)] | None = None
     outputs: Annotated[bool | list[str], BeforeValidator(_trained_outputs)] | None = None
-    atol: Annotated[float | dict[str, float], BeforeValidator(_atol)] | None = None
+    atol: Atol | None = None
     max_snapshots: Count | None = None
     batch_size: Count | None = None
-    method: Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin", "frame", "exact")] = (
-        "auto"
-    )
+    method: Method = "auto"
     rank: Count | None = None
     energy: Fraction | None = None
     basis: Annotated[str, choice("pod", "greedy", "randomized")] = "pod"
@@ -116,7 +111,7 @@ class EmulateTable(Table):
 
     when: Annotated[str, choice("auto", "always", "never")] = "always"
     tol: Fraction | None = None
-    atol: Annotated[float | dict[str, float], BeforeValidator(_atol)] | None = None
+    atol: Atol | None = None
     max_evaluations: Annotated[Count, Field(ge=FEWEST_EVALUATIONS)] | None = None
 
     @classmethod
@@ -234,7 +229,7 @@ def _explain(document: Document, problem: ErrorDetails) -> str:
         message = re.sub(r"^Input should be( a(?= valid))?( valid)?", r"must be\1", message)
         message = f"{message.replace('a integer', 'an integer')}, not {_shown(problem['input'])}."
     elif about := re.match(r"unknown key '(.*?)';|(\w+) has no effect", message):
-        if about[1] and keys in _CONFUSED and (home := _home(about[1])):
+        if about[1] and keys in _STRAY_PLACES and (home := _home(about[1])):
             message = f"unknown key {about[1]!r}; it belongs {home}."
         keys = (*keys, about[1] or about[2])
     if message.startswith(("This must", "must be a number")) and isinstance(problem["input"], str):
@@ -252,14 +247,10 @@ def _home(key: str) -> str:
     }
     if key == "file":  # beside points, it more likely stands for a table
         return ""
-    homes = [f"[{name}]" for name, table in tables.items() if key in table.model_fields]
-    return (
-        "above the first table"
-        if key in ("title", "emulate")
-        else f"in {homes[0]}"
-        if len(homes) == 1
-        else ""
-    )
+    if key in ("title", "emulate"):
+        return "above the first table"
+    homes = [f"in [{name}]" for name, table in tables.items() if key in table.model_fields]
+    return homes[0] if len(homes) == 1 else ""
 
 
 def _shown(value: object) -> str:

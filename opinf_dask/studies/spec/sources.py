@@ -187,11 +187,7 @@ class Source(TextFile):
     def varies(self) -> bool:
         """Whether it depends on the parameters by itself, without a coefficient."""
         entries = (entry for row in self.values or () for entry in row)
-        return (
-            bool(self.function)
-            or self.tabulated
-            or any(isinstance(entry, str) for entry in entries)
-        )
+        return bool(self.function) or self.tabulated or any(isinstance(e, str) for e in entries)
 
 
 def _is_inline(given: list[object], info: ValidationInfo) -> bool:

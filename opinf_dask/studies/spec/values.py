@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 
 from opinf_dask.common.checks import fraction, nearest_word, one_of, positive_integer
 from opinf_dask.errors import InputError
-from opinf_dask.files.export import SUFFIXES
+from opinf_dask.files.export import format_of
 from opinf_dask.studies.spec.document import Typed
 
 _Item = TypeVar("_Item")
@@ -121,11 +121,7 @@ def _solver(given: object, info: ValidationInfo) -> str:
 
 def _export(given: object) -> str:
     path = PurePosixPath(unescaped(str(given)).strip().replace("\\", "/"))
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(
-            f"cannot tell the format of '{path}'. "
-            "End it in .h, .mat, .npz, .xlsx, .csv, .tsv or .nc."
-        )
+    format_of(str(path))
     if re.search(r"^[/~]|:|(^|/)\.\./|\.zarr/|[\x00-\x1f]", str(path)):
         raise InputError(f"'{path}' is not a name inside the output folder, such as 'sweep.csv'.")
     return str(path)

@@ -12,17 +12,17 @@ from opinf_dask.errors import ClusterError
 
 
 @dataclass
-class Watch:
-    """Fails the client's pending futures once it has had no workers for ``patience`` seconds.
+class Watchdog:
+    """Fails the client's pending futures once it has had no workers for ``timeout`` seconds.
 
     Every way of waiting on Dask ends in a future, so this wakes them all, on any thread.
     """
 
     client: Client
-    patience: float
+    timeout: float
     count_workers: Callable[[], int]
     advice: Callable[[], str]
-    tend: Callable[[], None] | None = None
+    maintain: Callable[[], None] | None = None
     interval: float = 0.1
     _fatal: ClusterError | None = None
     _delivered: ClusterError | None = None
@@ -48,14 +48,14 @@ class Watch:
 
     def wait_for(self, wanted: int) -> None:
         """Block until ``wanted`` workers are there."""
-        deadline = time.monotonic() + self.patience
+        deadline = time.monotonic() + self.timeout
         while (present := self.count_workers()) < wanted:
             if self._fatal is not None:
                 raise self._fatal
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"{present} of {wanted} workers arrived within the wait_timeout of "
-                    f"{self.patience:g} s. {self.advice()}"
+                    f"{self.timeout:g} s. {self.advice()}"
                 )
             time.sleep(0.02)
 
@@ -64,17 +64,17 @@ class Watch:
         while not stop.is_set():
             if self._fatal is None:
                 try:
-                    if self.tend is not None:
-                        self.tend()
+                    if self.maintain is not None:
+                        self.maintain()
                     if self.count_workers():
                         last_seen = time.monotonic()
                 except Exception as error:  # if this thread died, the hang would be back
                     cause, advice = str(error) or repr(error), self.advice()
                     self._fatal = ClusterError(advice if cause in advice else f"{cause} {advice}")
             failure = self._fatal
-            if failure is None and time.monotonic() - last_seen > self.patience:
+            if failure is None and time.monotonic() - last_seen > self.timeout:
                 failure = ClusterError(
-                    f"The cluster has had no workers for its wait_timeout of {self.patience:g} s. "
+                    f"The cluster has had no workers for its wait_timeout of {self.timeout:g} s. "
                     f"{self.advice()}"
                 )
             if failure is not None and (loop := self.client.loop) is not None:
