@@ -264,7 +264,7 @@ class Spectrum(Evaluator):
         else:
             values = np.linalg.eigvalsh(np.tensordot(x[good], cores[: x.shape[1]], 1))
         order = np.argsort(-np.abs(values), axis=-1, kind="stable")[..., : self.shape[-1]]
-        result = np.zeros((len(x), *self.shape))
+        result = np.zeros((len(x), *self.shape), like=x)
         result[good, ..., : order.shape[-1]] = np.take_along_axis(values, order, axis=-1)
         result[~good] = np.nan
         return result

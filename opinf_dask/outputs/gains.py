@@ -92,7 +92,7 @@ class GainProducts(Evaluator):
         return 3 * (super().cost + self.decoder.encoding.length)
 
     def _apply(self, x: Array, table: Array, absolute: bool, B: Array | None = None) -> Array:
-        own = np.abs if absolute else np.asarray
+        own = np.abs if absolute else np.real
         framed, parts = self.decoder.encoding.frame is not None, []
         X = self.decoder(x) if framed else self.decoder.encoding.unbalanced(self.decoder(x))[0]
         rows = own(self.B.stack(self.parameters, table) if B is None else B).mT @ X
