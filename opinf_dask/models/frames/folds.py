@@ -43,7 +43,6 @@ class Fold(NamedTuple):
     """
 
     held: Indices
-    encoding: Encoding
     answers: FrameAnswers
     errors: Array
 
@@ -117,7 +116,7 @@ class FrameData:
             errors = distances(within, answers.cores, [own.V for own in solutions], values)
         else:
             errors = distances(encoding, answers.cores, [wide @ own.V for own in solutions], values)
-        return Fold(held, encoding, answers, errors)
+        return Fold(held, answers, errors)
 
     def fold(self, projection: Projection, size: int) -> Fold:
         """The first of the `folds`."""

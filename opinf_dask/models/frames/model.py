@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,26 +13,22 @@ import scipy.sparse as sparse
 import xarray as xr
 
 from opinf_dask.bases.basis import Basis
+from opinf_dask.bases.directions import farthest_points
 from opinf_dask.common.arrays import Array, Json
 from opinf_dask.common.checks import positive_integer
+from opinf_dask.common.memo import Memo
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.models.checked import checked
 from opinf_dask.models.estimation.secant import Effectivity
 from opinf_dask.models.frames import second_order, two_sided
-from opinf_dask.models.frames.folds import (
-    FAILURE,
-    Fold,
-    FrameData,
-    by_sample,
-    distances,
-    effectivity_of,
-)
+from opinf_dask.models.frames.equation import COARSE
+from opinf_dask.models.frames.folds import FAILURE, FrameData, by_sample, distances, effectivity_of
 from opinf_dask.models.frames.functionals import FrameFunctional
 from opinf_dask.models.frames.projections import Projection
 from opinf_dask.models.frames.residuals import Residual
 from opinf_dask.models.frames.samples import Eigenpairs, Samples
-from opinf_dask.models.frames.solver import FrameAnswers
+from opinf_dask.models.frames.solver import FrameAnswers, FrameSolver
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.model import Comparison, Model
 from opinf_dask.models.stability.checks import LARGEST_UNPROJECTED, PoleCheck, monitored
@@ -51,6 +48,8 @@ from opinf_dask.storage.tall import near
 
 # Outputs are reduced with this many typical solutions.
 _TYPICAL = 8
+#: Outputs are calibrated at this many points. Five of them then lie above the 90% quantile.
+CALIBRATION_POINTS = 48
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +82,10 @@ class FrameModel(Model):
         projection, and whether it is so anywhere in the ranges.
     draft
         Whether it lacks the exact residual and the guard, which training does without.
-    tested
-        The `folds`, if they are known already.
+    calibration_points
+        At how many points its outputs are calibrated. A first look in training takes fewer.
+    memo
+        What follows from the frame alone, and so is shared with copies of the model.
     """
 
     methods: ClassVar = {"frame": "projection on the snapshots' frame"}
@@ -98,7 +99,8 @@ class FrameModel(Model):
     guard_frame: Array | None = None
     partly_unstable: bool = False
     draft: bool = False
-    tested: list[Fold] = field(default_factory=list)
+    calibration_points: int = CALIBRATION_POINTS
+    memo: Memo = field(default_factory=Memo)
 
     @classmethod
     def drafted(cls, data: FrameData, projection: Projection, size: int, lineage: Lineage) -> Self:
@@ -118,7 +120,6 @@ class FrameModel(Model):
             effectivity=effectivity_of(data.samples, folds),
             errors=np.nan_to_num(errors, nan=FAILURE),
             draft=True,
-            tested=folds,
         )
 
     def guarded(self, guard_frame: Array | None, partly_unstable: bool) -> Self:
@@ -126,21 +127,18 @@ class FrameModel(Model):
         return replace(self, guard_frame=guard_frame, partly_unstable=partly_unstable, draft=False)
 
     @cached_property
-    def folds(self) -> list[Fold]:
-        """What calibrates its outputs."""
-        return self.tested or self.data.folds(self.projection, self.rank)
-
-    @cached_property
     def encoding(self) -> Encoding:
         """How a core stands for a matrix."""
         return self.data.samples.encoding(self.frame)
 
+    @property
+    def _projected(self) -> FrameSolver:
+        return self.memo.get("solver", partial(self.data.solver, self.projection, self.frame))
+
     @cached_property
     def solver(self) -> OnlineSolver:
         with serial_blas():
-            found = replace(
-                self.data.solver(self.projection, self.frame), effectivity=self.effectivity
-            )
+            found = replace(self._projected, effectivity=self.effectivity)
             if self.draft:
                 return found
             problem, encoding = self.problem, self.encoding
@@ -209,34 +207,32 @@ class FrameModel(Model):
             Span(self.subject, encoding, None, self.table[:_TYPICAL], x, accuracy)
         )
 
-    def _truth(self, output: Output, number: int) -> Array:
-        """An output's raw numbers at one of the snapshots."""
+    def _enriched(self) -> tuple[Encoding, FrameSolver]:
+        """A wider frame, whose coarser solution has about the size of this model."""
+        size = math.ceil(self.rank / COARSE) + self.projection.step
+        U = self.data.frame(self.projection, size)
+        return self.data.samples.encoding(U), self.data.solver(self.projection, U)
 
-        def raw() -> Array:
-            samples, table = self.data.samples, self.table[[number]]
-            own = samples.solutions[number]
-            V, R = np.linalg.qr(own.V if len(own.values) else np.eye(len(own.V), 1))
-            x = (R * (own.values if len(own.values) else 0.0) @ R.T).reshape(1, -1)
-            span = Span(self.subject, samples.encoding(samples.frame @ V), None, table, x)
-            return output._reduce(span).raw(x, table)[0]
-
-        return self.data.memo.get((output, number), raw)
+    def _compared(self) -> tuple[FrameAnswers, FrameAnswers, Encoding]:
+        """Its answers and the enriched frame's. Every sixth point is a snapshot's, so is stable."""
+        count = self.calibration_points
+        table = self.parameters.probes(count)[:count]
+        solved = self.table[farthest_points(self.parameters.to_unit(self.table), count // 6)]
+        table[: 6 * len(solved) : 6] = solved
+        encoding, enriched = self.memo.get("enriched", self._enriched)
+        return self._projected.answer(table), enriched.answer(table), encoding
 
     def _functional(self, output: Output) -> OutputFunctional:
-        _ = self.folds  # made here, so that they are made once
-        return near(self.frame, self._calibrated, output)
-
-    def _calibrated(self, output: Output) -> OutputFunctional:
+        lost = max(own.lost for own in self.data.samples.solutions)
         with serial_blas():
-            lost = max(own.lost for own in self.data.samples.solutions)
-            evaluator = self._reduce(output, self.encoding)
-            functional = FrameFunctional(evaluator, self.shape[-1], lost, self.effectivity.floor)
+            evaluator = near(self.frame, self._reduce, output, self.encoding)
+            known = self.effectivity.floor, self.effectivity.balanced_factor
+            functional = FrameFunctional(evaluator, self.shape[-1], lost, *known)
             if isinstance(output, Matrix):
                 return functional
-            truth = partial(self._truth, output)
-            return functional.calibrated(
-                self.folds, lambda f: self._reduce(output, f.encoding), truth
-            )
+            own, enriched, encoding = self.memo.get(self.calibration_points, self._compared)
+            wider = near(self.frame, self._reduce, output, encoding)
+            return functional.calibrated(own, enriched, wider)
 
     def _solution(self, answers: Answers) -> Solution:
         assert isinstance(answers, FrameAnswers)

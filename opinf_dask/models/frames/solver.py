@@ -38,6 +38,13 @@ class FrameAnswers(Answers):
         size = self.source.equation.size
         return self.x.reshape(len(self.x), size, size)
 
+    @property
+    def leading_block(self) -> Array:
+        """x, with zeros for all that lies outside the frame of the coarser solution."""
+        size, block = self.source.equation.coarse, np.zeros(self.cores.shape)
+        block[:, :size, :size] = self.cores[:, :size, :size]
+        return block.reshape(self.x.shape)
+
     def _sensitivity(self) -> Sensitivity:
         equation = self.source.equation
         return sensitivity(equation.kind, equation.matrices, self.table, self.x)
@@ -47,7 +54,9 @@ class FrameAnswers(Answers):
         return pack(self.cores)
 
     def taken(self, points: Indices) -> FrameAnswers:
-        """Those at some of the points."""
+        """Those at some of the points, which are given in order."""
+        if len(points) == len(self.x):
+            return self
         part = FrameAnswers(self.table[points], self.x[points], self.status[points], self.source)
         part.memo.get("secant", lambda: Secant(*(values[points] for values in self.secant)))
         return part

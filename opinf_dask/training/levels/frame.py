@@ -20,7 +20,7 @@ from opinf_dask.models.exact import solve_work
 from opinf_dask.models.frames import second_order, two_sided
 from opinf_dask.models.frames.equation import point_work
 from opinf_dask.models.frames.folds import FAILURE, FrameData
-from opinf_dask.models.frames.model import FrameModel
+from opinf_dask.models.frames.model import CALIBRATION_POINTS, FrameModel
 from opinf_dask.models.frames.projections import KINDS, Projection
 from opinf_dask.models.frames.samples import gather
 from opinf_dask.models.model import Model
@@ -46,6 +46,8 @@ _CLOSE, _LEAST_GAIN = 8.0, 1.2
 _SPARE = 0.5
 # A Galerkin frame that is this many times cheaper than a solve is worth no dual solves. Empirical.
 _WORTH_ONE_SIDE = 10.0
+# A first look calibrates outputs at this many points, which cost about as much as its 64 scores.
+_FIRST_CALIBRATION = 18
 # What `fit` cuts off the snapshots, since it knows of no tolerance.
 _FIT_CUT = 1e-10
 
@@ -194,7 +196,8 @@ def _widened(
 
     def of_size(size: int) -> Candidate:
         model = FrameModel.drafted(data, _chosen(data, projections, size), size, lineage)
-        return offline.assess(model, partial(_finished, model, offline.region))
+        rough = replace(model, calibration_points=_FIRST_CALIBRATION)
+        return offline.assess(rough, partial(_finished, model, offline.region))
 
     def verified(first: Candidate, low: int) -> Candidate:
         """With much to spare it is narrowed by bisection, down to `low`, and then verified."""
@@ -202,6 +205,11 @@ def _widened(
             if (narrower := of_size((low + first.model.rank) // 2)).worst > _SPARE * tol:
                 break
             first = narrower
+        if first.promising:
+            rough = first.model
+            assert isinstance(rough, FrameModel)
+            model = replace(rough, calibration_points=CALIBRATION_POINTS)
+            first = replace(first, estimator=replace(first.estimator, model=model))
         return offline.verify(first)
 
     def wider(than: Candidate) -> Candidate:
