@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,9 +60,19 @@ class Equation:
         # Where the finer equation goes by a faster way, so does the coarser one.
         return assembly + own * point_work(kind, self.size) / kind.core_work(self.size)
 
+    @cached_property
+    def _coarse_matrices(self) -> dict[str, Affine]:
+        def block(name: str, matrix: Array) -> Array:
+            return self.kind.leading({name: matrix}, self.coarse)[name].copy()
+
+        return {name: own.map(partial(block, name)) for name, own in self.matrices.items()}
+
     def _posed(self, table: Array, size: int) -> dict[str, Array]:
         """The matrices at some points, for the first `size` columns of the frame."""
-        matrices = self.kind.leading(self.kind.matrices_at(table, self.matrices), size)
+        if size == self.coarse:
+            matrices = self.kind.matrices_at(table, self._coarse_matrices)
+        else:
+            matrices = self.kind.leading(self.kind.matrices_at(table, self.matrices), size)
         matrices = self.kind.reversed(matrices) if self.mirrored else matrices
         # Every matrix may be constant, and the solver counts the points by their stacks.
         return matrices | {"A": np.broadcast_to(matrices["A"], (len(table), size, size))}
@@ -91,7 +101,8 @@ class Equation:
         for size in dict.fromkeys([self.coarse, wider, self.size - self.step]):
             if size > 0 and len(points):
                 own, status = self.solve(table[points], size)
-                found[points[status == 0], :size, :size] = own[status == 0]
+                solved = status == 0
+                found[points[solved], :size, :size] = own if solved.all() else own[solved]
                 points = points[status > 0]
         return found
 

@@ -30,8 +30,9 @@ def solve_thin(
         return
     if factor is None or 4 * factor.shape[1] > n:
         return
+    dissipative = thin.Dissipative(n)
     for k in range(len(A)):
-        method = thin.symmetric if symmetric[k] else thin.dissipative
+        method = thin.symmetric if symmetric[k] else dissipative
         if (Z := method(A[k], factor[k], None if E is None else E[k], accuracy)) is not None:
             np.matmul(Z.T, Z, out=batch.X[k])
             batch.cause[k] = 0

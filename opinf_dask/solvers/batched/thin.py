@@ -7,7 +7,7 @@ stable. Where it does not apply or would be slow, it returns None.
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from opinf_dask.common.arrays import EPS, Array
 
@@ -19,6 +19,11 @@ _MAX_SHIFTS = 8
 _REACH = 5.0
 # An eigenvalue this many times above rounding is known to be positive.
 _RESOLVED = 10.0
+# Matrices that differ by this share are equal but for the rounding that a projection leaves.
+_SAME = 1e-13
+# The iteration ends this far below the accuracy. An output such as a trace can be a hundred times
+# more accurate than the frame's X, and this error does not show in its estimate.
+_MARGIN = 0.02
 
 
 def symmetric(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | None:
@@ -68,20 +73,40 @@ def symmetric(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | N
     return V.T if np.isfinite(V).all() else None
 
 
-def dissipative(A: Array, M: Array, E: Array | None, accuracy: float) -> Array | None:
-    """For a dissipative pencil, if a few real shifts are enough.
+class Dissipative:
+    """The method for dissipative pencils, if a few real shifts are enough.
 
     S = −A − Aᵀ and E being positive definite proves stability. The residual stays WWᵀ, and what
-    is missing from the trace of XE is then about that of WᵀS⁻¹W.
+    is missing from the trace of XE is then about that of WᵀS⁻¹W. Convective and gyroscopic terms
+    are skew and leave S as it is, so its Cholesky factor is kept from one point to the next.
     """
-    n, S = len(A), np.negative(A + A.T)
-    if not np.linalg.norm(M @ S) > 0.1 * np.linalg.norm(M @ A):  # light damping
-        return None
-    root, failed = lapack.dpotrf(S.T, lower=True, clean=False, overwrite_a=True)
-    if failed or (E is not None and (abs(E - E.T).max() > 1e-13 * E.max() or lapack.dpotrf(E)[1])):
-        return None
+
+    def __init__(self, n: int) -> None:
+        self._probe = np.random.default_rng(0).standard_normal(n)
+        self._image, self._root = np.full(n, np.nan), np.empty((0, 0))
+
+    def _factor(self, A: Array) -> Array | None:
+        """The Cholesky factor of S. A random vector tells whether S changed (Freivalds, 1977)."""
+        image = A @ self._probe + self._probe @ A
+        if not np.linalg.norm(image - self._image) < _SAME * np.linalg.norm(image):
+            root, failed = lapack.dpotrf(-(A + A.T).T, lower=True, clean=False, overwrite_a=True)
+            if failed:
+                return None
+            self._image, self._root = image, root
+        return self._root
+
+    def __call__(self, A: Array, M: Array, E: Array | None, accuracy: float) -> Array | None:
+        if not np.linalg.norm((MA := M @ A) + M @ A.T) > 0.1 * np.linalg.norm(MA):  # light damping
+            return None
+        if E is not None and (abs(E - E.T).max() > _SAME * E.max() or lapack.dpotrf(E)[1]):
+            return None
+        return None if (root := self._factor(A)) is None else _adi(A, M, E, root, accuracy)
+
+
+def _adi(A: Array, M: Array, E: Array | None, root: Array, accuracy: float) -> Array | None:
+    n = len(A)
     W, total, blocks = np.array(M.T, order="F"), 0.0, list[Array]()
-    half = lapack.dtrtrs(root, W, lower=True)[0]
+    entries, half = W.ravel("F"), lapack.dtrtrs(root, W, lower=True)[0]
     missing = np.vdot(half, half)
     for turn in range(_MAX_SHIFTS):
         if turn > 1 and not missing < total * 20.0 ** (1 - turn):
@@ -96,13 +121,13 @@ def dissipative(A: Array, M: Array, E: Array | None, accuracy: float) -> Array |
         for run in range(2 * _RUNS):
             Z = np.empty((_USES, *M.shape))
             for rows in Z:
-                V = lapack.dgetrs(factors, pivots, W)[0]
-                rows[:] = V.T
-                W += 2 * shift * (V if E is None else E @ V)
+                rows[:] = W.T
+                V = lapack.dgetrs(factors, pivots, rows.T, overwrite_b=True)[0]
+                blas.daxpy((V if E is None else E @ V).ravel("F"), entries, a=2 * shift)
             blocks.append(np.sqrt(2 * shift) * Z.reshape(-1, n))
             total += np.vdot(blocks[-1], blocks[-1] if E is None else blocks[-1] @ E)
             half = lapack.dtrtrs(root, W, lower=True)[0]
-            before, missing, enough = missing, np.vdot(half, half), 0.1 * accuracy * total
+            before, missing, enough = missing, np.vdot(half, half), _MARGIN * accuracy * total
             if missing < enough:
                 return np.concatenate(blocks)
             # A shift is kept while it promises to finish sooner than another could.

@@ -62,10 +62,20 @@ def test_a_short_cut_keeps_to_the_accuracy_asked(accuracy, mass, wind, stiffness
     matrices, M = transport(np.array([wind]), mass, 2)
     rates = np.geomspace(1, stiffness, N)
     matrices["A"] = 1e-9 * np.outer(rates, rates) * matrices["A"]
-    method = thin.dissipative if wind else thin.symmetric
+    method = thin.Dissipative(N) if wind else thin.symmetric
     Z = method(matrices["A"][0], M, matrices.get("E"), accuracy)
     assert gap(Z.T @ Z, exact("lyapunov", matrices)[0]) < accuracy
     assert method(-matrices["A"][0], M, matrices.get("E"), accuracy) is None
+
+
+def test_a_change_of_the_dissipation_between_points_is_noticed():
+    matrices, M = transport(np.array([0.1, 0.2, 0.2]))
+    A, method = matrices["A"], thin.Dissipative(N)
+    A[2] += 0.01 * np.eye(N)  # its slowest modes then grow in the Euclidean norm
+    for own, truth in zip(A[:2], exact("lyapunov", matrices | {"A": A[:2]}), strict=True):
+        Z = method(own, M, None, 1e-7)
+        assert gap(Z.T @ Z, truth) < 1e-7
+    assert method(A[2], M, None, 1e-7) is None
 
 
 def test_light_damping_goes_on_to_the_series():
