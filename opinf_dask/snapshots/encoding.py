@@ -88,10 +88,15 @@ class Encoding:
             return Solution(core, loaded(self.frame, keep=True), scales=self.scales, **labels)
         return Solution(lambda: self.unbalanced(core() if callable(core) else core)[0], **labels)
 
+    @property
+    def scaling(self) -> Matrix | None:
+        """D, unless it is the identity."""
+        return None if self.scales is None else sparse.diags_array(self.scales)
+
     def scaled(self, matrix: Matrix) -> Matrix:
         """D · matrix."""
         matrix = loaded(matrix)
-        return matrix if self.scales is None else sparse.diags_array(self.scales) @ matrix
+        return matrix if (D := self.scaling) is None else D @ matrix
 
     def inside(self, matrix: Matrix) -> Matrix:
         """Uᵀ D · matrix, which is to Y what the matrix is to X."""

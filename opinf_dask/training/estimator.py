@@ -156,7 +156,8 @@ class ErrorEstimator:
         `truths` holds the outputs that are known better than the snapshots give them.
         """
         answers, scorer = self.model.solver.unchecked.answer(snapshots.table), self.scorer
-        scores = list(map(scorer.of_matrix, self.model.compare(snapshots, answers)[:2]))
+        errors = self.model.compare(snapshots, answers)[:2] if scorer.matrix_tol < np.inf else ()
+        scores = list(map(scorer.of_matrix, errors))
         others = {name: self.goal.outputs[name] for name in self.functionals if name not in truths}
         found = snapshots._map(partial(_applied, others, self.model.subject)) if others else []
         exact = {**{name: np.array([own[name] for own in found]) for name in others}, **truths}

@@ -11,10 +11,11 @@ import dask
 import numpy as np
 
 from opinf_dask.clusters.execution import compute, share
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import Array, Indices, Matrix
 from opinf_dask.common.memo import Memo
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.estimation.secant import Effectivity
+from opinf_dask.models.frames.envelope import Envelope
 from opinf_dask.models.frames.equation import Equation, point_work
 from opinf_dask.models.frames.projections import Projection
 from opinf_dask.models.frames.residuals import sketched
@@ -22,9 +23,9 @@ from opinf_dask.models.frames.samples import Samples
 from opinf_dask.models.frames.solver import FrameAnswers, FrameSolver
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.stacks import constant_term
-from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.solvers.tall import triangle
 from opinf_dask.storage.tall import Tall, derived, loaded, near
 
@@ -81,23 +82,30 @@ class FrameData:
 
     def solver(self, projection: Projection, U: Array) -> FrameSolver:
         """Not calibrated yet, and with no guard."""
+        if envelope := projection.envelope(self.samples):
+            return self._assembled(projection, *envelope.reduced(envelope.coordinates(U)))
         return near(U, self._solver, projection, U)
 
     def _solver(self, projection: Projection, frame: Array) -> FrameSolver:
         U = loaded(frame)
-        equation = Equation(
-            self.kind,
-            projection.matrices(U),
-            self.orientation < 0,
-            projection.step,
-            self.samples.cut,
-        )
-        sketch = sketched(self.problem.balanced, U)
-        return FrameSolver(self.domain, equation, sketch, self.samples.encoding(U).stretch)
+        sketch, stretch = sketched(self.problem.balanced, U), self.samples.encoding(U).stretch
+        return self._assembled(projection, projection.matrices(U), sketch, stretch)
+
+    def _assembled(
+        self,
+        projection: Projection,
+        matrices: dict[str, Affine],
+        sketch: dict[str, Affine],
+        stretch: Array | None,
+    ) -> FrameSolver:
+        facts = self.orientation < 0, projection.step, self.samples.cut
+        return FrameSolver(self.domain, Equation(self.kind, matrices, *facts), sketch, stretch)
 
     def frame(self, projection: Projection, size: int) -> Array:
         """The frame of all snapshots."""
         samples = self.samples
+        if envelope := projection.envelope(samples):
+            return envelope.frame(size)
         directions = np.eye(len(samples.weights)), samples.weights
         return derived(samples.frame, projection.frame, samples, *directions, size)
 
@@ -108,14 +116,26 @@ class FrameData:
     def _tested(self, projection: Projection, U: Array, held: Indices) -> Fold:
         answers = self.solver(projection, U).answer(self.samples.table[held])
         _ = answers.secant  # solved here, on the worker
-        solutions, encoding = [self.samples.solutions[i] for i in held], self.samples.encoding(U)
-        wide, values = self.samples.frame, [own.values for own in solutions]
-        if encoding.scales is None and projection.in_wide_frame:
+        samples, U = self.samples, loaded(U)
+        wide, D = loaded(samples.frame), samples.encoding(U).scaling
+        if D is None and projection.in_wide_frame:
             # U lies in the wide frame, in whose coordinates the distances are the same.
-            within = Encoding((wide.shape[1],) * 2, loaded(wide).T @ loaded(U))
-            errors = distances(within, answers.cores, [own.V for own in solutions], values)
-        else:
-            errors = distances(encoding, answers.cores, [wide @ own.V for own in solutions], values)
+            U, wide = wide.T @ U, np.eye(wide.shape[1])
+        return Fold(held, answers, self._errors(answers, held, U, wide, D))
+
+    def _errors(
+        self, answers: FrameAnswers, held: Indices, U: Array, wide: Array, D: Matrix | None
+    ) -> Array:
+        solutions = [self.samples.solutions[i] for i in held]
+        vectors, values = [wide @ own.V for own in solutions], [own.values for own in solutions]
+        return distances(U, D, answers.cores, vectors, values)
+
+    def tested_within(
+        self, projection: Projection, envelope: Envelope, C: Array, held: Indices
+    ) -> Fold:
+        """`tested`, for the frame with the coordinates C in an envelope."""
+        answers = self._assembled(projection, *envelope.reduced(C)).answer(self.samples.table[held])
+        errors = self._errors(answers, held, C, envelope.directions, envelope.stretch)
         return Fold(held, answers, errors)
 
     def fold(self, projection: Projection, size: int) -> Fold:
@@ -126,7 +146,8 @@ class FrameData:
         """Each sample's error in a frame that was chosen without it."""
         count = min(_FOLDS, len(self.samples))
         quick = len(self.samples) * point_work(self.kind, size) < _WORTH_TASKS
-        if quick or isinstance(self.samples.frame, Tall):  # whose steps each go to a worker
+        # The steps with a `Tall` each go to a worker, and an envelope stays in this process.
+        if quick or isinstance(self.samples.frame, Tall) or projection.envelope(self.samples):
             return [_fold(self, projection, size, i, count) for i in range(count)]
         shared = share(self), share(projection)
         return list(compute(*(dask.delayed(_fold)(*shared, size, i, count) for i in range(count))))
@@ -138,18 +159,25 @@ def _fold(data: FrameData, projection: Projection, size: int, number: int, count
         directions = data.memo.get(number, Memo).get(
             "directions", lambda: samples.directions(np.flatnonzero(~held))
         )
+        if envelope := projection.envelope(samples):
+            C = envelope.chosen(np.multiply(*directions), samples.cut, size)
+            return data.tested_within(projection, envelope, C, np.flatnonzero(held))
         U = derived(samples.frame, projection.frame, samples, *directions, size)
         return data.tested(projection, U, np.flatnonzero(held))
 
 
-def distances(encoding: Encoding, cores: Array, vectors: list[Array], values: list[Array]) -> Array:
-    """The errors of cores against balanced solutions V diag(values) Vᵀ. See `Fold`."""
-    assert encoding.frame is not None
-    balanced = _distances(loaded(encoding.frame), cores, vectors, values)
-    if encoding.scales is None:
+def distances(
+    U: Array, D: Matrix | None, cores: Array, vectors: list[Array], values: list[Array]
+) -> Array:
+    """The errors of cores in the frame U against solutions V diag(values) Vᵀ. See `Fold`.
+
+    All are balanced, and a vector v has the length ‖Dv‖ in the user's states.
+    """
+    balanced = _distances(U, cores, vectors, values)
+    if D is None:
         return balanced[:, [0, 0, 1]]
-    Q, R = np.linalg.qr(encoding.scaled(encoding.frame))
-    own = _distances(Q, R @ cores @ R.T, list(map(encoding.scaled, vectors)), values)
+    Q, R = np.linalg.qr(D @ U)
+    own = _distances(Q, R @ cores @ R.T, [D @ V for V in vectors], values)
     return np.column_stack([own[:, 0], balanced[:, 0], own[:, 1]])
 
 

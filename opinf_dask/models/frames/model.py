@@ -44,7 +44,7 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
 from opinf_dask.snapshots.snapshots import Snapshots
-from opinf_dask.storage.tall import near
+from opinf_dask.storage.tall import loaded, near
 
 # Outputs are reduced with this many typical solutions.
 _TYPICAL = 8
@@ -316,4 +316,5 @@ def _restored_projection(stored: Stored) -> Projection:
 
 def _compare(encoding: Encoding, X: Solution, Y: Array) -> Array:
     V, values = eigenpairs(X, encoding.scales)
-    return distances(encoding, Y[None], [V], [values])[0]
+    assert encoding.frame is not None
+    return distances(loaded(encoding.frame), encoding.scaling, Y[None], [V], [values])[0]

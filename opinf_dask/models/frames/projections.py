@@ -32,6 +32,7 @@ from scipy.sparse.linalg import SuperLU
 from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.common.memo import Memo
 from opinf_dask.errors import SolverError
+from opinf_dask.models.frames.envelope import Envelope
 from opinf_dask.models.frames.samples import Samples, principal
 from opinf_dask.models.frames.splitting import Splitting
 from opinf_dask.problems.affine import Affine
@@ -79,6 +80,10 @@ class Projection:
             case "split":
                 return self.splitting is not None
         return True
+
+    def envelope(self, samples: Samples) -> Envelope | None:
+        """A frame that holds all of its own, if it takes them from one."""
+        return None
 
     def _mass(self) -> SuperLU | None:
         """The factors of the balanced E at the centre, or None if it is singular."""

@@ -15,6 +15,8 @@ from opinf_dask.problems.stacks import constant_term, times
 #: A residual of rank two is then measured to about a fifth, and one of higher rank better.
 SKETCH = 32
 _NUMBERS = 2**20
+# From this many entries in a structure's frame, the basis of its residual would take a gigabyte.
+_LARGE_STRUCTURE = 5 * 10**6
 
 
 def sketched(problem: Problem, U: Array) -> dict[str, Affine]:
@@ -37,9 +39,14 @@ class Residual:
 
     @classmethod
     def of(cls, problem: Problem, U: Array) -> Residual | None:
-        """For X = U Y Uᵀ, with any U. A solution over a horizon has none."""
+        """For X = U Y Uᵀ, with any U. A solution over a horizon has none.
+
+        That of a large structure says little of its error, and is only sketched.
+        """
         if not problem.algebraic:
             return None
+        if problem.is_structure and U.size > _LARGE_STRUCTURE:
+            return cls(sketched(problem, U), None)
         test, split = problem.residual_basis(U) or (np.eye(problem.n), problem.n)
         if split == test.shape[1]:
             return cls(problem.project(U, test), None)

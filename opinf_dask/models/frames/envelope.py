@@ -1,0 +1,107 @@
+"""The widest frame of a structure's snapshots, to which everything of size n is reduced once.
+
+Training tries a few dozen frames: of several widths, and of each fold of the snapshots. All lie in
+the widest one, diag(Φ, Φ), so they are projected and tested in its coordinates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from opinf_dask.common.arrays import Array
+from opinf_dask.models.frames.residuals import SKETCH, sketched
+from opinf_dask.models.frames.samples import Samples, principal
+from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.problem import Problem
+from opinf_dask.solvers.structures import paired
+from opinf_dask.solvers.tall import orthonormalized, triangle
+from opinf_dask.storage.tall import derived, loaded, near
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """Φ is the POD of both halves of the snapshots' directions, down to their cut.
+
+    Attributes
+    ----------
+    problem
+        The balanced problem.
+    basis
+        Φ. Nothing else here has size n.
+    directions
+        The snapshots' wide frame, in the coordinates of diag(Φ, Φ).
+    matrices, sketch, stretch
+        Those of a `FrameSolver` on diag(Φ, Φ).
+    """
+
+    problem: Problem
+    basis: Array
+    directions: Array
+    matrices: dict[str, Affine]
+    sketch: dict[str, Affine]
+    stretch: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, samples: Samples) -> Envelope:
+        """That of these samples of a balanced problem."""
+        basis = derived(samples.frame, _basis, samples)
+        return cls(problem, basis, *near(basis, _reduced, problem, samples, basis))
+
+    def frame(self, size: int) -> Array:
+        """The frame of all snapshots, with up to `size` columns."""
+        return derived(self.basis, _leading, self.basis, max(1, size // 2))
+
+    def coordinates(self, U: Array) -> Array:
+        """Those of a `frame`."""
+        return np.kron(near(U, _inside, self.basis, U), np.eye(2))
+
+    def halves(self, mixing: Array) -> Array:
+        """In Φ: both halves of the wide frame times `mixing`, side by side."""
+        return np.hstack([self.directions[first::2] @ mixing for first in (0, 1)])
+
+    def chosen(self, mixing: Array, cut: float, size: int) -> Array:
+        """The coordinates of the frame of some weighted directions, with up to `size` columns."""
+        return np.kron(principal(self.halves(mixing), cut)[0][:, : max(1, size // 2)], np.eye(2))
+
+    def reduced(self, C: Array) -> tuple[dict[str, Affine], dict[str, Affine], Array | None]:
+        """The matrices, the sketch and the stretch of the frame with the coordinates C."""
+
+        def projected(given: dict[str, Affine], test: Array) -> dict[str, Affine]:
+            transform = self.problem.transform
+            return {k: m.map(partial(transform(k).project, C, test)) for k, m in given.items()}
+
+        stretch = None if self.stretch is None else triangle([self.stretch @ C])
+        tests = np.eye(min(self.problem.n, SKETCH))
+        return projected(self.matrices, C), projected(self.sketch, tests), stretch
+
+
+def _basis(samples: Samples) -> Array:
+    halves = np.hstack(np.vsplit(loaded(samples.frame), 2))
+    weights = np.tile(samples.weights, 2)
+    _, values, right = np.linalg.svd(triangle([halves]) * weights, full_matrices=False)
+    kept = max(1, np.count_nonzero(values > samples.cut))
+    return orthonormalized(halves @ (weights[:, None] * right[:kept].T / values[:kept]))
+
+
+def _reduced(
+    problem: Problem, samples: Samples, basis: Array
+) -> tuple[Array, dict[str, Affine], dict[str, Affine], Array | None]:
+    basis, stretch = loaded(basis), None
+    # The rows of the two halves alternate, as the columns of `paired` do.
+    directions = np.stack([basis.T @ half for half in np.vsplit(loaded(samples.frame), 2)], axis=1)
+    if samples.scales is not None:
+        halves = (triangle([scales[:, None] * basis]) for scales in np.split(samples.scales, 2))
+        stretch = sum(np.kron(R, np.diag(e)) for R, e in zip(halves, np.eye(2), strict=True))
+    U = paired(basis)
+    return directions.reshape(U.shape[1], -1), problem.project(U), sketched(problem, U), stretch
+
+
+def _leading(basis: Array, count: int) -> Array:
+    return paired(loaded(basis)[:, :count])
+
+
+def _inside(basis: Array, U: Array) -> Array:
+    return loaded(basis).T @ np.ascontiguousarray(loaded(U)[: len(basis), 0::2])
