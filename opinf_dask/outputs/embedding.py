@@ -22,10 +22,11 @@ from opinf_dask.outputs.poles import Damping, Pencil, Poles, StabilityMargin
 from opinf_dask.outputs.span import Span, Subject
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.composed import blocks, multiplied, real_and_imaginary
-from opinf_dask.problems.embedding import ComplexEquation, embedded, extracted, hermitian
+from opinf_dask.problems.embedding import ComplexEquation, embedded, hermitian
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import read
 from opinf_dask.problems.solution import Solution
+from opinf_dask.solvers.embedded import extracted
 from opinf_dask.solvers.stacks import divide, each
 
 

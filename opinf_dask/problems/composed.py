@@ -100,6 +100,10 @@ class Composed(Implicit):
         return [coefficient for operand in self.operands for coefficient in operand.given]
 
     def __str__(self) -> str:
+        if is_complex(self):
+            if any(isinstance(part, Implicit) for part in self.operands):
+                return "complex, " + " and ".join(dict.fromkeys(map(str, self.operands)))
+            return "complex, coefficients " + ", ".join(dict.fromkeys(map(str, self.given)))
         return "from " + ", ".join(dict.fromkeys(operand.name for operand in self.operands))
 
     def identity(self) -> Json:

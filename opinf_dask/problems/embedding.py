@@ -20,6 +20,7 @@ from opinf_dask.problems.implicit import Implicit
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.user_solver import UserSolver
+from opinf_dask.solvers.embedded import extracted
 
 
 def embedded(matrix: Affine, hermitian: bool = False) -> Affine:
@@ -37,12 +38,6 @@ def embedded(matrix: Affine, hermitian: bool = False) -> Affine:
             f"{matrix.name} must be Hermitian, but differs from its conjugate transpose. If its "
             f"Hermitian part is meant, pass ({matrix.name} + {matrix.name}.conj().T) / 2."
         ) from None
-
-
-def extracted(matrix: Array) -> Array:
-    """The complex matrix, or the stack of them, that a real one stands for."""
-    rows, columns = matrix.shape[-2] // 2, matrix.shape[-1] // 2
-    return matrix[..., :rows, :columns] + 1j * matrix[..., rows:, :columns]
 
 
 def hermitian(matrix: Array) -> Array:
@@ -70,7 +65,7 @@ class ComplexEquation(ClassicalEquation):
             name: m if name == "horizon" else embedded(m, self.transform(name).symmetric)
             for name, m in self.original.items()
         }
-        return self.holding(
+        real = self.holding(
             matrices,
             self.parameters,
             self.solver,
@@ -79,6 +74,8 @@ class ComplexEquation(ClassicalEquation):
             system={name: embedded(matrix) for name, matrix in self.system.items()},
             translate=True,
         )
+        vars(real)["is_embedding"] = True
+        return real
 
     @property
     def is_structure(self) -> bool:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Mask, Matrix
-from opinf_dask.errors import InputError, SolverError, UnstableError
+from opinf_dask.errors import Cause, InputError, SolverError, UnstableError
 from opinf_dask.problems.affine import Affine
-from opinf_dask.problems.classical import ClassicalEquation
+from opinf_dask.problems.classical import ClassicalEquation, solver_matrices
 from opinf_dask.problems.composed import added, multiplied
 from opinf_dask.problems.estimate import LARGEST_BATCHED
 from opinf_dask.problems.reading import (
@@ -22,8 +22,12 @@ from opinf_dask.problems.reading import (
     read_source,
     read_symmetric,
 )
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.systems import System
+from opinf_dask.solvers.batched import Batch, Rounding
 from opinf_dask.solvers.border import BorderModes, typical_rate
+from opinf_dask.solvers.dense import Unreliable
+from opinf_dask.solvers.embedded import is_disturbed, solve_embedded
 from opinf_dask.solvers.result import Solved
 from opinf_dask.solvers.structures import Companion
 
@@ -39,6 +43,8 @@ class GramianEquation(ClassicalEquation):
     #: The equation of the controllability Gramian.
     _dual: ClassVar[str]
     reversible = has_adjoint = True
+    #: Whether it stands for a complex equation, which may be regular where it is singular itself.
+    is_embedding = False
 
     def __init__(
         self,
@@ -190,6 +196,26 @@ class GramianEquation(ClassicalEquation):
             shift = multiplied("A", mass, shift)
         matrices = self.matrices | {"A": added("A", self.matrices["A"], shift)}
         return self.holding(matrices, known, role=self.role, gramian=True)
+
+    @property
+    def _may_rotate(self) -> bool:
+        return self.is_embedding and not (self.gramian or self.is_descriptor)
+
+    def solve_stack(self, matrices: Stacks, error: bool = True, rounding: Rounding = None) -> Batch:
+        if self._may_rotate:
+            return solve_embedded(solver_matrices(matrices)[0], self.discrete, rounding)
+        return super().solve_stack(matrices, error, rounding)
+
+    def _solve_dense(self, matrices: Stacks) -> Solved:
+        try:
+            solved = super()._solve_dense(matrices)
+        except SolverError as error:
+            if self._may_rotate and error.cause is Cause.SINGULAR:
+                raise Unreliable(str(error)) from error
+            raise
+        if self._may_rotate and is_disturbed(solved.core):
+            raise Unreliable("the embedding is nearly singular")
+        return solved
 
     def unstable(self, table: Array) -> Mask:
         if self.n <= _LARGEST_BATCHED:

@@ -82,6 +82,31 @@ def test_every_equation_agrees_with_scipy(discrete):
         assert "ᴴ" in problem.posed
 
 
+@pytest.mark.parametrize("n", [3, 40])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_an_equation_is_solved_where_only_its_embedding_is_singular(discrete, n):
+    """At k = 0, λ₁ + λ₂ = 0 or λ₁λ₂ = 1. At k = 1 the complex equation is singular too."""
+    poles = [1 + 1j, 0.5 - 0.5j if discrete else -1 - 1j, *np.linspace(-0.5, -0.1, n - 2)]
+    F, N = np.diag(poles) + np.eye(n, k=1) / 4, np.zeros((n, n), complex)
+    N[1, 1], mass = 1j if discrete else 2j, np.eye(n) + 0.25j * np.eye(n, k=-1)
+    kind = od.DiscreteLyapunov if discrete else od.Lyapunov
+    problem = kind({"1": F @ mass, "k": N @ mass}, E=mass, M=mass)
+
+    def truth(k):
+        solve = scipy.linalg.solve_discrete_lyapunov if discrete else lyapunov
+        return solve(H(F + k * N), np.eye(n))
+
+    wanted = {"X": out.Matrix(), "x": out.Entry(0, 1)}
+    ds = od.sweep(problem, od.grid(k=[0, 1e-13, 1e-9, 1]), wanted, gradients=True).compute()
+    assert ds.status.values.astype(bool).tolist() == [False, False, False, True]
+    for i, k in enumerate(ds.k.values[:3]):
+        assert relative(ds.X.values[i], truth(k)) < 1e-11
+        assert relative(problem.solve(k=k), truth(k)) < 1e-11
+        assert abs(ds.x.values[i] - truth(k)[0, 1]) - 1e-14 <= ds.x_error.values[i] < 1e-9
+    slope = (truth(1e-5) - truth(-1e-5))[0, 1] / 2e-5
+    assert ds.x_gradient.values[0, 0] == pytest.approx(slope, rel=1e-6)
+
+
 ROWS = [
     [
         f"({a.real} + {a.imag}*1j) + ({b.real} + {b.imag}*1j)*exp(1j*k)"

@@ -20,8 +20,8 @@ from opinf_dask.outputs.poles import Pencil
 from opinf_dask.outputs.span import Decoder
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.derivatives import partials
-from opinf_dask.problems.embedding import extracted
 from opinf_dask.solvers import stacks
+from opinf_dask.solvers.embedded import extracted
 from opinf_dask.solvers.stacks import divide
 
 # Eigenvalues count as repeated if this many roundings explain their distance. Their eigenvectors,

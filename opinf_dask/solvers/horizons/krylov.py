@@ -2,7 +2,7 @@
 
 The range of X(t) lies close to a rational Krylov space of the system, at all times up to the
 horizon (Kirsten and Simoncini, Order reduction methods for solving large-scale differential matrix
-Riccati equations, SIAM J. Sci. Comput., 2020).
+Riccati equations, arXiv:1905.12119, 2019).
 """
 
 from __future__ import annotations

@@ -63,7 +63,7 @@ class Continuous:
 
         It comes from Taylor series: of exp(Ah) and its integral for a linear equation, and else of
         the exponential Φ of the Hamiltonian [[−A, G], [Q, Aᵀ]], as F = Φ₁₁⁻¹, G = FΦ₁₂ and H = Φ₂₁F
-        (Davison and Maki, IEEE Trans. Automatic Control, 1973).
+        (Davison and Maki, 1973).
         """
         A, Q, G, n = self.A, self.Q, self.G, self.A.shape[-1]
         _, terms = _SHARED_SERIES if self.is_shared else _SERIES
