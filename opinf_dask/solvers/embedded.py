@@ -12,9 +12,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array
-from opinf_dask.errors import Cause
 from opinf_dask.solvers import batched, stacks
-from opinf_dask.solvers.stacks import TINY, flat
+from opinf_dask.solvers.stacks import flat
 
 # A point is looked at if it is singular or has a relative error above the first. It is solved again
 # if a rotation widens its narrowest gap by the second.
@@ -36,30 +35,40 @@ def solve_embedded(
 ) -> batched.Batch:
     """As `batched.solve`, with a rotating frame wherever only the embedding is nearly singular."""
     batch = batched.solve(matrices, discrete=discrete, rounding=rounding)
-    before = _relative_errors(batch)
-    points = np.flatnonzero((batch.cause == Cause.SINGULAR) | (before > _POOR) & (batch.cause == 0))
-    if not len(points):
+    if not len(points := batch.poor(_POOR)):
         return batch
-    shape = batch.X.shape
     posed, bounds = (
-        {name: np.broadcast_to(m, shape)[points] for name, m in given.items() if name in "AEQ"}
+        {
+            name: np.broadcast_to(given[name], batch.X.shape)[points]
+            for name in "AEQ"
+            if name in given
+        }
         for given in (matrices, rounding or {})
     )
-    omega = _best_rotations(posed["A"], posed.get("E"), discrete)[:, None, None]
+    A, E = posed["A"], posed.get("E")
+    omega = _best_rotations(A, E, discrete)
     if (moved := omega[:, 0, 0] != 0).any():
-        other = "A" if discrete else "E"
-        A, B = posed["A"], posed.get(other, np.eye(shape[-1]))
-        a, b = (np.cos(omega), np.sin(omega)) if discrete else (1.0, omega)
-        posed["A"] = a * A + b * _times_i(B)
-        own, added = (bounds.get(name, 0.0) + EPS * abs(m) for name, m in [("A", A), (other, B)])
-        bounds["A"] = own + abs(b * _times_i(added))
-        posed, bounds = ({name: m[moved] for name, m in d.items()} for d in (posed, bounds))
-        again = batched.solve(posed, discrete=discrete, rounding=bounds)
-        better = _relative_errors(again) < before[points[moved]]
-        errors = None if again.error is None else again.error[better]
-        part = batched.Batch(again.X[better], errors, again.residual[better], again.cause[better])
-        batch.put(points[moved][better], part)
+        posed["A"] = _rotated(A, E, omega, discrete)
+        inherited = bounds.get("A" if discrete else "E", np.zeros(A.shape))
+        added = EPS * (abs(A) + abs(posed["A"])) + abs(omega * _times_i(inherited))
+        bounds["A"] = bounds.get("A", 0.0) + added
+        posed, bounds = ({name: m[moved] for name, m in own.items()} for own in (posed, bounds))
+        batch.improve(points[moved], batched.solve(posed, discrete=discrete, rounding=bounds))
     return batch
+
+
+@np.errstate(all="ignore")
+def regular_embedding(A: Array, E: Array | None, discrete: bool) -> Array:
+    """A stack of A, each in a rotating frame if only its embedding is nearly singular."""
+    shape = np.broadcast_shapes((1, 1, 1), A.shape, np.shape(E))
+    A, E = np.broadcast_to(A, shape), None if E is None else np.broadcast_to(E, shape)
+    return _rotated(A, E, _best_rotations(A, E, discrete), discrete)
+
+
+def _rotated(A: Array, E: Array | None, omega: Array, discrete: bool) -> Array:
+    if discrete:
+        return np.cos(omega) * A + np.sin(omega) * _times_i(A)
+    return A + omega * _times_i(np.eye(A.shape[-1]) if E is None else E)
 
 
 def is_disturbed(X: Array) -> bool:
@@ -70,13 +79,6 @@ def is_disturbed(X: Array) -> bool:
 def _times_i(matrix: Array) -> Array:
     upper, lower = np.split(matrix, 2, axis=-2)
     return np.concatenate([-lower, upper], axis=-2)
-
-
-def _relative_errors(batch: batched.Batch) -> Array:
-    """Infinite at a point without a solution."""
-    assert batch.error is not None
-    shares = stacks.safe_norms(batch.error) / (stacks.safe_norms(batch.X) + TINY)
-    return np.where(batch.cause, np.inf, shares)
 
 
 def _best_rotations(A: Array, E: Array | None, discrete: bool) -> Array:
@@ -96,4 +98,4 @@ def _best_rotations(A: Array, E: Array | None, discrete: bool) -> Array:
     tried = np.vstack([np.zeros(len(F)), _ROTATIONS[:, None] * scales])
     gaps = np.nan_to_num([narrowest(omega) for omega in tried])
     gaps[0] = _WIDER * gaps[0] + EPS
-    return tried[gaps.argmax(axis=0), np.arange(len(F))]
+    return tried[gaps.argmax(axis=0), np.arange(len(F)), None, None]

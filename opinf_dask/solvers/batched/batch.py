@@ -10,6 +10,7 @@ from opinf_dask.common.arrays import Array, Flags, Indices
 from opinf_dask.common.status import NOT_COMPUTED, STATUS_OF
 from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched.rules import PENDING
+from opinf_dask.solvers.stacks import TINY, flat
 
 _STATUS = np.zeros(PENDING + 1, np.uint8)
 _STATUS[[*STATUS_OF, PENDING]] = [*STATUS_OF.values(), NOT_COMPUTED]
@@ -59,6 +60,24 @@ class Batch:
         self.cause[points] = part.cause
         if self.error is not None:
             self.error[points] = part.error
+
+    def relative_errors(self) -> Array:
+        """The largest error over the largest entry, and infinity at a point without a solution."""
+        assert self.error is not None
+        shares = flat(self.error).max(axis=1) / (flat(abs(self.X)).max(axis=1) + TINY)
+        return np.where(self.cause, np.inf, shares)
+
+    def improve(self, points: Indices, other: "Batch") -> None:
+        """Take other solutions of these points wherever their errors are smaller."""
+        assert other.error is not None
+        better = other.relative_errors() < self.relative_errors()[points]
+        parts = other.X, other.error, other.residual, other.cause
+        self.put(points[better], Batch(*(part[better] for part in parts)))
+
+    def poor(self, error: float) -> Indices:
+        """The points that are singular, or solved with a relative error above this one."""
+        inaccurate = (self.cause == 0) & (self.relative_errors() > error)
+        return np.flatnonzero(inaccurate | (self.cause == Cause.SINGULAR))
 
     def refuse(self, points: Indices, cause: Cause) -> None:
         """Leave these points without a solution."""

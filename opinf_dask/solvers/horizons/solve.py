@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from opinf_dask.common import compiling
-from opinf_dask.common.arrays import EPS, Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Indices, Mask
 from opinf_dask.errors import Cause
 from opinf_dask.solvers import stacks
 from opinf_dask.solvers.batched.balancing import balanced
@@ -18,7 +19,7 @@ from opinf_dask.solvers.batched.verdict import judge_by_samples, perturbation
 from opinf_dask.solvers.horizons import flows
 from opinf_dask.solvers.horizons.flows import Flow
 from opinf_dask.solvers.horizons.steps import Continuous, discrete_step
-from opinf_dask.solvers.stacks import TINY, diagonals, finite, per_point, symmetric
+from opinf_dask.solvers.stacks import TINY, diagonals, finite, flat, per_point, symmetric
 
 _COMPILED = f"{__package__}.compiled"
 # The kernel's tiles leave the cache above this size, and BLAS does as well.
@@ -35,6 +36,8 @@ _ROUNDINGS, _SAMPLES = 4.0, 2
 _PLAIN_STEPS = 8
 # Where BᵀXB is this much larger than R, the inverse of I + GX would lose as many roundings.
 _CHEAP = 1e3
+# Above this relative error a point is worth a Schur form, which is not computed in stacks.
+_POOR = 1e-7
 
 Matrices = Mapping[str, Array]
 
@@ -51,16 +54,42 @@ def solve_horizon(matrices: Matrices, rounding: Matrices, discrete: bool, error:
     batch, step = Batch.blank(count, (n, n), error), max(_LEAST_GROUP, _GROUP_ENTRIES // n**2)
     for start in range(0, count, step):
         points = slice(start, min(start + step, count))
-        part, bounds = (
-            {name: m[points] if m.ndim == 3 else m for name, m in given.items()}
-            for given in (matrices, rounding)
-        )
+        part, bounds = _at(matrices, points), _at(rounding, points)
         batch.put(points, _solve_group(part, bounds, points.stop - start, discrete, error))
     return batch
 
 
+def _at(matrices: Matrices, points: slice | Indices) -> Matrices:
+    return {name: m[points] if m.ndim == 3 else m for name, m in matrices.items()}
+
+
 def _solve_group(
     matrices: Matrices, rounding: Matrices, count: int, discrete: bool, error: bool
+) -> Batch:
+    """Solve in the given basis, and again in Schur's where a linear equation has lost digits.
+
+    The powers of a nearly defective matrix cancel when they are squared, unless it is triangular.
+    """
+    batch = _solve_in(matrices, rounding, count, discrete, error, triangular=False)
+    if "B" in matrices or "G" in matrices:
+        return batch
+    if batch.error is None:  # to lose digits that way, X must grow far beyond its sources
+        sources = abs(matrices["Q"]) * matrices["horizon"] + abs(matrices.get("X0", 0.0))
+        grown = flat(abs(batch.X)).max(axis=1) > sources.max(axis=(-2, -1)) / _POOR
+        return _solve_group(matrices, rounding, count, discrete, True) if grown.any() else batch
+    if len(points := batch.poor(_POOR)):
+        posed = _at(matrices, points), _at(rounding, points), len(points), discrete
+        batch.improve(points, _solve_in(*posed, error, triangular=True))
+    return batch
+
+
+def _solve_in(
+    matrices: Matrices,
+    rounding: Matrices,
+    count: int,
+    discrete: bool,
+    error: bool,
+    triangular: bool,
 ) -> Batch:
     horizon = np.broadcast_to(matrices["horizon"][..., 0, 0], count)
     valid = (horizon >= 0) & (horizon < np.inf)
@@ -76,9 +105,9 @@ def _solve_group(
             size = _ROUNDINGS * EPS * abs(matrix) + rounding.get(name, 0.0)
             moved[name] = matrix + perturbation(size, name, seed, name in ("Q", "R", "G", "X0"))
         own = horizon if discrete else np.where(valid, moved["horizon"][..., 0, 0], 0.0)
-        return _integrated(moved, np.maximum(own, 0.0), discrete, extra=1 - seed)
+        return _integrated(moved, np.maximum(own, 0.0), discrete, 1 - seed, triangular)
 
-    X = _integrated(matrices, horizon, discrete, extra=0)
+    X = _integrated(matrices, horizon, discrete, 0, triangular)
     batch = Batch(X, None, np.full(count, np.nan), np.zeros(count, np.uint8))
     if error:
         errors = judge_by_samples(X, [sample(seed) for seed in range(_SAMPLES)])
@@ -95,7 +124,9 @@ def _solve_group(
     return batch
 
 
-def _integrated(matrices: Matrices, horizon: Array, discrete: bool, extra: int) -> Array:
+def _integrated(
+    matrices: Matrices, horizon: Array, discrete: bool, extra: int, triangular: bool
+) -> Array:
     """X at each point, and NaN or infinity where there is none."""
     A, Q, S, n = matrices["A"], matrices["Q"], matrices.get("S"), matrices["A"].shape[-1]
     X = matrices.get("X0", np.zeros((n, n)))
@@ -104,7 +135,7 @@ def _integrated(matrices: Matrices, horizon: Array, discrete: bool, extra: int) 
         A, S = A @ back, None if S is None else back.mT @ S
         Q, X = (symmetric(back.mT @ matrix @ back) for matrix in (Q, X))
     if "B" not in matrices and "G" not in matrices:
-        return _linear(A, Q, X, horizon, discrete, extra)
+        return (_in_schur_basis if triangular else _linear)(A, Q, X, horizon, discrete, extra)
     inputs = {name: matrices[name] for name in "BRG" if name in matrices}
     given = {"A": A, "Q": abs(Q) + abs(X), **inputs} | ({} if S is None else {"S": S})
     given = {name: np.broadcast_to(m, (len(horizon), *m.shape[-2:])) for name, m in given.items()}
@@ -133,6 +164,21 @@ def _linear(A: Array, Q: Array, X: Array, horizon: Array, discrete: bool, extra:
     seconds = 3e-6 * len(steps) * (shape[1] <= _LARGEST_COMPILED and len(steps) >= 100)
     advance = compiling.select(_COMPILED, flows.advance_linear, seconds, _COLD_SECONDS)
     return advance(flow, X, steps)
+
+
+def _in_schur_basis(
+    A: Array, Q: Array, X: Array, horizon: Array, discrete: bool, extra: int
+) -> Array:
+    """`_linear` for T = V⁻¹AV, the real Schur form of A after balancing."""
+    T, V, back = np.empty((3, *A.shape))
+    for p in np.ndindex(A.shape[:-2]):
+        scaled, (d, _) = scipy.linalg.matrix_balance(
+            np.nan_to_num(A[p]), permute=False, separate=True
+        )
+        T[p], U = scipy.linalg.schur(scaled)
+        V[p], back[p] = d[:, None] * U, U.T / d
+    Q, X = (symmetric(V.mT @ matrix @ V) for matrix in (Q, X))
+    return symmetric(back.mT @ _linear(T, Q, X, horizon, discrete, extra) @ back)
 
 
 def _by_shared_steps(equation: Continuous, X: Array, horizon: Array, longest: Array) -> Array:
