@@ -19,7 +19,7 @@ from opinf_dask.solvers.batched.verdict import judge_by_samples, perturbation
 from opinf_dask.solvers.horizons import flows
 from opinf_dask.solvers.horizons.flows import Flow
 from opinf_dask.solvers.horizons.steps import Continuous, discrete_step
-from opinf_dask.solvers.stacks import TINY, diagonals, finite, flat, per_point, symmetric
+from opinf_dask.solvers.stacks import TINY, diagonals, finite, per_point, symmetric
 
 _COMPILED = f"{__package__}.compiled"
 # The kernel's tiles leave the cache above this size, and BLAS does as well.
@@ -36,7 +36,7 @@ _ROUNDINGS, _SAMPLES = 4.0, 2
 _PLAIN_STEPS = 8
 # Where BᵀXB is this much larger than R, the inverse of I + GX would lose as many roundings.
 _CHEAP = 1e3
-# Above this relative error a point is worth a Schur form, which is not computed in stacks.
+# Above this relative error, whose estimate is some thousand times the truth, a point is redone.
 _POOR = 1e-7
 
 Matrices = Mapping[str, Array]
@@ -66,18 +66,16 @@ def _at(matrices: Matrices, points: slice | Indices) -> Matrices:
 def _solve_group(
     matrices: Matrices, rounding: Matrices, count: int, discrete: bool, error: bool
 ) -> Batch:
-    """Solve in the given basis, and again in Schur's where a linear equation has lost digits.
+    """Solve in the given basis, and where that loses digits, in one that makes a matrix triangular.
 
-    The powers of a nearly defective matrix cancel when they are squared, unless it is triangular.
+    The powers of a nearly defective A cancel when they are squared, but not in its Schur form. With
+    cheap control the rounding of BR⁻¹Bᵀ acts like further inputs, but not if B has rows of zeros.
     """
     batch = _solve_in(matrices, rounding, count, discrete, error, triangular=False)
-    if "B" in matrices or "G" in matrices:
+    if not error or "G" in matrices:
         return batch
-    if batch.error is None:  # to lose digits that way, X must grow far beyond its sources
-        sources = abs(matrices["Q"]) * matrices["horizon"] + abs(matrices.get("X0", 0.0))
-        grown = flat(abs(batch.X)).max(axis=1) > sources.max(axis=(-2, -1)) / _POOR
-        return _solve_group(matrices, rounding, count, discrete, True) if grown.any() else batch
-    if len(points := batch.poor(_POOR)):
+    escaped = np.flatnonzero(batch.cause == Cause.ESCAPE) if "B" in matrices else []
+    if len(points := np.union1d(batch.poor(_POOR), escaped).astype(int)):
         posed = _at(matrices, points), _at(rounding, points), len(points), discrete
         batch.improve(points, _solve_in(*posed, error, triangular=True))
     return batch
@@ -143,8 +141,8 @@ def _integrated(
     units = balanced(Equations(**given, discrete=discrete))  # type: ignore[arg-type]
     equations = replace(units.equations, Q=Q / units.residual_unit)
     X = X / units.solution_unit
-    X = _recursion(equations, X, horizon) if discrete else _riccati(equations, X, horizon, extra)
-    return X * units.solution_unit
+    solve = _with_triangular_inputs if triangular else _quadratic
+    return solve(equations, X, horizon, extra) * units.solution_unit
 
 
 def _linear(A: Array, Q: Array, X: Array, horizon: Array, discrete: bool, extra: int) -> Array:
@@ -192,6 +190,22 @@ def _by_shared_steps(equation: Continuous, X: Array, horizon: Array, longest: Ar
         points = step == length
         X[points] = flows.advance_shared(flow[i : i + 1], X[points], steps[points])
     return X
+
+
+def _quadratic(equations: Equations, X: Array, horizon: Array, extra: int) -> Array:
+    if equations.discrete:
+        return _recursion(equations, X, horizon)
+    return _riccati(equations, X, horizon, extra)
+
+
+def _with_triangular_inputs(equations: Equations, X: Array, horizon: Array, extra: int) -> Array:
+    """`_quadratic` in the basis of B's QR factorization."""
+    assert equations.B is not None
+    U, B = np.linalg.qr(np.nan_to_num(equations.B), "complete")
+    Q, X = (symmetric(U.mT @ matrix @ U) for matrix in (equations.Q, X))
+    S = None if equations.S is None else U.mT @ equations.S
+    turned = replace(equations, A=U.mT @ equations.A @ U, Q=Q, B=B, S=S)
+    return symmetric(U @ _quadratic(turned, X, horizon, extra) @ U.mT)
 
 
 def _riccati(equations: Equations, X: Array, horizon: Array, extra: int) -> Array:
