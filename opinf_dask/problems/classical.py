@@ -43,6 +43,8 @@ class ClassicalEquation(SingleEquation):
     }
     #: What stands before the name of the plain class in that of a variant.
     variant: ClassVar[str] = ""
+    #: Whether it embeds a complex equation that may be regular where it is singular itself.
+    may_rotate = False
 
     def __init_subclass__(cls) -> None:
         solved = next((base for base in cls.__mro__[1:] if "equation" in vars(base)), None)
@@ -65,8 +67,8 @@ class ClassicalEquation(SingleEquation):
         return without_algebraic_states(self.original, self.parameters, self.discrete)
 
     @property
-    def polynomial(self) -> bool:
-        return not isinstance(self.instantaneous, Implicit)  # which then holds an inverse
+    def without_terms(self) -> str | None:
+        return "this one holds an inverse" if isinstance(self.instantaneous, Implicit) else None
 
     @cached_property
     def _structure(self) -> Companion | None:

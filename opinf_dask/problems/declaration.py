@@ -192,9 +192,17 @@ class DeclaredEquation(Described, ABC):
         return False
 
     @property
-    def polynomial(self) -> bool:
-        """Whether the equation has `terms`, which Operator Inference and Galerkin need."""
-        return True
+    def without_terms(self) -> str | None:
+        """Why the equation has no `terms`, which Operator Inference and Galerkin need, or None."""
+        return None
+
+    def require_terms(self) -> None:
+        """Refuse an equation that is `without_terms`."""
+        if self.without_terms:
+            raise InputError(
+                "Operator Inference and Galerkin need an equation that is a polynomial in X, but "
+                f"{self.without_terms}. Use method='frame' or emulate, or sweep the problem itself."
+            )
 
     @property
     @abstractmethod

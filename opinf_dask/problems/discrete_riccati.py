@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from opinf_dask.common.arrays import Array, Matrix
-from opinf_dask.errors import InputError
 from opinf_dask.problems.embedding import ComplexEquation
 from opinf_dask.problems.horizons import FiniteHorizon
 from opinf_dask.problems.products import Product
@@ -14,7 +13,6 @@ from opinf_dask.problems.regions import UNIT_DISK
 from opinf_dask.problems.regulator import Regulator, read_regulator
 from opinf_dask.problems.stacks import Stacks, times
 from opinf_dask.problems.systems import System
-from opinf_dask.problems.terms import Term
 from opinf_dask.solvers import low_rank
 from opinf_dask.solvers.result import Solved
 
@@ -74,15 +72,8 @@ class DiscreteRiccati(Regulator):
         return self._written("AᵀXA − EᵀXE − AᵀXB(R + BᵀXB)⁻¹BᵀXA + Q = 0")
 
     @property
-    def polynomial(self) -> bool:
-        return False
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        raise InputError(
-            "The discrete Riccati equation is no polynomial in X, so it has no Operator Inference "
-            "or Galerkin model. Use method='frame', or sweep the problem itself."
-        )
+    def without_terms(self) -> str:
+        return "this one holds the inverse of R + BᵀXB"
 
     def _fraction(self, matrices: Stacks, X: Array) -> tuple[Array, Array]:
         BtX = times(X, matrices["B"]).mT

@@ -74,7 +74,8 @@ class ComplexEquation(ClassicalEquation):
             system={name: embedded(matrix) for name, matrix in self.system.items()},
             translate=True,
         )
-        vars(real)["is_embedding"] = True
+        # A stable system, or loop, has no such pairs of poles as `solvers.embedded` removes.
+        real.may_rotate = not (real.quadratic or real.gramian or real.is_descriptor)
         return real
 
     @property
@@ -86,8 +87,8 @@ class ComplexEquation(ClassicalEquation):
         return self.embedding.posed.replace("ᵀ", "ᴴ")
 
     @property
-    def polynomial(self) -> bool:
-        return False
+    def without_terms(self) -> str:
+        return "the terms of a complex one are not real"
 
     @cached_property
     def layout(self) -> str:

@@ -43,8 +43,6 @@ class GramianEquation(ClassicalEquation):
     #: The equation of the controllability Gramian.
     _dual: ClassVar[str]
     reversible = has_adjoint = True
-    #: Whether it stands for a complex equation, which may be regular where it is singular itself.
-    is_embedding = False
 
     def __init__(
         self,
@@ -197,12 +195,8 @@ class GramianEquation(ClassicalEquation):
         matrices = self.matrices | {"A": added("A", self.matrices["A"], shift)}
         return self.holding(matrices, known, role=self.role, gramian=True)
 
-    @property
-    def _may_rotate(self) -> bool:
-        return self.is_embedding and not (self.gramian or self.is_descriptor)
-
     def solve_stack(self, matrices: Stacks, error: bool = True, rounding: Rounding = None) -> Batch:
-        if self._may_rotate:
+        if self.may_rotate:
             return solve_embedded(solver_matrices(matrices)[0], self.discrete, rounding)
         return super().solve_stack(matrices, error, rounding)
 
@@ -210,10 +204,10 @@ class GramianEquation(ClassicalEquation):
         try:
             solved = super()._solve_dense(matrices)
         except SolverError as error:
-            if self._may_rotate and error.cause is Cause.SINGULAR:
+            if self.may_rotate and error.cause is Cause.SINGULAR:
                 raise Unreliable(str(error)) from error
             raise
-        if self._may_rotate and is_disturbed(solved.core):
+        if self.may_rotate and is_disturbed(solved.core):
             raise Unreliable("the embedding is nearly singular")
         return solved
 

@@ -17,7 +17,6 @@ from opinf_dask.problems.composed import added
 from opinf_dask.problems.problem import KINDS, Problem
 from opinf_dask.problems.source import Symmetric
 from opinf_dask.problems.stacks import Stacks
-from opinf_dask.problems.terms import Term
 from opinf_dask.problems.user_solver import UserSolver
 from opinf_dask.solvers.batched import Batch, Rounding
 from opinf_dask.solvers.dense.kernels import norm
@@ -71,28 +70,23 @@ class FiniteHorizon(ClassicalEquation):
         return driven and (self._start is None or self._start.semidefinite)
 
     @property
-    def polynomial(self) -> bool:
-        return False
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        raise InputError(
-            "A solution over a horizon solves no polynomial equation, so it has no Operator "
-            "Inference or Galerkin model. Use method='frame' or emulate, or sweep the problem."
-        )
+    def without_terms(self) -> str:
+        return "a solution over a horizon solves none"
 
     def unstable(self, table: Array) -> Mask:
         return np.zeros(len(table), bool)
 
     def solve_stack(self, matrices: Stacks, error: bool = True, rounding: Rounding = None) -> Batch:
-        return solve_horizon(solver_matrices(matrices)[0], rounding or {}, self.discrete, error)
+        # Only their errors show which points must be solved again in another basis.
+        return solve_horizon(solver_matrices(matrices)[0], rounding or {}, self.discrete, True)
 
     def stack_work(self, n: int) -> float:
         # Three runs of about a dozen doublings, with three products each or ten if quadratic.
         return (200.0 * n**3 + 500.0 * n**2) * (4.0 if self.quadratic else 1.0)
 
     def solve_cores(self, matrices: Stacks, accuracy: float = 0.0) -> tuple[Array, Flags]:
-        return Problem.solve_cores(self, matrices)
+        batch = solve_horizon(solver_matrices(matrices)[0], {}, self.discrete, error=False)
+        return batch.X, batch.status
 
     def core_work(self, n: int, matrices: Stacks | None = None, accuracy: float = 0.0) -> float:
         return self.stack_work(n) / 3

@@ -32,6 +32,7 @@ from opinf_dask.problems.variations import Mixing, Variation
 from opinf_dask.solvers import batched
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.repeated import solve_repeated
+from opinf_dask.solvers.embedded import regular_embedding
 from opinf_dask.solvers.general.inverse import group_size, invert
 
 
@@ -283,13 +284,13 @@ class _Classical(Linearization):
 
     def _operator(self) -> Stacks:
         A, E = self._loop
+        if self.problem.may_rotate:
+            A = regular_embedding(A, E, self.problem.discrete)
         return {"A": A} if E is None else {"A": A, "E": E}
 
     def _solve(self, constants: Array, adjoint: bool) -> Array:
-        A, E = self._loop
-        if adjoint:
-            A, E = A.mT, None if E is None else E.mT
-        return solve_repeated(A, E, constants, discrete=self.problem.discrete)
+        posed = {name: m.mT if adjoint else m for name, m in self._operator().items()}
+        return solve_repeated(posed["A"], posed.get("E"), constants, discrete=self.problem.discrete)
 
 
 class _Coupled(Linearization):

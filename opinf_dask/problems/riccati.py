@@ -122,27 +122,17 @@ class Riccati(Regulator):
         return matrices["A"] - matrices["G"] @ times(X, E), E
 
     @cached_property
-    def _obstacle(self) -> str | None:
-        """Why the equation has no terms, if it has none."""
+    def without_terms(self) -> str | None:
         if "S" in self.matrices and self.layout == "low-rank":
             return "the cross term would add a dense n × n matrix to A"
         if self._whole is None and inverse_weight(self.matrices["R"]) is None:
             return "the terms of R overlap, so R⁻¹ is no sum of coefficients times matrices"
-        return None
+        return super().without_terms
 
-    @property
-    def polynomial(self) -> bool:
-        return self._obstacle is None and super().polynomial
-
-    @cached_property
-    def terms(self) -> tuple[Term, ...]:
-        if self._obstacle is not None:
-            raise InputError(
-                f"This equation has no Operator Inference or Galerkin model: {self._obstacle}. "
-                "Use method='frame', or sweep the problem itself."
-            )
-        inputs = self._input_terms(self._transposes("E")) if self._whole is None else ()
-        return (*self._product_terms(), *inputs)
+    def _terms(self) -> Iterator[Term]:
+        yield from super()._terms()
+        if self._whole is None:
+            yield from self._input_terms(self._transposes("E"))
 
     def _input_terms(self, Et: Terms) -> Iterator[Term]:
         """−(EᵀXB + S)R⁻¹(BᵀXE + Sᵀ)."""

@@ -123,9 +123,10 @@ class SingleEquation(Problem):
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        return tuple(self._product_terms())
+        self.require_terms()
+        return tuple(self._terms())
 
-    def _product_terms(self) -> Iterator[Term]:
+    def _terms(self) -> Iterator[Term]:
         yield from self.source.terms()
         for product in self.products:
             yield from product.expanded(self._transposes, self._middles(product.between))

@@ -40,7 +40,7 @@ class Origin:
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        """The terms whose matrices are known. Refused for a problem that is not `polynomial`."""
+        """The terms whose matrices are known. Refused for a problem that is `without_terms`."""
         if self.problem is not None:
             return self.problem.terms
         names = sorted(self.matrices, key=lambda name: (len(name), name[1:]))

@@ -84,7 +84,7 @@ def fit(
     0.25
     """
     rank = _check(snapshots, rank, energy, basis, method)
-    if method == FRAME or (snapshots.problem is not None and not snapshots.problem.polynomial):
+    if method == FRAME or (snapshots.problem is not None and snapshots.problem.without_terms):
         if basis != "pod" or normalize is not None:
             raise InputError("The frame model chooses its own basis. Drop basis= and normalize=.")
         return fit_frame(snapshots, rank, energy)
@@ -125,7 +125,7 @@ def _check(
     )
     snapshots.require_some()
     check_method(method, snapshots.origin)
-    framed = method == FRAME or (snapshots.problem is not None and not snapshots.problem.polynomial)
+    framed = method == FRAME or (snapshots.problem is not None and snapshots.problem.without_terms)
     rank = check_size(rank, energy, sys.maxsize if framed else len(snapshots))
     if not isinstance(basis, Basis):
         one_of(basis if isinstance(basis, str) else type(basis).__name__, KINDS, "basis")
@@ -141,11 +141,8 @@ def check_method(method: str, origin: Origin, *others: str) -> str:
     one_of(method, ("auto", *METHODS, FRAME, *others), "method")
     if method == FRAME and (obstacle := frame_obstacle(origin)):
         raise InputError(obstacle)
-    if method in METHODS and origin.problem is not None and not origin.problem.polynomial:
-        raise InputError(
-            f"The method {method!r} needs an equation that is a polynomial in X, and this one "
-            "holds an inverse. Use method='frame'."
-        )
+    if method in METHODS and origin.problem is not None:
+        origin.problem.require_terms()
     if method in PROJECTIONS and origin.problem is None:
         raise InputError(
             f"The method {method!r} needs the matrices, and these snapshots were imported without "

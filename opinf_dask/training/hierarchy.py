@@ -46,7 +46,7 @@ class Hierarchy:
         self.first, self.barred = method if method in (FRAME, EXACT) else MODAL, list[str]()
         if self.automatic and problem.embedding is not None:
             self.first, self.barred = EXACT, ["a complex equation is always solved exactly"]
-        elif self.automatic and not problem.polynomial:
+        elif self.automatic and problem.without_terms:
             self.first = self._below(MODAL)
             self.barred = ["modes need an equation that is a polynomial in X"]
             self.barred += ["the problem is too small for a frame"] * (self.first == EXACT)

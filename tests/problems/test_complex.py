@@ -104,7 +104,7 @@ def test_an_equation_is_solved_where_only_its_embedding_is_singular(discrete, n)
         assert relative(problem.solve(k=k), truth(k)) < 1e-11
         assert abs(ds.x.values[i] - truth(k)[0, 1]) - 1e-14 <= ds.x_error.values[i] < 1e-9
     slope = (truth(1e-5) - truth(-1e-5))[0, 1] / 2e-5
-    assert ds.x_gradient.values[0, 0] == pytest.approx(slope, rel=1e-6)
+    assert ds.x_gradient.values[:3, 0] == pytest.approx(slope, rel=1e-7)
 
 
 ROWS = [

@@ -96,7 +96,7 @@ def test_weights_may_overlap_but_must_be_invertible():
     weight = {"R": [["r", "c"], ["c", 1]], "B": B, "M": M}
     problem = od.Riccati(A, **weight, parameters={"r": (1, 2), "c": (0, 0.5)})
     assert relative(both_ways(problem, r=2, c=0.5)[0], KINDS[od.Riccati](A, B, M.T @ M, R)) < 1e-9
-    assert not problem.polynomial
+    assert problem.without_terms
     with pytest.raises(od.SolverError, match="At r=1, c=1: R is singular"):
         problem.solve(r=1, c=1)
     with pytest.raises(od.InputError, match="R must be invertible"):

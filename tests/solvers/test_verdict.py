@@ -164,6 +164,15 @@ def test_every_way_agrees_with_mpmath_on_hard_equations(seed):
 
 
 @pytest.mark.parametrize(
+    ("variant", "seed"),
+    [("horizon", seed) for seed in (*range(0, 28, 3), 101, 134, 264)]
+    + [("complex", seed) for seed in range(1, 28, 5)],
+)
+def test_horizons_and_complex_equations_agree_with_mpmath(variant, seed):
+    assert hard_equations.examine(seed, variant)[0] == []
+
+
+@pytest.mark.parametrize(
     "text",
     ["a*b/3.1", "a - b", "exp(40*a) - exp(40*b)", "(a - b)^2/a", "1 - cos(a - b)", "a^b - 1"],
 )
