@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.cross_validation import PROJECTIONS
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import PoleError, factors_of
 from opinf_dask.parameters.parameters import Parameter, Parameters
@@ -18,7 +18,7 @@ from opinf_dask.parameters.sampled.calls import Digest
 from opinf_dask.problems.problem import Problem
 from opinf_dask.studies.spec.document import Document
 from opinf_dask.studies.spec.equations import Builder, Imported
-from opinf_dask.studies.spec.point_tables import point_count, require_ranges
+from opinf_dask.studies.spec.point_tables import extent, point_count, require_ranges
 from opinf_dask.studies.spec.schema import Study, read_study
 
 _ADAPTIVE_KEYS = ("tol", "matrix_tol", "outputs", "atol", "max_snapshots", "batch_size")
@@ -96,8 +96,7 @@ class Training:
             domain = domain if domain.bounded else domain.covered_by(as_table(points, domain))
         elif not domain.bounded:  # an exact sweep, whose own points will do for the ranges
             swept = study.sweep.points(domain, document, "sweep")
-            ends = [[float(end(swept[name])) for name in domain] for end in (np.min, np.max)]
-            domain = domain.covered_by(np.array(ends))
+            domain = domain.covered_by(extent(swept, domain))
         return cls(source, domain, points, _solved_points(file, "validation", domain))
 
     @property
@@ -126,7 +125,7 @@ def _check_import(file: StudyFile) -> None:
     study, reason = file.study, "on imported solutions"
     with file.document.at("training"):
         study.training.forbid([*_ADAPTIVE_KEYS, *_POINT_KEYS], reason)
-        if (method := study.training.method) in ("galerkin", "frame", "exact"):
+        if (method := study.training.method) in (*PROJECTIONS, "frame", "exact"):
             raise InputError(f"The method {method} needs the matrices, which an import lacks.")
     with file.document.at("validation"):
         study.forbid(["validation"], f"{reason}, as there is no equation to solve")

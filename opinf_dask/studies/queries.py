@@ -26,7 +26,7 @@ from opinf_dask.studies.spec.analyses import Analysis, Setting
 from opinf_dask.studies.spec.distributions import Uncertainty
 from opinf_dask.studies.spec.document import Keys
 from opinf_dask.studies.spec.output_tables import output_sizes
-from opinf_dask.studies.spec.point_tables import Axis, point_count
+from opinf_dask.studies.spec.point_tables import Axis, extent, point_count
 
 # A sweep that names no points is a grid for one or two parameters, and otherwise a sample.
 _DEFAULT_AXES, _DEFAULT_SAMPLES = {1: 1001, 2: 101}, 4096
@@ -178,9 +178,9 @@ def _sweep_points(file: StudyFile, domain: Parameters, uncertainty: Uncertainty)
 
 
 def _warn_if_outside(points: xr.Dataset, domain: Parameters) -> None:
-    for name, low, high in zip(domain, *domain.bounds, strict=True):
-        least, most, slack = float(points[name].min()), float(points[name].max()), high - low
-        if least < low - 1e-9 * slack or most > high + 1e-9 * slack:
+    ends = zip(domain, *domain.bounds, *extent(points, domain), strict=True)
+    for name, low, high, least, most in ends:
+        if max(low - least, most - high) > 1e-9 * (high - low):
             warn(
                 f"The sweep takes {name} from {least:g} to {most:g}, and the model covers only "
                 f"[{low:g}, {high:g}]. Points outside are flagged in status, and may be far off."

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
+from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.parameters import Parameter, Parameters
-from opinf_dask.parameters.points import grid
+from opinf_dask.parameters.points import grid, parameter_variables
 from opinf_dask.studies.spec.document import Document
 from opinf_dask.studies.spec.sources import Size, TableFile
 from opinf_dask.studies.spec.values import Count, Number, Range, Table, Whole, choice
@@ -101,6 +102,12 @@ def require_ranges(parameters: Parameters) -> None:
     for name, parameter in parameters.items():
         if parameter.low is None:
             raise InputError(f"{name} has no range. Add {name} = [low, high] to [parameters].")
+
+
+def extent(points: xr.Dataset, domain: Parameters) -> Array:
+    """Two rows: the least and the greatest value of each parameter. Cases count by number."""
+    variables = parameter_variables(points, domain)
+    return np.array([[float(v.min()), float(v.max())] for v in variables]).T
 
 
 def point_count(points: xr.Dataset) -> int:

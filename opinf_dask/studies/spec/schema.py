@@ -20,6 +20,7 @@ from opinf_dask.clusters.settings import PATHS, ClusterSettings
 from opinf_dask.common.checks import fraction
 from opinf_dask.emulation.emulate import FEWEST_EVALUATIONS
 from opinf_dask.errors import InputError
+from opinf_dask.models.fitting.cross_validation import METHODS
 from opinf_dask.studies.spec.analyses import (
     ExceedanceTable,
     ExtremumTable,
@@ -77,7 +78,7 @@ def _atol(given: object) -> object:
 
 
 Atol = Annotated[float | dict[str, float], BeforeValidator(_atol)]
-Method = Annotated[str, choice("auto", "opinf", "opinf-plain", "galerkin", "frame", "exact")]
+Method = Annotated[str, choice("auto", *METHODS, "frame", "exact")]
 
 
 def _trained_outputs(given: object) -> object:
