@@ -178,7 +178,7 @@ class Factor:
         parameters.require(self.symbols, f"The coefficient {self.label!r}")
         if not parameters.bounded:
             return
-        table = parameters.probes()
+        table = parameters.checkpoints
         values = evaluate([self.coefficient], parameters, table)[0]
         rows = list(table[~np.isfinite(values)])
         if not self.is_function:

@@ -102,8 +102,9 @@ class Jacobian:
         self._slopes = [(f, symbol) for f in self._factors.values() for symbol in f.symbols]
         places, trees = [], []
         for j, coefficient in enumerate(coefficients):
+            used = {symbol for factor, _ in coefficient.powers for symbol in factor.symbols}
             for k, symbol in enumerate(parameters.symbols):
-                if (tree := _product_rule(coefficient, symbol)) != 0:
+                if symbol in used and (tree := _product_rule(coefficient, symbol)) != 0:
                     places.append(k * len(coefficients) + j)
                     trees.append(tree)
         self._places, self._entries = np.array(places, np.intp), compile_trees(trees)

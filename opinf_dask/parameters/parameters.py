@@ -232,6 +232,11 @@ class Parameters(Mapping[str, Parameter]):
             corners = np.hstack([half, 1 - half]).reshape(-1, len(self))[:count]
         return self.from_unit(np.vstack([inside, corners]))
 
+    @cached_property
+    def checkpoints(self) -> Array:
+        """The `probes` at which each coefficient is checked, made once."""
+        return self.probes()
+
     def central(self) -> Array:
         """Two typical points either side of the centre, where symmetry often makes zeros.
 
@@ -303,7 +308,7 @@ class Parameters(Mapping[str, Parameter]):
         """One point, given by name, as a row of a table."""
         if point.keys() == self._items.keys():  # the usual call, in an optimizer's loop
             plain = [point[name] for name in self._items]
-            if all(isinstance(value, float) and math.isfinite(value) for value in plain):
+            if set(map(type, plain)) <= {float, np.float64} and math.isfinite(sum(plain)):
                 return np.array(plain)
         given = zip((point[name] for name in self.match(point)), self.values(), strict=True)
         values = [p.numbered(v) if p.names and isinstance(v, str) else v for v, p in given]

@@ -176,7 +176,8 @@ class Affine:
     def _flat(self) -> Matrix:
         """The terms, one a row. Sparse only where that saves more than it costs."""
         size = self.shape[0] * self.shape[1]
-        if size > 1024 and sum(nonzeros(m) for _, m in self.terms) < size * len(self.terms) / 16:
+        large = size > 1024 and (total := size * len(self.terms)) > 2**16
+        if large and sum(nonzeros(m) for _, m in self.terms) < total / 16:
             rows = [sparse.coo_array(m).reshape(1, size) for _, m in self.terms]
             return sparse.vstack(rows, format="csc")
         return np.array([dense(m).ravel() for _, m in self.terms])

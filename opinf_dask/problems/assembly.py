@@ -16,7 +16,6 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from opinf_dask.common.arrays import Array, Matrix
-from opinf_dask.common.matrices import dense
 from opinf_dask.parameters.coefficients import coefficient_tree, evaluate
 from opinf_dask.parameters.derivatives import Jacobian
 from opinf_dask.parameters.expressions import compile_trees
@@ -24,9 +23,6 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.rounding import CoefficientRounding
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.derivatives import partials, weighted_partials
-
-# A dense product with this many numbers takes about as long as the call of a sparse one.
-_DENSE_UP_TO = 2**15
 
 
 class Assembly:
@@ -101,8 +97,7 @@ class Assembly:
 
 
 def _side_by_side(blocks: list[Matrix]) -> Matrix:
-    """The block-diagonal matrix. It is sparse if it is large and most blocks' entries are zero."""
-    shape = [sum(block.shape[axis] for block in blocks) for axis in (0, 1)]
-    if math.prod(shape) > _DENSE_UP_TO and any(map(sparse.issparse, blocks)):
+    """The block-diagonal matrix, which is sparse if any block is."""
+    if any(map(sparse.issparse, blocks)):
         return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, blocks))))
-    return scipy.linalg.block_diag(*map(dense, blocks)) if blocks else np.zeros(shape)
+    return scipy.linalg.block_diag(*blocks) if blocks else np.zeros((0, 0))

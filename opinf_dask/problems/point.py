@@ -17,7 +17,8 @@ from opinf_dask.problems.stacks import constant_term
 from opinf_dask.problems.transforms import letter
 from opinf_dask.solvers.batched import small
 from opinf_dask.solvers.batched.batch import Point
-from opinf_dask.solvers.batched.points import Factored, Kernel
+from opinf_dask.solvers.batched.factored import Factored
+from opinf_dask.solvers.batched.points import Kernel
 
 _Matrices = dict[str, Array]
 
@@ -105,9 +106,9 @@ class PointSolver:
                 self._kernel = Kernel.of(matrices, rounding, *form, min(solved, _ASK_AFTER))
             if self._kernel is not None:
                 return self._kernel(matrices, rounding)
-        if "coupling" in matrices:
+        if "coupling" in matrices or "G" in matrices:
             return None
-        if self._n <= small.LARGEST and "G" not in matrices:
+        if self._n <= small.LARGEST:
             return small.solve_small(matrices, rounding, *form)
         if self._factored is None:
             self._factored = self._factor(matrices)
@@ -115,14 +116,14 @@ class PointSolver:
 
     def _factor(self, matrices: _Matrices) -> Factored:
         """Set up for the centre of the ranges, or without ranges for these first `matrices`."""
-        affines, parameters, discrete, stable, repeated = self._given
-        factored, A = Factored(discrete, stable), affines["A"]
-        plain = not discrete and matrices.keys() <= {"A", "Q", *(self._constant.keys() & {"E"})}
-        if repeated and plain and type(A) is Affine:
-            if parameters.bounded:
-                matrices = self._whole(*self._assembly(parameters.central()[0]))[0]
+        affines, parameters = self._given[:2]
+        if parameters.bounded:
+            matrices = self._whole(*self._assembly(parameters.central()[0]))[0]
+        factored, A = Factored(matrices, self._discrete), affines["A"]
+        plain = matrices.keys() <= {"A", "Q", *(self._constant.keys() & {"E"})}
+        if plain and not self._discrete and type(A) is Affine:
             constant = sum((dense(m) for c, m in A.terms if not c.powers), np.zeros(A.shape))
-            factored.expect(matrices, constant, (dense(m) for c, m in A.terms if c.powers))
+            factored.expect(constant, (dense(m) for c, m in A.terms if c.powers))
         return factored
 
 

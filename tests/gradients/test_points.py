@@ -84,9 +84,11 @@ def test_recorded_regulators_with_parameters_in_every_matrix(compiled, discrete)
     truths = [
         (outputs.Trace({"1/a": I}), lambda a, b: np.trace(solved(a, b)[0]) / a),
         (outputs.H2Norm(B={"b": B}), lambda a, b: b * np.trace(B.T @ solved(a, b)[0] @ B) ** 0.5),
+        (outputs.Gain(), lambda a, b: solved(a, b)[1]),
         (outputs.RMS(), lambda a, b: solved(a, b)[0].diagonal() ** 0.5),
         (outputs.Norm(), lambda a, b: np.linalg.norm(solved(a, b)[0])),
         (outputs.LogDet(), lambda a, b: np.linalg.slogdet(solved(a, b)[0])[1]),
+        (outputs.Eigenvalues(2), lambda a, b: np.linalg.eigvalsh(solved(a, b)[0])[:1:-1]),
     ]
     for output, truth in truths:
         assert_agrees(f := od.as_function(problem, output), truth)

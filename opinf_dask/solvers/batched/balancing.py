@@ -28,7 +28,7 @@ class Balanced:
 
 def balanced(given: Equations) -> Balanced:
     """The equations with E near 1, R near 1, and each state's row as large as its column."""
-    return in_units(given, *units(given))
+    return _in_units(given, *units(given))
 
 
 def units(given: Equations) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def alternatives(given: Equations) -> Iterator[Balanced]:
     """
     yield (first := balanced(given))
     if np.ptp(np.log(first.solution_unit)) > 2 * np.log(IMBALANCE):
-        yield in_units(given, *np.ones((2, 1, given.n)))
+        yield _in_units(given, *np.ones((2, 1, given.n)))
     A, Q = (abs(M[0]).reshape(-1, given.n, given.n).sum(axis=0) for M in (given.A, given.Q))
     if given.coupling is not None:
         A = A + abs(given.coupling).max() * np.eye(given.n)
@@ -58,13 +58,12 @@ def alternatives(given: Equations) -> Iterator[Balanced]:
     inputs = np.sqrt(_reach(given)[0].diagonal()) if given.quadratic else None
     if sides := balance(A, E, np.sqrt(Q.diagonal()), inputs, discrete=given.discrete):
         rows, columns = (binary(side)[None] for side in sides)
-        yield in_units(given, rows, 1 / rows if E is None else columns)
+        yield _in_units(given, rows, 1 / rows if E is None else columns)
     if E is None and (factors := symmetrizing_factors(A)) is not None:
-        yield in_units(given, rows := binary(factors)[None], 1 / rows)
+        yield _in_units(given, rows := binary(factors)[None], 1 / rows)
 
 
-def in_units(given: Equations, rows: Array, columns: Array) -> Balanced:
-    """The equations with these factors on the rows and columns of A."""
+def _in_units(given: Equations, rows: Array, columns: Array) -> Balanced:
     if not given.quadratic:
         # X is linear in Q, so its unit is free. This one keeps squares within range.
         size = flat(abs(diagonals(given.Q)) * _each_equation(columns, given) ** 2).max(axis=1)

@@ -81,33 +81,6 @@ def complete(equations: Equations, batch: Batch, stable: bool) -> None:
             _lyapunov(group, stable)
 
 
-def solve_once(
-    given: Equations, scaled: Balanced, stable: bool, method: Method | None = None
-) -> tuple[Batch, Inverse] | None:
-    """One point by a batched `method`, by default the first, and the inverse that has solved it.
-
-    None if the verdict is not final, or is against the point.
-    """
-    batch, at = Batch.blank(1, given.A.shape[1:], True), np.arange(1)
-    group, equations, made = _Group(given, scaled, at, batch), scaled.equations, []
-    if _ill_posed(given, equations)[0] != PENDING:
-        return None
-    if method is None and given.quadratic:
-        method = partial(inverses.smith, squarings=DOUBLINGS + 2)
-    method = method or (inverses.symmetric_modes if is_symmetric(equations)[0] else inverses.smith)
-
-    def invert(linear: Equations) -> Inverse:
-        made.append(method(linear))
-        return made[-1]
-
-    if given.quadratic:
-        _newton(group, at, doubling.doubled(equations), invert)
-    else:
-        _solve_linear(group, at, invert(equations), invert, stable)
-    group.settle(stiff_too=False)
-    return None if batch.cause[0] else (batch, made[-1])
-
-
 def _ill_posed(given: Equations, equations: Equations) -> Flags:
     """The causes that show before any solve, in the `given` and the balanced `equations`."""
     cause = np.full(len(equations), PENDING, np.uint8)

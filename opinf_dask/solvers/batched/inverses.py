@@ -32,15 +32,18 @@ def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
     points, powers = np.arange(count), list[tuple[Indices, Array, Array]]()
     converged, grows, swells = np.zeros((3, count), bool)
     for _ in range(squarings):
-        size, trace = norms(T), abs(diagonals(T).sum(axis=1))
-        converged[points] = size <= NEGLIGIBLE
-        grows[points] = trace > 2 * n
-        swells[points] |= size > TRANSIENT * np.maximum(trace, 1)
-        going = (size > NEGLIGIBLE) & (size < 1e100) & ~grows[points]
-        if not going.all():
-            points, T, size = points[going], T[going], size[going]
-        if not len(points):
-            break
+        size = norms(T)
+        # Within these limits a power has not vanished, and its trace is at most 2n.
+        if not NEGLIGIBLE < size.min(initial=np.inf) <= size.max(initial=0) < 2 * n**0.5:
+            trace = abs(diagonals(T).sum(axis=1))
+            converged[points] = size <= NEGLIGIBLE
+            grows[points] = trace > 2 * n
+            swells[points] |= size > TRANSIENT * np.maximum(trace, 1)
+            going = (size > NEGLIGIBLE) & (size < 1e100) & ~grows[points]
+            if not going.all():
+                points, T, size = points[going], T[going], size[going]
+            if not len(points):
+                break
         powers.append((points, T, size))
         T = T @ T
 
@@ -48,7 +51,7 @@ def smith(equations: Equations, squarings: int = SQUARINGS) -> Inverse:
         X = per_point(sign, X) * X
         for points, T, size in powers:
             T = T.mT if adjoint else T
-            if rough and not (needed := size > ROUGH).all():
+            if rough and np.count_nonzero(needed := size > ROUGH) < len(size):
                 points, T = points[needed], T[needed]
             if len(points) == count:
                 X += T.mT @ (X @ T)

@@ -1,30 +1,23 @@
-"""Equations at one point after another, as an optimizer asks for them.
+"""The compiled kernel at one point after another, on numbers or on a tape.
 
-Each way here takes 2-D matrices and their rounding by name, and gives a `Point`. It gives None for
-a point that is not plainly solved, and leaves the decision on that to `entries.solve`.
+It takes 2-D matrices and their rounding by name, and gives a `Point`. It gives None for a point
+that the kernel does not solve, and leaves the decision on that to `entries.solve`.
 """
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.tapes import Traced
-from opinf_dask.solvers.batched import balancing, entries, hierarchy
-from opinf_dask.solvers.batched.balancing import Balanced
+from opinf_dask.solvers.batched import entries
 from opinf_dask.solvers.batched.batch import Batch, Point
 from opinf_dask.solvers.batched.equations import Equations
-from opinf_dask.solvers.batched.repeated import by_inverse
 from opinf_dask.solvers.batched.small import identity
-from opinf_dask.solvers.batched.updates import Updates
-from opinf_dask.solvers.batched.verdict import Inverse
-from opinf_dask.solvers.stacks import diagonals, outer
 
 Matrices = Mapping[str, Array]
 
@@ -144,55 +137,3 @@ def _by_name(stacks: Matrices) -> dict[str, Array]:
     for name in stacks.keys() - views.keys():
         views |= {f"{name}[{i}]": own for i, own in enumerate(stacks[name].swapaxes(0, 1))}
     return views
-
-
-class Factored:
-    """The first methods of `hierarchy`, whose inverse is kept for the linear solves."""
-
-    def __init__(self, discrete: bool, stable: bool) -> None:
-        self._discrete, self._stable = discrete, stable
-        self._updates: Updates | None = None
-
-    def expect(self, typical: Matrices, constant: Array, terms: Iterable[Array]) -> None:
-        """Put `Updates` first if it suits a continuous Lyapunov equation with a constant E.
-
-        A is its `constant` part plus any sum of the `terms`. That part is the better base, since it
-        often has structure, unless it is undamped. Then it is the A of the `typical` matrices.
-        """
-        given = _stacked(typical, {}, False)
-        self._units = balancing.units(given)
-        factors = outer(*self._units)[0]
-        candidates = replace(given, A=constant[None]), given
-        bases = (balancing.in_units(own, *self._units).equations for own in candidates)
-        self._updates = Updates.of(bases, (factors * term for term in terms))
-
-    def __call__(self, matrices: Matrices, rounding: Matrices) -> Point | None:
-        given, found = _stacked(matrices, rounding, self._discrete), None
-        if self._updates is not None:
-            scaled = balancing.in_units(given, *self._units)
-            found = hierarchy.solve_once(given, scaled, self._stable, self._updates)
-        if found is None:
-            scaled = balancing.balanced(given)
-            found = hierarchy.solve_once(given, scaled, self._stable)
-        if found is None:
-            return None
-        batch, inverse = found
-        assert batch.error is not None
-        return Point(batch.X, batch.error, batch.residual[0], partial(_linear, scaled, inverse))
-
-
-def _linear(
-    scaled: Balanced, inverse: Inverse, operator: Matrices, constants: Array, adjoint: bool
-) -> Array | None:
-    """By the `inverse` of the `operator` in the units of `scaled`."""
-    solution_unit, residual_unit = scaled.solution_unit, scaled.residual_unit
-    factors = outer(diagonals(solution_unit) ** 0.5, diagonals(residual_unit) ** -0.5)
-    A, E = factors * operator["A"], factors * operator["E"] if "E" in operator else None
-    if adjoint:
-        A, E, inverse = A.mT, None if E is None else E.mT, inverse.adjoint()
-        solution_unit, residual_unit = 1 / residual_unit, 1 / solution_unit
-    equations = Equations(A, constants[:1], E, discrete=scaled.equations.discrete)
-    units = Balanced(equations, solution_unit, residual_unit)
-    found, left = np.zeros(constants.shape), np.asarray(constants.any(axis=(1, 2)))
-    by_inverse(units, inverse, constants[:, None], found[:, None], left[:, None])
-    return None if left.any() else found

@@ -7,11 +7,10 @@ from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.solvers.batched import entries, inverses, small
-from opinf_dask.solvers.batched.balancing import Balanced, balanced
+from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.refinement import Checked, refined
 from opinf_dask.solvers.batched.rules import RESOLVED
-from opinf_dask.solvers.batched.verdict import Inverse
 
 # Up to this size, the compiled kernel solves anew faster than NumPy applies a known inverse.
 _SMALL = 16
@@ -35,9 +34,7 @@ def solve_repeated(A: Array, E: Array | None, constants: Array, *, discrete: boo
     given = {k: np.broadcast_to(m, (count, n, n)) for k, m in (("A", A), ("E", E)) if m is not None}
     found, left = np.zeros(constants.shape), np.asarray(constants.any(axis=(2, 3)))
     if n > _SMALL and (terms > 1 or count < _FEW):
-        sizes = np.nansum(np.abs(constants), axis=0)
-        units = balanced(Equations(given["A"], sizes, given.get("E"), discrete=discrete))
-        by_inverse(units, inverses.smith(units.equations), constants, found, left)
+        _by_series(given, constants, discrete, found, left)
     if terms == 1 and left.all():
         return entries.solve(given | {"Q": constants[0]}, discrete=discrete, error=False).X[None]
     if left.any():
@@ -60,10 +57,13 @@ def _eliminated(A: Array, E: Array | None, constants: Array, discrete: bool) -> 
     return -0.5 * (X + X.mT)
 
 
-def by_inverse(
-    units: Balanced, inverse: Inverse, constants: Array, found: Array, left: Mask
+def _by_series(
+    given: dict[str, Array], constants: Array, discrete: bool, found: Array, left: Mask
 ) -> None:
-    """Fill in what the `inverse` of the balanced equations solves, and strike it from `left`."""
+    """Fill in what Smith's series solves, with one set of powers, and strike it from `left`."""
+    sizes = np.nansum(np.abs(constants), axis=0)
+    units = balanced(Equations(given["A"], sizes, given.get("E"), discrete=discrete))
+    inverse = inverses.smith(units.equations)
     for X, constant, pending in zip(found, constants, left, strict=True):
         own = replace(units.equations, Q=constant / units.residual_unit)
         start = inverse.solve(own.Q, False)

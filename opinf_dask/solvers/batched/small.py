@@ -39,9 +39,8 @@ def solve_small(
     if "R" in matrices:
         if (X := _by_eigenvectors(matrices, discrete)) is None:
             return None
-        K = _gain(matrices, X, discrete)
-        loop, cost = _closed_loop(matrices, -K)
-        residual = _left_side(loop, cost, E, X, discrete, -1)
+        K, loop, cost = linearized(matrices, X, discrete)
+        residual = left_side(loop, cost, E, X, discrete, -1)
     operator = operator_matrix(loop, I if E is None else E, discrete)
     factors, pivots, singular = lapack.dgetrf(operator)
     inverse = lapack.dgetri(factors, pivots)[0]
@@ -53,19 +52,10 @@ def solve_small(
     for _ in range(2 if X is None else 1):
         step = residual.ravel().dot(inverse).reshape(n, n)
         X = (0.0 if X is None else X) - 0.5 * (step + step.T)
-        residual = _left_side(loop, cost, E, X, discrete, -1)
+        residual = left_side(loop, cost, E, X, discrete, -1)
     assert X is not None
-    sizes = {name: abs(matrix) for name, matrix in matrices.items()}
-    for name, bound in rounding.items():
-        sizes[name] += bound / EPS
-    loop, cost = (sizes["A"], sizes["Q"]) if K is None else _closed_loop(sizes, abs(K))
-    terms = _left_side(loop, cost, sizes.get("E"), abs(X), discrete, 1)
-    error = (
-        (RESIDUALS * abs(residual) + ROUNDINGS * EPS * terms)
-        .ravel()
-        .dot(abs(inverse))
-        .reshape(n, n)
-    )
+    bound = RESIDUALS * abs(residual) + ROUNDINGS * EPS * terms(matrices, rounding, X, K, discrete)
+    error = bound.ravel().dot(abs(inverse)).reshape(n, n)
     diagonals = X.diagonal().tolist(), error.diagonal().tolist(), step.diagonal().tolist()
     for x, dx, moved in zip(*diagonals, strict=True):
         if not (dx < DOUBTFUL * abs(x) and abs(moved) < _LAST_STEP * abs(x)):
@@ -134,6 +124,31 @@ def _by_eigenvectors(matrices: Mapping[str, Array], discrete: bool) -> Array | N
     return 0.5 * (X + X.T)
 
 
+def linearized(
+    matrices: Mapping[str, Array], X: Array, discrete: bool
+) -> tuple[Array | None, Array, Array]:
+    """The gain of X if there is one, and the A and Q of the Lyapunov equation that holds near X."""
+    if "R" not in matrices:
+        return None, matrices["A"], matrices["Q"]
+    K = _gain(matrices, X, discrete)
+    return K, *_closed_loop(matrices, -K)
+
+
+def terms(
+    matrices: Mapping[str, Array],
+    rounding: Mapping[str, Array],
+    X: Array,
+    K: Array | None,
+    discrete: bool,
+) -> Array:
+    """The sizes of the numbers that each entry of the left side is summed from."""
+    sizes = {name: abs(matrix) for name, matrix in matrices.items()}
+    for name, bound in rounding.items():
+        sizes[name] += bound / EPS
+    loop, cost = (sizes["A"], sizes["Q"]) if K is None else _closed_loop(sizes, abs(K))
+    return left_side(loop, cost, sizes.get("E"), abs(X), discrete, 1)
+
+
 def _gain(matrices: Mapping[str, Array], X: Array, discrete: bool) -> Array:
     B, weight = matrices["B"], matrices["R"]
     Z = B.T.dot(X)
@@ -152,7 +167,7 @@ def _closed_loop(matrices: Mapping[str, Array], F: Array) -> tuple[Array, Array]
     return matrices["A"] + matrices["B"].dot(F), matrices["Q"] + weighted.dot(F)
 
 
-def _left_side(A: Array, Q: Array, E: Array | None, X: Array, discrete: bool, sign: int) -> Array:
+def left_side(A: Array, Q: Array, E: Array | None, X: Array, discrete: bool, sign: int) -> Array:
     """That of the Lyapunov equation, with this `sign` before a discrete one's EᵀXE."""
     XE = X if E is None else X.dot(E)
     if discrete:
