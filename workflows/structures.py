@@ -3,7 +3,7 @@
     python -m workflows.structures [exact] [trained] [large] [--only NAME ...] [--points 50]
 
 The interconnection is included if OPINF_DASK_DATA names its folder. `large` trains a lattice with
-100,000 degrees of freedom. Times are those of the processor, summed over the threads.
+100,000 degrees of freedom. Training and sweeps use all cores, and a solve uses one.
 """
 
 import argparse
@@ -36,8 +36,8 @@ def problems() -> dict:
 
 
 def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
+    start = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - start
 
 
 def swept(source, points, wanted):

@@ -35,6 +35,13 @@ from opinf_dask.training.adaptive import DEFAULT_BUDGET
 _ASSUMED_RANK, _ASSUMED_WIDTH = 20, 80
 
 
+def _is_exact(file: StudyFile, training: Training) -> bool:
+    """Whether it is known beforehand that there will be no snapshots."""
+    method, problem = file.study.training.method, training.problem
+    untrainable = problem is not None and problem.embedding is not None
+    return method == "exact" or (method == "auto" and untrainable and training.points is None)
+
+
 def describe_study(file: StudyFile, training: Training, queries: Queries) -> dict[str, str]:
     """What the study will do."""
     problem, table, cluster = training.problem, file.study.training, file.study.cluster
@@ -43,7 +50,7 @@ def describe_study(file: StudyFile, training: Training, queries: Queries) -> dic
     facts = {"equation": f"{form}, size {size}"}
     facts |= {"matrices": file.shapes} if file.shapes else {}
     facts["parameters"] = repr(training.domain)
-    if table.method == "exact":
+    if _is_exact(file, training):
         facts["training"] = "none: each point is solved exactly"
     elif training.points is None:
         held = ", ".join(["X", *TrainedOutputs.of(file, training, queries).outputs])
@@ -102,7 +109,7 @@ def estimate_costs(
 ) -> dict[str, str]:
     """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
     source, cluster, facts = training.source, file.study.cluster, {}
-    if file.study.training.method == "exact":
+    if _is_exact(file, training):
         model = as_model(source)
         summary.warn_if_long(model, queries, cluster, terminal)
         hours = summary.core_seconds(model, queries) / 3600

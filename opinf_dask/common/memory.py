@@ -1,6 +1,9 @@
-"""How much memory this process may use."""
+"""How much memory this process may use, and giving back what it has freed."""
 
+import ctypes
 import functools
+import gc
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +18,16 @@ def memory_limit() -> int:
     if hasattr(psutil, "RLIMIT_RSS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
     return int(min(limit for limit in limits if limit > 0))
+
+
+def release_freed_memory() -> None:
+    """Collect garbage, and return free memory to the system. It takes about a tenth of a second.
+
+    The GNU C library keeps what one thread has freed for that thread alone.
+    """
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _group_limits(root: Path) -> Iterator[int]:

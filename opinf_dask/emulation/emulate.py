@@ -34,6 +34,8 @@ from opinf_dask.storage.stores import StoreLike
 from opinf_dask.sweeps.fields import bind_outputs
 
 DEFAULT_EVALUATIONS, FEWEST_EVALUATIONS = 5000, 2 * FEWEST
+# A deferred share above this keeps an emulator from being a hundred times faster than its source.
+_NOTABLE = 0.01
 # The samples of an output of this many entries take 160 MB.
 _WIDEST = 2048
 # So many coefficients are fitted on the first few points of a scan, and compared on all. One that
@@ -189,4 +191,6 @@ def _reason(
         f"{terms:,} terms in {len(pieces)} box{'es' * (len(pieces) > 1)} meet tol = {tol:g}, from "
         f"{spent}; {100 * cube.deferred_share:.3g}% of the ranges is deferred to the source"
     )
-    return told + f", which also gives {', '.join(left)}" * bool(left)
+    told += f", which also gives {', '.join(left)}" * bool(left)
+    cut_short = len(samples) > budget - 4 * FEWEST and cube.deferred_share > _NOTABLE
+    return told + "; the budget is spent, so a larger max_evaluations may defer less" * cut_short

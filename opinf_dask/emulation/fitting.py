@@ -13,6 +13,7 @@ from opinf_dask.emulation.samples import Samples
 from opinf_dask.models.polynomial.pieces import Piece, Polynomial, Tolerance
 from opinf_dask.models.polynomial.series import MANY, Series, low_rank
 
+# With this many replicates, the bootstrap's indicator scatters by a quarter.
 _REPLICATES = 8
 # The error is taken to be 2 + 200/N times the largest that N samples met. A plain 2 left errors of
 # 1.1 tol in the small boxes beside the stability border of the problem `cavity`.

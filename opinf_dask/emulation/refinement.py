@@ -35,6 +35,9 @@ _CLIMB, _RISE = 16, 1.3
 # A box is bisected if its error falls more slowly than this power of the number of points, or if
 # it holds this many. That pays only while the error lies along about three axes or fewer.
 _SLOW, _CROWDED, _FEW_AXES = 2.0, 1000, 3.3
+# With fewer than this many points, times 3 for each such axis, the rate is mostly chance. A tuned
+# mass damper with three parameters then defers 6% of its ranges instead of 58%.
+_TELLING = 12
 # An operation of the source takes about this many times as long as one of a polynomial, which is
 # all matrix products: 0.44 ns and 0.04 ns on the problem `weights`.
 _SLOWER = 10.0
@@ -114,7 +117,7 @@ class Refinement:
                     growth = 1 + self._left / len(samples)
                     if fit.error / growth ** max(rate, 1) > _HOPELESS:
                         return
-                elif rate < _SLOW or len(samples) > _CROWDED:
+                elif len(samples) > (_TELLING * 3**fit.active_axes if rate < _SLOW else _CROWDED):
                     if self._may_bisect(box):
                         box.bisect(_rough_axis(box, fit), samples.unit[:, fit.misfit.argmax()])
                     return

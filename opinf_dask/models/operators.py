@@ -87,7 +87,9 @@ class Operators:
         return _NEWTON_STEPS * step
 
     def determinant_signs(self, theta: Theta) -> Array:
-        """The sign of the determinant of a square linear operator, at each point."""
+        """The sign of the determinant at each point. Zero unless the operator is square and linear."""
+        if len(self.H) or self.tall:
+            return np.zeros(theta.linear.shape[1])
         matrices = np.tensordot(self.linear_coefficients(theta).T, self.L, 1)
         return np.asarray(np.linalg.slogdet(np.nan_to_num(matrices))[0])
 

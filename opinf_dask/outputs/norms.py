@@ -107,7 +107,7 @@ class RootOfVariance(Output):
             raw = square.raw(span.x, span.table)
             sizes = square.gain(span.x, span.table, raw) * along(lengths(span.x), raw)
             slack = (10 * span.accuracy + 1e-13) * float(np.nanmax(sizes, initial=0))
-        if subject.definiteness != 1:
+        if subject.definiteness != 1 and not subject.semidefinite:
             warn(
                 "The solutions are not all positive semidefinite, so A is not stable everywhere. "
                 f"{type(self).__name__} is not the {self._label} there, and is NaN where its "

@@ -255,7 +255,7 @@ class Parameters(Mapping[str, Parameter]):
         if unknown := sorted(set(symbols) - set(self.symbols)):
             raise InputError(
                 f"{user} uses the unknown name {unknown[0]!r}.{suggestion(unknown[0], self)} "
-                f"The parameters are: {', '.join(self) or 'none'}."
+                f"The parameters are: {', '.join(self) or 'none'}. If any is declared, all must be."
             )
 
     def only(self, symbols: Iterable[str]) -> Parameters:

@@ -113,9 +113,9 @@ def _pictures(
     axes: dict[str, Any] = dict(zip("xy", shown, strict=False))
     own = own_dims(source, name)
     what = "The estimated error of X" if name == "error_estimate" else f"The output “{name}”"
-    if source[name].dtype.kind == "c":
+    if are_poles := source[name].dtype.kind == "c" and any(d.startswith("pole") for d in own):
         yield picture(f"The poles “{name}” as {shown[0]} varies.", poles, source, name, shown[0])
-    if entry_count(source, name) == 1 or source[name].dtype.kind == "c":
+    if entry_count(source, name) == 1 or are_poles:
         yield picture(f"{what} {over}.", plot, source, name, **axes)
     else:
         rule = f", where {rule}" if (rule := nominal.convention(source, name)) else ""

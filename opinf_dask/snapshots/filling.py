@@ -22,6 +22,7 @@ from dask.typing import Key
 from opinf_dask.clusters.execution import run_tasks
 from opinf_dask.clusters.progress import track
 from opinf_dask.clusters.sizing import Sizing
+from opinf_dask.common.memory import release_freed_memory
 from opinf_dask.errors import OpInfError, UnstableError, warn
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.arrays import FAILED, PENDING, SOLVED, Entry, Record, SnapshotArrays
@@ -41,6 +42,8 @@ _CRASH = (
 _UNSAVED_SECONDS = 0.5
 # A task that takes this many times as long as planned gives the rest of its samples back.
 _OVERRUN = 4
+# From this many states, a solve takes seconds and leaves hundreds of megabytes freed but held.
+_RELEASE_FROM = 10**5
 
 
 class Scratch:
@@ -85,12 +88,15 @@ def _solved(arrays: SnapshotArrays, indices: Sequence[int]) -> dict[int, Record]
 
 def _snapshots(job: _Job[_Given], indices: list[int], arguments: list[_Given]) -> _Outcome:
     arrays, deadline = job.arrays, time.monotonic() + job.longest
+    release = release_freed_memory if arrays.shape[-1] >= _RELEASE_FROM else lambda: None
     # Dask repeats a task whose worker was lost, which may have written some of it.
     written, unwritten = _solved(arrays, indices), dict[int, Entry]()
     given = {i: item for i, item in zip(indices, arguments, strict=True) if i not in written}
     for group in arrays.grouped(given):
         for index in group:
+            release()
             unwritten[index] = job.entry(given[index])
+            release()
             if late := time.monotonic() > deadline:
                 break
         if len(group) == arrays.group and index == group[-1]:

@@ -8,6 +8,7 @@ for Large Eigenvalue Problems, 2011, section 4.2), and leaves an ordinary stable
 discrete time, A − AVV⁺ moves them to zero.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ import scipy.linalg
 
 from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.errors import UnstableError
-from opinf_dask.solvers.balancing import equilibration, unit_free_equilibration
+from opinf_dask.solvers.balancing import equilibration, scalings
 from opinf_dask.solvers.dense.pencil import margins
 from opinf_dask.solvers.null_space import null_space, rank_tolerance
 
@@ -36,16 +37,29 @@ class BorderModes:
     def of(
         cls, A: Array, E: Array | None, discrete: bool, uncertainty: float = 0.0
     ) -> "BorderModes | None":
-        """All modes on the border, if there are any. `uncertainty` adds to their error."""
-        mass = _mass(A, E)
-        rows, scales = unit_free_equilibration(np.abs(A) + typical_rate(A, mass) * np.abs(mass))
-        A, mass = (rows[:, None] * matrix * scales for matrix in (A, mass))
+        """All modes on the border, if there are any. `uncertainty` adds to their error.
+
+        In poor units, a matrix that is far from normal seems to have further such modes. So the
+        scaling that shows the fewest is right.
+        """
+        mass, found = _mass(A, E), []
+        for rows, scales in scalings(np.abs(A) + typical_rate(A, mass) * np.abs(mass)):
+            pencil = (rows[:, None] * matrix * scales for matrix in (A, mass))
+            if not (modes := cls._in_units(*pencil, scales, discrete, uncertainty)).vectors.size:
+                return None
+            found.append(modes)
+        return min(found, key=lambda modes: modes.vectors.size)
+
+    @classmethod
+    def _in_units(
+        cls, A: Array, mass: Array, scales: Array, discrete: bool, uncertainty: float
+    ) -> "BorderModes":
         found = [_root_vectors(A, mass, pole) for pole in ([1, -1] if discrete else [0])]
         V = np.linalg.qr(np.hstack([vectors for vectors, _ in found])).Q
         found.append(_oscillations(_moved(A, mass, V @ V.T, discrete), mass, discrete))
         V = np.linalg.qr(np.hstack([vectors for vectors, _ in found])).Q
         angle = uncertainty + sum(angle for vectors, angle in found if vectors.size)
-        return cls(V, scales, min(angle, _WORST_ANGLE), discrete) if V.size else None
+        return cls(V, scales, min(angle, _WORST_ANGLE), discrete)
 
     @property
     def projector(self) -> Array:
@@ -123,6 +137,11 @@ def _root_vectors(A: Array, E: Array, pole: int) -> tuple[Array, float]:
     # What is left of entries that cancel is noise, which equilibration would magnify.
     A = np.where(np.abs(A - pole * E) > 4 * EPS * np.abs(A), A - pole * E, 0)
     n, V, angle = len(A), np.zeros((len(A), 0)), 0.0
+    with suppress(np.linalg.LinAlgError):
+        # The condition number in the best of all units (Bauer, Numerische Mathematik 5, 1963).
+        reach = np.abs(np.linalg.inv(A)) @ (np.abs(A) + typical_rate(A, E) * np.abs(E))
+        if np.abs(np.linalg.eigvals(reach)).max() < _WORST_ANGLE**-2:
+            return V, angle
     while True:
         # So are the entries of V below its error. A chain goes on by a v with Av in E span(V).
         both = np.hstack([A, E @ np.where(np.abs(V) > angle, V, 0)])

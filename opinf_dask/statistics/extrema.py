@@ -174,10 +174,10 @@ def extremum(
 def _warn_of_gaps(summary: Summary, points: int, what: str, kind: str, grows: bool) -> None:
     flags, missing = summary["flags"], summary["missing"]
     if missing.failed or flags.outside:
+        off = f" and {flags.outside:,} are off the training points' curve" * bool(flags.outside)
         warn(
-            f"Of {points:,} points, {missing.failed:,} have no finite value and "
-            f"{flags.outside:,} are off the training points' curve. The {kind}imum is that of "
-            "the others, and may be exceeded."
+            f"Of {points:,} points, {missing.failed:,} have no finite value{off}. "
+            f"The {kind}imum is that of the others, and may be exceeded."
         )
     if missing.unstable:
         beware = " It may be unbounded toward instability." * (not grows)

@@ -109,7 +109,7 @@ def bind_one(model: Model, output: object) -> tuple[str, Output, OutputFunctiona
     if math.prod(functional.shape) != 1:
         raise InputError(
             f"The output must be one number, but has the dimensions {dict(functional.dims)}. "
-            "Pick or combine its entries with outputs.Linear or outputs.Custom."
+            "Ask for one entry, as by one row of C, or combine them with outputs.Custom."
         )
     return name or functional.attrs["long_name"], one, functional
 
@@ -119,6 +119,8 @@ def _remembered(model: Model, name: str | None) -> Output:
         raise InputError(_forgotten(model))
     if name is not None and model.outputs:
         return model.outputs[one_of(name, model.outputs, "output")]
+    if name in model.parameters:
+        raise InputError(f"{name} is a parameter. As an output, it is lambda X: X.point[{name!r}].")
     single = [n for n, o in model.outputs.items() if math.prod(model.functional(o).shape) == 1]
     if len(single) != 1 or model.forgotten:
         known = f" Or name one that the model was trained for: {', '.join(single)}." * bool(single)

@@ -167,14 +167,13 @@ def test_updates_of_low_rank(monkeypatch, form):
         F = np.tensordot([1, a, b], terms, 1) @ back
         return scipy.linalg.solve_continuous_lyapunov(F.T, -back.T @ back)
 
-    f = od.as_function(problem, TRACE)
     with monkeypatch.context() as patch:
-        patch.delattr(inverses, "smith")
-        assert_agrees(f, lambda a, b: np.trace(truth(a, b)), 1e-6)
+        patch.setattr(inverses, "smith", None)
+        assert_agrees(od.as_function(problem, TRACE), lambda a, b: np.trace(truth(a, b)), 1e-6)
         assert_agrees(
             od.as_function(problem, outputs.Norm()), lambda *x: np.linalg.norm(truth(*x)), 1e-6
         )
         assert_agrees(
             od.as_function(problem, outputs.RMS()), lambda *x: truth(*x).diagonal() ** 0.5, 1e-6
         )
-    assert np.isnan(f([-50.0, 1.0]))
+    assert np.isnan(od.as_function(problem, TRACE)([-50.0, 1.0]))

@@ -109,3 +109,13 @@ def test_units_neither_make_nor_hide_a_border_mode(discrete, chain):
         units = 10.0 ** rng.uniform(-12, 12, n)
         modes = BorderModes.of(A * units / units[:, None], None, discrete)
         assert (0 if modes is None else modes.vectors.shape[1]) == chain
+
+
+@pytest.mark.parametrize(("chain", "decades", "link"), [(0, 0, 0.3), (0, 9, 4.0), (1, 0, 0.3)])
+def test_a_long_cascade_has_only_its_own_border_modes(chain, decades, link):
+    rng, n = np.random.default_rng(0), 70
+    poles = np.append(np.zeros(chain), -rng.uniform(1, 3, n - chain))
+    A = np.diag(poles) + link * np.eye(n, k=1)
+    units = 10.0 ** rng.uniform(-decades, decades, n)
+    modes = BorderModes.of(A * units / units[:, None], None, False)
+    assert (0 if modes is None else modes.vectors.shape[1]) == chain

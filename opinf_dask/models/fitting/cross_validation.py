@@ -26,8 +26,10 @@ _LEAVE_ONE_OUT, _FOLDS = 24, 12
 WORST = 10.0
 # Scores within 1% are equal, so that rounding does not decide between them.
 _TIE = 0.01
-# A weight whose held-out errors are within a decade of the best may stand in to avoid a pole.
-_ALIKE = np.log(10)
+# A determinant that changes its sign between snapshots counts as errors two decades larger.
+_POLE = np.log(100)
+# This variant is fitted only if the one before it has such a pole.
+_DEFINITE = "anchored at Q, with a definite prior"
 # A fit is losing if its held-out error is above 5%, and 20 times that of a projection. Empirical.
 _POOR, _LOSING = 0.05, 20.0
 
@@ -210,30 +212,25 @@ class CrossValidation:
         return Fit(method, operators, "", np.nan, held_out, self._errors(held_out), {})
 
     def _infer(self, method: str, rank: int) -> Fit:
-        search, best = {}, (np.inf, "", 0, np.empty(0), np.empty(0))
-        regressions = _regressions(method, self.data)
-        for variant, regression in regressions.items():
+        search: dict[str, Array] = {}
+        best, least, pole = None, np.inf, False
+        for variant, regression in _regressions(method, self.data).items():
+            if variant == _DEFINITE and not pole:
+                continue
             predicted = self._held_out(lambda fold: fold.regress(regression, rank))  # noqa: B023
             errors = self._errors(predicted)
             search[variant], scores = errors.mean(axis=1), _scores(errors)
             # Among equals, the largest weight gives the best conditioned operators.
-            index = int(np.flatnonzero(scores <= scores.min() + _TIE)[-1])
-            if scores[index] < best[0] - _TIE:
-                best = scores[index], variant, index, predicted, scores
-        least, variant, index, predicted, scores = best
-        fitted = self._whole.regress(regressions[variant], rank)
-        # Where the data leave the operators open, rounding decides whether they have a pole.
-        rivals = [k for k in np.argsort(scores) if scores[k] <= least + _ALIKE]
-        index = next((k for k in (index, *rivals) if not self._has_pole(fitted[k])), index)
-        weight, held_out = float(inference.WEIGHTS[index]), predicted[index].copy()
-        return Fit(method, fitted[index], variant, weight, held_out, self._errors(held_out), search)
-
-    def _has_pole(self, operators: Operators) -> bool:
-        """Whether a linear equation's determinant changes its sign between the snapshots."""
-        if len(operators.H) or operators.tall:
-            return False
-        signs = operators.determinant_signs(self.data.theta)
-        return bool(signs.max() > 0 > signs.min())
+            k = int(np.flatnonzero(scores <= scores.min() + _TIE)[-1])
+            if scores[k] < least - _TIE:
+                fitted, weight = self._whole.regress(regression, rank)[k], inference.WEIGHTS[k]
+                signs = fitted.determinant_signs(self.data.theta)
+                pole = signs.max() > 0 > signs.min()
+                if (score := scores[k] + _POLE * pole) < least - _TIE:
+                    held_out, least = predicted[k].copy(), score
+                    best = Fit(method, fitted, variant, float(weight), held_out, errors[k], search)
+        assert best is not None
+        return best
 
 
 def _scores(errors: Array) -> Array:
@@ -259,7 +256,8 @@ def _regressions(method: str, data: TrainingData) -> dict[str, Regression]:
             for e in (0, -2, 2, -4, 4, 6)
         }
     if data.constant is not None:
-        return {"anchored at Q": inference.anchored}
+        definite = functools.partial(inference.anchored, definite=True)
+        return {"anchored at Q": inference.anchored, _DEFINITE: definite}
     variants = {
         f"anchored at the term {coefficient}": without_q(inference.self_anchored, anchor=j)
         for j, coefficient in enumerate(data.structure.constant[:4])

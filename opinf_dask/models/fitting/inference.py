@@ -73,7 +73,9 @@ def row_weights(theta: Theta, x: Array) -> Array:
     return rows / rows.max()
 
 
-def anchored(theta: Theta, x: Array, c: Array, free: Any = None) -> list[Operators]:
+def anchored(
+    theta: Theta, x: Array, c: Array, free: Any = None, definite: bool = False
+) -> list[Operators]:
     """Fix the constant terms at `c`, and pull each linear operator toward a multiple of I.
 
     With Lⱼ = aⱼI + Δⱼ, it first fits the scalars aⱼ, and then minimizes
@@ -81,15 +83,18 @@ def anchored(theta: Theta, x: Array, c: Array, free: Any = None) -> list[Operato
         Σ ‖Σ θ²ⱼ Hⱼ x² + Σ θ¹ⱼ Lⱼ x + Σ θ⁰ⱼ cⱼ‖² + λ² (Σ ‖Δⱼ‖² + Σ ‖Hⱼ‖²)
 
     over the snapshots. The constant terms marked in the mask `free` are learned too, from `c`.
+    Where the data leave the operators open, a Σ θ¹ⱼaⱼ that changes its sign gives them a spurious
+    pole. If `definite`, all its terms get one sign.
     """
     free = np.zeros(len(c), dtype=bool) if free is None else free
     rows = row_weights(theta, x)
     scales = balance(theta, x, rows)
     right = -theta.constant.T @ c
     columns = (theta.linear / scales.linear * rows)[:, :, None] * x
-    shares = np.linalg.lstsq(columns.reshape(len(columns), -1).T, (rows[:, None] * right).ravel())[
-        0
-    ]
+    target = (rows[:, None] * right).ravel()
+    shares = np.linalg.lstsq(columns.reshape(len(columns), -1).T, target)[0]
+    if definite:
+        shares = -np.copysign(shares, theta.linear.sum(axis=1))
     a = shares / scales.linear[:, 0]
     # A term that carries little of the equation is expected to need little correction. With more
     # unknowns than snapshots, this keeps the fit from spreading the corrections over all terms.

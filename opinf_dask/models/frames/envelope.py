@@ -10,15 +10,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.models.frames.residuals import SKETCH, sketched
 from opinf_dask.models.frames.samples import Samples, principal
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.solvers.structures import paired
 from opinf_dask.solvers.tall import orthonormalized, triangle
 from opinf_dask.storage.tall import derived, loaded, near
+
+# The effect of rounding is measured in this many leading columns, which hold the slow modes.
+_SLOW_MODES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,9 @@ class Envelope:
         The snapshots' wide frame, in the coordinates of diag(Φ, Φ).
     matrices, sketch, stretch
         Those of a `FrameSolver` on diag(Φ, Φ).
+    rounding
+        The relative change in X if each entry of A is off by one rounding. A stiffness matrix
+        cancels in the slow modes, so this can be far more than any fold shows.
     """
 
     problem: Problem
@@ -43,6 +51,7 @@ class Envelope:
     matrices: dict[str, Affine]
     sketch: dict[str, Affine]
     stretch: Array | None
+    rounding: float
 
     @classmethod
     def of(cls, problem: Problem, samples: Samples) -> Envelope:
@@ -88,7 +97,7 @@ def _basis(samples: Samples) -> Array:
 
 def _reduced(
     problem: Problem, samples: Samples, basis: Array
-) -> tuple[Array, dict[str, Affine], dict[str, Affine], Array | None]:
+) -> tuple[Array, dict[str, Affine], dict[str, Affine], Array | None, float]:
     basis, stretch = loaded(basis), None
     # The rows of the two halves alternate, as the columns of `paired` do.
     directions = np.stack([basis.T @ half for half in np.vsplit(loaded(samples.frame), 2)], axis=1)
@@ -96,7 +105,16 @@ def _reduced(
         halves = (triangle([scales[:, None] * basis]) for scales in np.split(samples.scales, 2))
         stretch = sum(np.kron(R, np.diag(e)) for R, e in zip(halves, np.eye(2), strict=True))
     U = paired(basis)
-    return directions.reshape(U.shape[1], -1), problem.project(U), sketched(problem, U), stretch
+    reduced = problem.project(U), sketched(problem, U), stretch
+    rounding = _rounding(problem, samples.table[0], U[:, :_SLOW_MODES])
+    return directions.reshape(U.shape[1], -1), *reduced, rounding
+
+
+def _rounding(problem: Problem, row: Array, U: Array) -> float:
+    small, A = problem.project_at(row, U), problem.at("A", row, sparse.csr_array)
+    both = small["A"] + np.multiply.outer([0, EPS], U.T @ (abs(A) @ U))
+    X, moved = problem.solve_stack(small | {"A": both}, error=False).X
+    return float(np.nan_to_num(np.linalg.norm(moved - X) / nonzero(np.linalg.norm(X))))
 
 
 def _leading(basis: Array, count: int) -> Array:

@@ -199,13 +199,14 @@ def by_sample(folds: Sequence[Fold], values: Sequence[Array]) -> Array:
     return np.concatenate(values)[np.argsort(np.concatenate([fold.held for fold in folds]))]
 
 
-def effectivity_of(samples: Samples, folds: Sequence[Fold]) -> Effectivity:
+def effectivity_of(samples: Samples, folds: Sequence[Fold], projection: Projection) -> Effectivity:
     """The calibration of the secant estimator on these folds."""
+    rounding = envelope.rounding if (envelope := projection.envelope(samples)) else 0.0
     steps = [np.column_stack([f.answers.user_step(), f.answers.secant.step]) for f in folds]
     return Effectivity.of(
         by_sample(folds, [fold.errors[:, :2] for fold in folds]),
         by_sample(folds, steps),
         by_sample(folds, [fold.answers.secant.ratio for fold in folds]),
         np.array([own.lost for own in samples.solutions]),
-        samples.bias,
+        samples.bias + rounding,
     )

@@ -117,7 +117,7 @@ class FrameModel(Model):
             data=data,
             projection=projection,
             frame=U,
-            effectivity=effectivity_of(data.samples, folds),
+            effectivity=effectivity_of(data.samples, folds, projection),
             errors=np.nan_to_num(errors, nan=FAILURE),
             draft=True,
         )

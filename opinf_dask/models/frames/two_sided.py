@@ -27,13 +27,16 @@ from opinf_dask.snapshots.frame import build_frame
 from opinf_dask.snapshots.snapshots import Snapshots
 
 KIND = "two-sided"
+# The dual solutions are cut this much finer than the snapshots. A frame is at most as wide as they
+# are, and needs a wider one to calibrate its error. Empirical.
+_FINER = 1e-4
 
 
 def pooled_factor(duals: Sequence[Snapshots], cut: float) -> Array:
     """Z, in the user's states, from the solutions of some dual equations."""
     blocks = []
     for own in duals:
-        frame = build_frame(own.arrays, own.samples, max(cut, FINEST_CUT))
+        frame = build_frame(own.arrays, own.samples, max(_FINER * cut, FINEST_CUT))
         scaled = Encoding(own.origin.shape, None, own.arrays.scales).scaled(frame.U)
         blocks.append(scaled * np.sqrt(frame.weights) / np.linalg.norm(scaled @ frame.weights))
     return np.hstack(blocks)

@@ -9,7 +9,6 @@ from opinf_dask.solvers.balancing.matrices import (
     equilibration,
     pencil_equilibration,
     scalings,
-    unit_free_equilibration,
 )
 from opinf_dask.solvers.balancing.points import BALANCING_STEPS, IMBALANCE, osborne
 from opinf_dask.solvers.balancing.scaling import balance, symmetrizing_factors
@@ -23,5 +22,4 @@ __all__ = [
     "pencil_equilibration",
     "scalings",
     "symmetrizing_factors",
-    "unit_free_equilibration",
 ]

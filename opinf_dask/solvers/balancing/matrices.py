@@ -33,7 +33,7 @@ def equilibration(A: Matrix) -> tuple[Array, Array]:
     return rows, columns
 
 
-def unit_free_equilibration(A: Matrix) -> tuple[Array, Array]:
+def _unit_free(A: Matrix) -> tuple[Array, Array]:
     """An `equilibration` whose scaled matrix does not depend on the units that A comes in.
 
     It starts from the factors that bring the logarithms of all entries nearest to zero (Curtis and
@@ -55,7 +55,7 @@ def scalings(A: Matrix) -> Iterator[tuple[Array, Array]]:
     The first is quick, but depends on the units of A, and can leave a regular A ill conditioned.
     """
     yield equilibration(A)
-    yield unit_free_equilibration(A)
+    yield _unit_free(A)
 
 
 def pencil_equilibration(A: Array, E: Array) -> Array:

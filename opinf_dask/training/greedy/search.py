@@ -199,11 +199,9 @@ def sign_change(estimator: ErrorEstimator, unit: Array) -> Array | None:
     """A point where the determinant of a linear reduced equation passes through zero."""
     if not isinstance(solver := estimator.model.solver.unchecked, Surrogate):
         return None
-    if len((operators := solver.operators).H) or operators.tall:
-        return None
 
     def signs(unit: Array) -> Array:
-        return operators.determinant_signs(solver.theta(solver.domain.from_unit(unit)))
+        return solver.operators.determinant_signs(solver.theta(solver.domain.from_unit(unit)))
 
     unit = _subset(unit, _MANY)
     found = np.concatenate([signs(unit[i : i + 256]) for i in range(0, len(unit), 256)])
