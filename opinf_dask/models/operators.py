@@ -87,7 +87,7 @@ class Operators:
         return _NEWTON_STEPS * step
 
     def determinant_signs(self, theta: Theta) -> Array:
-        """The sign of the determinant at each point. Zero unless the operator is square and linear."""
+        """The determinant's sign at each point. Zero unless the operator is square and linear."""
         if len(self.H) or self.tall:
             return np.zeros(theta.linear.shape[1])
         matrices = np.tensordot(self.linear_coefficients(theta).T, self.L, 1)

@@ -13,6 +13,9 @@ SOLVE_ERROR = 2e-14
 _QUANTILE = 0.9
 # For normally distributed errors, the 99.6% quantile of their size is 1.75 times the 90% quantile.
 _SAFETY = 1.75
+# An indicator can be small by chance, which gives the ratios a heavier tail. Their largest shows
+# that, and counts up to this factor. Empirical.
+_HEAVY_TAIL = 1.5
 
 
 @np.errstate(all="ignore")
@@ -21,8 +24,9 @@ def calibrate(errors: Array, indicators: Array) -> Array:
 
     Both are given at held-out snapshots, along the first axis. Then
 
-        c = 1.75 · (the 90% quantile of error / indicator).
+        c = 1.75 · (the 90% quantile of error / indicator),
 
+    or the largest ratio where that is more, up to half as much again.
     That is a cross-validated conformal quantile (Vovk, Cross-conformal predictors, Annals of
     Mathematics and Artificial Intelligence, 2015), with a margin for the tail that few points
     cannot show. Points without a finite ratio are left out, and with none left c is infinite.
@@ -35,4 +39,5 @@ def calibrate(errors: Array, indicators: Array) -> Array:
         return np.full(ordered.shape[1:], np.inf)
     place = _QUANTILE * np.maximum(known.sum(axis=0, keepdims=True) - 1, 0)
     low, high = (np.take_along_axis(ordered, f(place).astype(int), 0) for f in (np.floor, np.ceil))
-    return _SAFETY * np.where(low == high, low, low + place % 1 * (high - low))[0]
+    usual = _SAFETY * np.where(low == high, low, low + place % 1 * (high - low))[0]
+    return np.clip(ratios.max(axis=0, initial=0, where=known), usual, _HEAVY_TAIL * usual)
