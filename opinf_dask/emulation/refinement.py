@@ -39,8 +39,8 @@ _SLOW, _CROWDED, _FEW_AXES = 2.0, 1000, 3.3
 # mass damper with three parameters then defers 6% of its ranges instead of 58%.
 _TELLING = 12
 # An operation of the source takes about this many times as long as one of a polynomial, which is
-# all matrix products: 0.44 ns and 0.04 ns on the problem `weights`.
-_SLOWER = 10.0
+# mostly matrix products: 1.6 times on the problem `random_field`, and 10 times on `weights`.
+_SLOWER = 4.0
 
 
 @dataclass(frozen=True, eq=False)

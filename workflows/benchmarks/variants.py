@@ -7,15 +7,17 @@ import scipy.linalg
 import xarray as xr
 
 import opinf_dask as od
+from opinf_dask.common.threads import serial_blas
 from workflows.benchmarks.harness import Row, in_turns
 
 
 def rows(quick: bool = False) -> Iterator[Row]:
     share = 10 if quick else 1
-    yield _horizons(4, 200_000 // share, 10)
-    yield _horizons(100, 200 // share, 1)
-    yield from _complex(100_000 // share)
-    yield _stochastic(50_000 // share)
+    with serial_blas():
+        yield _horizons(4, 200_000 // share, 10)
+        yield _horizons(100, 200 // share, 1)
+        yield from _complex(100_000 // share)
+        yield _stochastic(50_000 // share)
 
 
 def _compared(
