@@ -503,3 +503,8 @@ def test_points_in_other_units_are_refused_before_any_training(run, tmp_path):
     printed = run(STUDY, *options, "--set=sweep.table=points.csv", status=2)
     assert "(sweep.table): The points give 'mu' in kN/m" in printed
     assert not (tmp_path / "out").exists()
+
+
+def test_check_takes_a_complex_study_for_an_exact_one(tmp_path):
+    text = "[parameters]\nk = [1, 2]\n[problem]\nequation = 'lyapunov'\nA = [['1j*k - 1']]\nQ = 1"
+    assert "each point is solved exactly" in invoke("check", write(tmp_path, text))

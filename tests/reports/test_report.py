@@ -352,3 +352,11 @@ def test_extremes_are_located_and_a_long_vector_is_a_curve(report):
     assert "rms[3]" not in page.rows
     assert any(caption.startswith("rms at k = ") for caption in page.images)
     assert page.alert("An output is NaN at")
+
+
+def test_only_poles_are_drawn_as_poles(report):
+    problem = od.Lyapunov([["1j*k - 1", 1], [0, -2]], Q=np.eye(2))
+    asked = {"cross": od.outputs.Entry(0, 1), "roots": od.outputs.Poles()}
+    page = report(model=as_model(problem), results=od.sweep(problem, od.grid(k=[1, 2, 3]), asked))
+    drawn = [caption for caption in page.images if caption.startswith("The poles")]
+    assert drawn == ["The poles “roots” as k varies."]
