@@ -20,6 +20,7 @@ FORMAT = stores.Format("evaluations", 1)
 
 # A task takes about a tenth of a second of one core, which hides Dask's millisecond.
 _TASK_WORK = 1e9
+# The evaluations that share a chunk of the store, which is about one batch of a small box.
 _CHUNK = 128
 
 

@@ -115,12 +115,9 @@ class Fit:
         if (logarithmic != possible).any():
             regression = regressed(logarithmic)
         rows, weights = _transformed(values, tolerance, logarithmic)
-        misfit = np.maximum(
-            (tolerance.norms(_held_out_errors(regression, rows, tolerance)) * weights[:count]).max(
-                0
-            ),
-            _INDICATOR_WEIGHT * np.abs(regression.leave_one_out(indicators)).max(axis=0),
-        )
+        held_out = tolerance.norms(_held_out_errors(regression, rows, tolerance)) * weights[:count]
+        doubt = _INDICATOR_WEIGHT * np.abs(regression.leave_one_out(indicators))
+        misfit = np.maximum(held_out.max(axis=0), doubt.max(axis=0))
         signs = np.random.default_rng(0).choice([-1, 1], (_REPLICATES, len(misfit)))
         replicates = signs * misfit / _REPLICATES**0.5
         spread = np.linalg.norm(replicates @ regression.Q @ regression.Q.T, axis=0)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Flags, Mask, Matrix
+from opinf_dask.common.arrays import Array, Flags, Mask, Matrix, slices
 from opinf_dask.common.checks import one_of, readable_bytes
 from opinf_dask.common.display import Described
 from opinf_dask.common.matrices import dense, nonzeros
@@ -313,7 +313,7 @@ class DeclaredEquation(Described, ABC):
     def unstable(self, table: Array) -> Mask:
         """At which points there is no solution, because the system or its loop is not stable."""
         found, step = np.zeros(len(table), bool), max(1, _NUMBERS // math.prod(self.shape))
-        for part in (slice(start, start + step) for start in range(0, len(table), step)):
+        for part in slices(len(table), step):
             found[part] = self.solve_stack(self.matrices_at(table[part]), False).status & UNSTABLE
         return found
 

@@ -93,6 +93,10 @@ class SingleEquation(Problem):
     def semidefinite(self) -> bool:
         return self.role == "kalman" or (self.gramian and self.source.semidefinite)
 
+    @property
+    def posed(self) -> str:
+        return self._written(self.equation)
+
     def listed(self, key: str) -> list[str]:
         """The names under which the entries of one of the `lists` are held."""
         return [f"{key}[{i}]" for i in range(sum(letter(name) == key for name in self.matrices))]

@@ -44,8 +44,8 @@ class BorderModes:
         """
         mass, found = _mass(A, E), []
         for rows, scales in scalings(np.abs(A) + typical_rate(A, mass) * np.abs(mass)):
-            pencil = (rows[:, None] * matrix * scales for matrix in (A, mass))
-            if not (modes := cls._in_units(*pencil, scales, discrete, uncertainty)).vectors.size:
+            F, G = (rows[:, None] * matrix * scales for matrix in (A, mass))
+            if not (modes := cls._in_units(F, G, scales, discrete, uncertainty)).vectors.size:
                 return None
             found.append(modes)
         return min(found, key=lambda modes: modes.vectors.size)

@@ -60,7 +60,7 @@ def solve_embedded(
 @np.errstate(all="ignore")
 def regular_embedding(A: Array, E: Array | None, discrete: bool) -> Array:
     """A stack of A, each in a rotating frame if only its embedding is nearly singular."""
-    shape = np.broadcast_shapes((1, 1, 1), A.shape, np.shape(E))
+    shape = np.broadcast_shapes((1, 1, 1), A.shape, () if E is None else E.shape)
     A, E = np.broadcast_to(A, shape), None if E is None else np.broadcast_to(E, shape)
     return _rotated(A, E, _best_rotations(A, E, discrete), discrete)
 

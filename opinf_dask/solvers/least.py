@@ -9,6 +9,7 @@ from opinf_dask.common.arrays import Array, Indices
 from opinf_dask.errors import Cause
 from opinf_dask.solvers import batched
 from opinf_dask.solvers.border import BorderModes, typical_rate
+from opinf_dask.solvers.stacks import at_points
 
 # A system that is unstable even with its poles moved left by this share of its typical rate is not
 # on the border. Any nearer, the equation of a Jordan pair is too ill conditioned to tell.
@@ -41,12 +42,12 @@ def solve_gramians(
     for share in (True, False):
         if not len(points):
             break
-        given, bounds = _at(stacks, points), _at(rounding or {}, points)
+        given, bounds = at_points(stacks, points), at_points(rounding or {}, points)
         given["A"], moved, more = _deflated(given, len(points), discrete, share)
         bounds |= {name: bounds.get(name, 0.0) + bound for name, bound in more.items()}
         if len(again := np.flatnonzero(moved | (expected and share))):
-            posed = _at({name: given[name] for name in matrices}, again)
-            part = batched.solve(posed, error=error, rounding=_at(bounds, again), **options)
+            posed = at_points({name: given[name] for name in matrices}, again)
+            part = batched.solve(posed, error=error, rounding=at_points(bounds, again), **options)
             batch.put(points[again], part)
         points = (
             _doubtful(matrices, points[moved], batch, discrete) if moved.sum() > 1 else points[:0]
@@ -62,15 +63,11 @@ def _doubtful(
     points = points[np.isin(batch.cause[points], (Cause.UNSTABLE, Cause.SINGULAR))]
     if not len(points):
         return points
-    damped = _at(matrices, points)
+    damped = at_points(matrices, points)
     A, E = damped["A"], damped.get("E", np.eye(damped["A"].shape[-1]))
     damped["A"] = A - _CLEARLY * (A if discrete else typical_rate(A, E) * E)
     causes = batched.solve(damped, discrete=discrete, stable=True, error=False).cause
     return points[np.broadcast_to(causes != Cause.UNSTABLE, len(points))]
-
-
-def _at(stacks: Mapping[str, Array], points: Indices | int) -> dict[str, Array]:
-    return {name: stack[points] if stack.ndim > 2 else stack for name, stack in stacks.items()}
 
 
 @np.errstate(all="ignore")
@@ -94,14 +91,15 @@ def _deflated(
         points, modes = np.array([first]), None
         left[first] = False
         with suppress(np.linalg.LinAlgError):  # E is singular, which the solver will say
-            modes = BorderModes.of(A[first], _at(stacks, first).get("E"), discrete)
+            modes = BorderModes.of(A[first], at_points(stacks, first).get("E"), discrete)
             if modes is not None and sharing and left.any():
-                rest = _at(stacks, others := np.flatnonzero(left))
+                rest = at_points(stacks, others := np.flatnonzero(left))
                 points = np.append(first, others[modes.belong_to(rest["A"], rest.get("E"))])
                 left[points], sharing = False, len(points) > 1
         if modes is not None:
-            points = points[np.broadcast_to(modes.unseen_by(_at(stacks, points)["M"]), len(points))]
-            own = _at(stacks, points)
+            unseen = modes.unseen_by(at_points(stacks, points)["M"])
+            points = points[np.broadcast_to(unseen, len(points))]
+            own = at_points(stacks, points)
             bounds["A"][points], bounds["Q"][points] = modes.uncertainty(
                 own["A"], own.get("E"), own["Q"]
             )

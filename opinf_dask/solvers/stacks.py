@@ -1,14 +1,19 @@
 """Linear algebra on stacks of matrices, in which a bad point gives NaN and raises nothing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Mask
+from opinf_dask.common.arrays import Array, Indices, Mask
 
 #: Added to divisors. Its reciprocal still leaves room below overflow.
 TINY = 1e-290
+
+
+def at_points(stacks: Mapping[str, Array], points: Indices | slice | int) -> dict[str, Array]:
+    """Each of some stacks at these points. A 2-D matrix stays, since all points share it."""
+    return {name: stack[points] if stack.ndim > 2 else stack for name, stack in stacks.items()}
 
 
 def each(function: Callable[[Array], Array], stack: Array, failed: Array) -> Array:

@@ -202,9 +202,8 @@ def _best_rank(validation: CrossValidation, method: str, most: int) -> int:
     rank = 1
     while rank <= most:
         errors[rank] = choose_method(validation, method, rank)[0].error
-        if len(errors) > 6 and min(list(errors.values())[-4:]) > 0.8 * min(
-            list(errors.values())[:-4]
-        ):
+        found = list(errors.values())
+        if len(found) > 6 and min(found[-4:]) > 0.8 * min(found[:-4]):
             break
         rank += 1 + rank // 6
     return next(rank for rank, error in errors.items() if error <= 2 * min(errors.values()))
@@ -235,14 +234,10 @@ def _warn(model: ModalModel, method: str) -> None:
     error, floor = model.held_out_error, model.projection_error
     if error > _FAR_ABOVE * floor and error > 1e-10:
         other = "" if method == "auto" or data.galerkin is None else ", or method='auto'"
+        hint = " Check that the structure lists every coefficient." * (data.galerkin is None)
         messages.append(
             f"The held-out error, {error:.1e}, is far above the projection error, {floor:.1e}: the "
-            f"basis is better than the fit. Try more snapshots or a lower rank{other}."
-            + (
-                " Check that the structure lists every coefficient."
-                if data.galerkin is None
-                else ""
-            )
+            f"basis is better than the fit. Try more snapshots or a lower rank{other}.{hint}"
         )
     elif error > 0.1:
         messages.append(

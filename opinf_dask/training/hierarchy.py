@@ -105,9 +105,8 @@ class Hierarchy:
             got = f"got no nearer than {least:.0e}" if least < 1 else "left points with no digit"
             return f"{'modes' if level == MODAL else 'a frame'} {got} with {count} snapshots"
         if level == FRAME:
-            wide = not rounds and least_frame_work(offline) > _MOST_WORK[FRAME] * solve_work(
-                problem
-            )
+            affordable = _MOST_WORK[FRAME] * solve_work(problem)
+            wide = not rounds and least_frame_work(offline) > affordable
             return "a frame would be nearly as wide as the problem" if wide else ""
         if count < (_LAST_CHANCE if problem.n <= _SMALL else _FEWEST):
             return ""

@@ -269,3 +269,15 @@ def test_a_long_call_hints_once(coarse, monkeypatch):
 def test_bad_input_is_refused(problem, options, message):
     with pytest.raises(od.InputError, match=message):
         od.emulate(**{"source": problem, "outputs": TRACE} | options)
+
+
+def test_a_tuned_mass_damper_is_not_cut_into_crumbs():
+    link = np.array([[1.0, -1], [-1, 1]])
+    K = {"s": np.diag([1.0, 0]), "0.02*w^2": link}
+    D = {"1": np.diag([0.02, 0]), "0.04*z*w": link}
+    system = od.SecondOrder(np.diag([1, 0.02]), D, K, B=[1, 0.02], Cp=[1, 0])
+    ranges = {"s": (0.7, 1.3), "w": (0.8, 1.2), "z": (0.07, 0.25)}
+    problem = od.Lyapunov.controllability(system=system, parameters=ranges)
+    fast = od.emulate(problem, outputs.H2Norm())
+    assert fast.deferred_share < 0.3
+    assert "a larger max_evaluations" in fast.reason

@@ -189,3 +189,16 @@ def test_bad_input_is_named(changes, kind, message):
     parts = dict.fromkeys("MDK", np.eye(2)) | {"B": [1, 0], "Cp": [0, 1]} | changes
     with pytest.raises(od.InputError, match=message):
         kind.controllability(system=od.SecondOrder(**parts))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_frame_counts_the_rounding_of_a_stiffness():
+    problem, wanted = build(cantilever(40)), {"h2": od.outputs.H2Norm()}
+    solved = od.solve_snapshots(problem, problem.parameters.sample(12))
+    model, points = od.fit(solved, 80, method="frame"), problem.parameters.sample(12, seed=1)
+    found, truth = (od.sweep(source, points, wanted).compute() for source in (model, problem))
+    assert (abs(found.h2 - truth.h2) <= found.h2_error).all()
+    assert (found.h2_error < 1e-6 * found.h2).all()
+    rough = model.truncate(6).predict(e=1, c=1)
+    rough.core[-1, -1] = -1e-4 * rough.core.max()  # as a model's error may leave it
+    assert od.outputs.RMS()(rough) > 0

@@ -17,7 +17,9 @@ from opinf_dask.common.simd.lanes import (
 from opinf_dask.common.simd.memory import Pointer, tile_update
 from opinf_dask.common.simd.routines import inlined, routine
 
+#: The side of a tile, whose 16 entries then fit in the vector registers.
 TILE = 4
+#: Partial pivoting keeps multipliers below 1. This much slack spares most exchanges. Empirical.
 MAX_MULTIPLIER = 2.0
 
 _update_tile = tile_update(TILE, TILE)

@@ -18,6 +18,7 @@ from opinf_dask.problems.linearization import Sensitivity, at_point, sensitivity
 from opinf_dask.problems.point import PointSolver
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
+from opinf_dask.solvers.stacks import safe_norms
 
 # A bound above these shares of an output and of X is worth the solves that sharpen it.
 _LOOSE, _ILL_CONDITIONED = 1e-4, 1e-10
@@ -37,11 +38,7 @@ class BatchedAnswers(Answers):
         return sensitivity(self.problem, self.problem.matrices, self.table, self.x)
 
     def estimate(self) -> Array:
-        error, size = lengths(self.dx), lengths(self.x)
-        if (extreme := (size > 1e140) | (size < 1e-130)).any():
-            error[extreme], size[extreme] = (
-                np.hypot.reduce(part[extreme], axis=1) for part in (self.dx, self.x)
-            )
+        error, size = safe_norms(self.dx), safe_norms(self.x)
         return np.divide(error, size, out=np.zeros(len(size)), where=size != 0)
 
     def residual(self) -> Array:

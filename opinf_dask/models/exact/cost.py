@@ -5,9 +5,8 @@ import math
 from opinf_dask.problems.estimate import has_own_solver
 from opinf_dask.problems.problem import Problem
 
-# What Python spends on one call of a solver, or of a function that gives a matrix.
-_CALL = 2e6
-_FUNCTION = 2e5
+# What Python spends on one call of a solver, and of a function that gives a matrix: 200 and 20 µs.
+_CALL, _FUNCTION = 2e6, 2e5
 
 
 def stack_cost(problem: Problem, n: int) -> int:

@@ -32,7 +32,9 @@ from opinf_dask.snapshots.encoding import distance
 from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
 
+# So many points are tried for a sample solution, since some may be unstable.
 _TYPICAL_TRIES = 4
+# With the corners, these make a few dozen solutions for `basis`.
 _BASIS_POINTS = 16
 
 

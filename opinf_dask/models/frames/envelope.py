@@ -24,6 +24,8 @@ from opinf_dask.storage.tall import derived, loaded, near
 
 # The effect of rounding is measured in this many leading columns, which hold the slow modes.
 _SLOW_MODES = 24
+# With this many, the effect on `cantilever` is the error that its exact solves report.
+_ROUNDINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Envelope:
     matrices, sketch, stretch
         Those of a `FrameSolver` on diag(Φ, Φ).
     rounding
-        The relative change in X if each entry of A is off by one rounding. A stiffness matrix
+        The relative change in X if each entry of A is off by a few roundings. A stiffness matrix
         cancels in the slow modes, so this can be far more than any fold shows.
     """
 
@@ -102,8 +104,8 @@ def _reduced(
     # The rows of the two halves alternate, as the columns of `paired` do.
     directions = np.stack([basis.T @ half for half in np.vsplit(loaded(samples.frame), 2)], axis=1)
     if samples.scales is not None:
-        halves = (triangle([scales[:, None] * basis]) for scales in np.split(samples.scales, 2))
-        stretch = sum(np.kron(R, np.diag(e)) for R, e in zip(halves, np.eye(2), strict=True))
+        first, second = (triangle([d[:, None] * basis]) for d in np.split(samples.scales, 2))
+        stretch = np.kron(first, np.diag([1, 0])) + np.kron(second, np.diag([0, 1]))
     U = paired(basis)
     reduced = problem.project(U), sketched(problem, U), stretch
     rounding = _rounding(problem, samples.table[0], U[:, :_SLOW_MODES])
@@ -112,7 +114,7 @@ def _reduced(
 
 def _rounding(problem: Problem, row: Array, U: Array) -> float:
     small, A = problem.project_at(row, U), problem.at("A", row, sparse.csr_array)
-    both = small["A"] + np.multiply.outer([0, EPS], U.T @ (abs(A) @ U))
+    both = small["A"] + np.multiply.outer([0, _ROUNDINGS * EPS], U.T @ (abs(A) @ U))
     X, moved = problem.solve_stack(small | {"A": both}, error=False).X
     return float(np.nan_to_num(np.linalg.norm(moved - X) / nonzero(np.linalg.norm(X))))
 

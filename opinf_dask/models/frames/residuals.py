@@ -14,6 +14,7 @@ from opinf_dask.problems.stacks import constant_term, times
 
 #: A residual of rank two is then measured to about a fifth, and one of higher rank better.
 SKETCH = 32
+# The residuals of a group of points hold this many numbers (8 MB).
 _NUMBERS = 2**20
 # From this many entries in a structure's frame, the basis of its residual would take a gigabyte.
 _LARGE_STRUCTURE = 5 * 10**6

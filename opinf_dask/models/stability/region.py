@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -116,12 +117,16 @@ class Region:
         outside = unit[unstable][KDTree(unit[unstable]).query(inside)[1]]
         near = np.argsort(np.linalg.norm(inside - outside, axis=1))[: 8 * _POINTS]
         chosen = near[farthest_points(inside[near], _POINTS)]
-        inside, outside = inside[chosen], outside[chosen]
-        for _ in range(8):
-            middle = (inside + outside) / 2
-            over = self.unstable(middle)[:, None]
-            inside, outside = np.where(over, inside, middle), np.where(over, middle, outside)
-        return inside
+        return bisected(self.unstable, inside[chosen], outside[chosen], 8)
+
+
+def bisected(beyond: Callable[[Array], Mask], inside: Array, outside: Array, steps: int) -> Array:
+    """For each pair of points on the two sides of a border, a point just inside that border."""
+    for _ in range(steps):
+        middle = (inside + outside) / 2
+        over = beyond(middle)[:, None]
+        inside, outside = np.where(over, inside, middle), np.where(over, middle, outside)
+    return inside
 
 
 def _critical(problem: Problem, table: Array) -> list[Array]:

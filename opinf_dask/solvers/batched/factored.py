@@ -89,9 +89,8 @@ class Factored:
             curvature = partial(equations.curvature, X[None], loop.A) if "R" in given else None
             error = judge(X[None], bound[None], inverse, curvature=curvature)[1]
             X, error = X * self._factors["X"], error * self._factors["X"]
-            if (error[0].diagonal() <= _PLAIN * abs(X.diagonal())).all() and 0 < abs(
-                X
-            ).max() < np.inf:
+            is_plain = (error[0].diagonal() <= _PLAIN * abs(X.diagonal())).all()
+            if is_plain and 0 < abs(X).max() < np.inf:
                 residual /= self._factors["Q"]
                 relative = math.sqrt(np.vdot(residual, residual) / constant)
                 return Point(X[None], error, relative, partial(self._linear, inverse))
@@ -107,9 +106,8 @@ class Factored:
             residual = small.left_side(A, Q, matrices.get("E"), X, discrete, -1)
             # The second term is for an indefinite X, whose diagonal can be far below its rows.
             rows = abs(X).max(axis=1)
-            scales = np.sqrt(
-                np.maximum(abs(X.diagonal()), rows * (rows / (rows.max() + TINY))) + TINY
-            )
+            squares = np.maximum(abs(X.diagonal()), rows * (rows / (rows.max() + TINY)))
+            scales = np.sqrt(squares + TINY)
             left = dominant(residual, scales)
             terms = EPS * dominant(small.terms(matrices, rounding, X, K, discrete), scales)
             if (left <= SETTLED * len(X) * terms).all():

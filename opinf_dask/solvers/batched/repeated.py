@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from opinf_dask.common.arrays import Array, Mask
-from opinf_dask.solvers.batched import entries, inverses, small
+from opinf_dask.solvers.batched import entries, inverses
 from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.refinement import Checked, refined
@@ -25,12 +24,6 @@ def solve_repeated(A: Array, E: Array | None, constants: Array, *, discrete: boo
     residual above rounding goes to the general solver, and is NaN if that fails too.
     """
     terms, count, n, _ = constants.shape
-    if (
-        count == 1
-        and n <= small.LARGEST
-        and (X := _eliminated(A, E, constants, discrete)) is not None
-    ):
-        return X
     given = {k: np.broadcast_to(m, (count, n, n)) for k, m in (("A", A), ("E", E)) if m is not None}
     found, left = np.zeros(constants.shape), np.asarray(constants.any(axis=(2, 3)))
     if n > _SMALL and (terms > 1 or count < _FEW):
@@ -42,19 +35,6 @@ def solve_repeated(A: Array, E: Array | None, constants: Array, *, discrete: boo
         rest = {name: matrix[points] for name, matrix in given.items()} | {"Q": constants[left]}
         found[left] = entries.solve(rest, discrete=discrete, error=False).X
     return found
-
-
-def _eliminated(A: Array, E: Array | None, constants: Array, discrete: bool) -> Array | None:
-    """At one point, by one LU factorization of the operator. None if that is ill conditioned."""
-    n = constants.shape[-1]
-    mass = small.identity(n) if E is None else E.reshape(n, n)
-    operator = small.operator_matrix(A.reshape(n, n), mass, discrete).T
-    factors, _, x, singular = lapack.dgesv(operator, constants.reshape(-1, n * n).T)
-    reciprocal = lapack.dgecon(factors, lapack.dlange("1", operator))[0]
-    if singular or not reciprocal * small.NINE_DIGITS > 1:
-        return None
-    X: Array = x.T.reshape(constants.shape)
-    return -0.5 * (X + X.mT)
 
 
 def _by_series(

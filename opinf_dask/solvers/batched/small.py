@@ -22,7 +22,7 @@ LARGEST = 12
 #: Up to this condition number, the computed L⁻¹ has six digits.
 _WELL_CONDITIONED = 1e10
 #: Up to this one, a solve that is not refined has nine.
-NINE_DIGITS = 1e7
+_NINE_DIGITS = 1e7
 #: The gain is not updated after the Newton step, which leaves the square of this in the residual.
 _LAST_STEP = 1e-9
 
@@ -41,7 +41,7 @@ def solve_small(
             return None
         K, loop, cost = linearized(matrices, X, discrete)
         residual = left_side(loop, cost, E, X, discrete, -1)
-    operator = operator_matrix(loop, I if E is None else E, discrete)
+    operator = _operator_matrix(loop, I if E is None else E, discrete)
     factors, pivots, singular = lapack.dgetrf(operator)
     inverse = lapack.dgetri(factors, pivots)[0]
     if not (condition := _condition(operator, inverse, singular)) < _WELL_CONDITIONED:
@@ -70,7 +70,7 @@ def _linear(
     inverse: Array, condition: float, _: Mapping[str, Array], constants: Array, adjoint: bool
 ) -> Array | None:
     """See `Point.linear`."""
-    if condition > NINE_DIGITS:
+    if condition > _NINE_DIGITS:
         return None
     Y = constants.reshape(len(constants), -1).dot(inverse.T if adjoint else inverse)
     Y = Y.reshape(constants.shape)
@@ -87,7 +87,7 @@ def identity(n: int) -> Array:
     return np.eye(n)
 
 
-def operator_matrix(A: Array, E: Array, discrete: bool) -> Array:
+def _operator_matrix(A: Array, E: Array, discrete: bool) -> Array:
     """The matrix that maps the entries of X, as a row, to those of its image."""
     A_left, E_right = A[:, None, :, None], E[:, None]
     if discrete:

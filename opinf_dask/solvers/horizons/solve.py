@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from opinf_dask.common import compiling
-from opinf_dask.common.arrays import EPS, Array, Indices, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask, slices
 from opinf_dask.errors import Cause
 from opinf_dask.solvers import stacks
 from opinf_dask.solvers.batched.balancing import balanced
@@ -19,7 +19,7 @@ from opinf_dask.solvers.batched.verdict import judge_by_samples, perturbation
 from opinf_dask.solvers.horizons import flows
 from opinf_dask.solvers.horizons.flows import Flow
 from opinf_dask.solvers.horizons.steps import Continuous, discrete_step
-from opinf_dask.solvers.stacks import TINY, diagonals, finite, per_point, symmetric
+from opinf_dask.solvers.stacks import TINY, at_points, diagonals, finite, per_point, symmetric
 
 _COMPILED = f"{__package__}.compiled"
 # The kernel's tiles leave the cache above this size, and BLAS does as well.
@@ -52,15 +52,10 @@ def solve_horizon(matrices: Matrices, rounding: Matrices, discrete: bool, error:
     count = max((len(matrix) for matrix in matrices.values() if matrix.ndim == 3), default=1)
     n = matrices["A"].shape[-1]
     batch, step = Batch.blank(count, (n, n), error), max(_LEAST_GROUP, _GROUP_ENTRIES // n**2)
-    for start in range(0, count, step):
-        points = slice(start, min(start + step, count))
-        part, bounds = _at(matrices, points), _at(rounding, points)
-        batch.put(points, _solve_group(part, bounds, points.stop - start, discrete, error))
+    for points in slices(count, step):
+        part, bounds = at_points(matrices, points), at_points(rounding, points)
+        batch.put(points, _solve_group(part, bounds, points.stop - points.start, discrete, error))
     return batch
-
-
-def _at(matrices: Matrices, points: slice | Indices) -> Matrices:
-    return {name: m[points] if m.ndim == 3 else m for name, m in matrices.items()}
 
 
 def _solve_group(
@@ -74,9 +69,9 @@ def _solve_group(
     batch = _solve_in(matrices, rounding, count, discrete, error, triangular=False)
     if not error or "G" in matrices:
         return batch
-    escaped = np.flatnonzero(batch.cause == Cause.ESCAPE) if "B" in matrices else []
-    if len(points := np.union1d(batch.poor(_POOR), escaped).astype(int)):
-        posed = _at(matrices, points), _at(rounding, points), len(points), discrete
+    escaped = np.flatnonzero((batch.cause == Cause.ESCAPE) & ("B" in matrices))
+    if len(points := np.union1d(batch.poor(_POOR), escaped)):
+        posed = at_points(matrices, points), at_points(rounding, points), len(points), discrete
         batch.improve(points, _solve_in(*posed, error, triangular=True))
     return batch
 

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.models.modal.surrogate import Surrogate
+from opinf_dask.models.stability.region import bisected
 from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.training.estimator import ErrorEstimator, everywhere
 
@@ -209,8 +210,6 @@ def sign_change(estimator: ErrorEstimator, unit: Array) -> Array | None:
         return None
     positive, negative = unit[found > 0], unit[found < 0]
     gaps, partners = KDTree(negative).query(positive)
-    ends = [positive[np.argmin(gaps)], negative[partners[np.argmin(gaps)]]]
-    for _ in range(24):
-        middle = (ends[0] + ends[1]) / 2
-        ends[int(signs(middle[None])[0] < 0)] = middle
-    return middle if estimator.holds(middle[None])[0] else None
+    ends = positive[[gaps.argmin()]], negative[partners[[gaps.argmin()]]]
+    pole = bisected(lambda points: signs(points) < 0, *ends, 24)
+    return pole[0] if estimator.holds(pole)[0] else None

@@ -115,14 +115,14 @@ def _finished(model: FrameModel, region: Region | None) -> FrameModel:
     return model.guarded(region.frame, len(region.beyond) > 0)
 
 
-def least_frame_work(offline: OfflineData, previous: Candidate | None = None) -> float:
+def least_frame_work(offline: OfflineData) -> float:
     """The operations at a point that no frame of these snapshots can do with less than.
 
     It solves nothing, so it tells early and cheaply where the exact solve is the better model.
     """
     if offline.goal.matrix_tol == np.inf:  # the outputs may need far fewer directions than X has
         return 0.0
-    data = _data_of(offline, previous)
+    data = _data_of(offline, None)
     return point_work(data.problem, data.samples.size_for(offline.goal.aim))
 
 
