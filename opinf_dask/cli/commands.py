@@ -15,8 +15,8 @@ from opinf_dask._version import __version__
 from opinf_dask.errors import InputError, OpInfError, StoreError
 
 if TYPE_CHECKING:
-    from opinf_dask.cli.terminal import Terminal
     from opinf_dask.studies.record import Record
+    from opinf_dask.studies.terminal import Terminal
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -73,8 +73,8 @@ def _options(
 @contextlib.contextmanager
 def _command() -> Iterator[Terminal]:
     """Turn expected errors and stop signals into one message and an exit status."""
-    from opinf_dask.cli.terminal import Terminal
     from opinf_dask.clusters.signals import cleanup_stack
+    from opinf_dask.studies.terminal import Terminal
 
     terminal = Terminal()
     try:

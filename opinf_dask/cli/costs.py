@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
-from opinf_dask.cli.terminal import Terminal
 from opinf_dask.clusters.progress import listen
 from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.common.checks import readable_bytes
@@ -26,6 +25,7 @@ from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.spec.equations import Imported
 from opinf_dask.studies.spec.point_tables import point_count
+from opinf_dask.studies.terminal import Terminal
 from opinf_dask.studies.trained_outputs import TrainedOutputs
 from opinf_dask.sweeps.blocks import Layout, block_points
 from opinf_dask.sweeps.results import new_chunks

@@ -2,12 +2,12 @@
 
 import time
 
-from opinf_dask.cli.terminal import describe
 from opinf_dask.clusters.queues import still_queued, waiting_reason
 from opinf_dask.common.display import duration
 from opinf_dask.errors import ClusterError, InputError
 from opinf_dask.studies.folder import Folder
 from opinf_dask.studies.record import Record
+from opinf_dask.studies.terminal import describe
 
 _RESUME = "Run the study again to resume."
 

@@ -24,7 +24,7 @@ from opinf_dask.storage.filesystems import (
 )
 from opinf_dask.studies.folder import Folder
 from opinf_dask.studies.record import Record
-from opinf_dask.studies.reporter import Reporter
+from opinf_dask.studies.terminal import Terminal
 
 
 def _digest(location: str) -> str:
@@ -39,7 +39,7 @@ class OwnFiles:
 
     folder: Folder
     record: Record
-    reporter: Reporter
+    terminal: Terminal
     fresh: list[str] = field(default_factory=list)
 
     def _is_ours(self, name: str) -> bool | None:
@@ -89,11 +89,11 @@ class OwnFiles:
         ours = not folder.has(name) or self._is_ours(name)
         if ours is False:
             taken, name = name, self._unused(name, "new")
-            self.reporter.warn(f"{folder / taken} is not as a run wrote it. The new one is {name}.")
+            self.terminal.warn(f"{folder / taken} is not as a run wrote it. The new one is {name}.")
         elif ours is None and _digest(folder / name) != digest:
             system, path = filesystem(folder / name)
             system.cp_file(path, filesystem(folder / (copy := self._unused(name, "old")))[1])
-            self.reporter.note(f"The earlier {name} may hold your changes. It is kept as {copy}.")
+            self.terminal.note(f"The earlier {name} may hold your changes. It is kept as {copy}.")
         # Both versions count as ours until the move is done, so that a kill leaves no doubt.
         record.written[name] = [*record.written.get(name, []), digest]
         record.files = list(dict.fromkeys([*(record.files or ()), name]))
@@ -121,8 +121,8 @@ class OwnFiles:
                 continue
             if name not in edited:
                 self.folder.remove(name)
-                self.reporter.note(f"Removed {name}, which showed the results of an earlier run.")
+                self.terminal.note(f"Removed {name}, which showed the results of an earlier run.")
             else:
-                self.reporter.note(f"Kept {name}, from an earlier run: it may hold your changes.")
+                self.terminal.note(f"Kept {name}, from an earlier run: it may hold your changes.")
         self.record.files = list(self.fresh)
         self.record.written = {name: self.record.written[name] for name in self.fresh}

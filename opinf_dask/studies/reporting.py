@@ -21,7 +21,8 @@ from opinf_dask.studies.folder import (
     Folder,
 )
 from opinf_dask.studies.own_files import OwnFiles
-from opinf_dask.studies.reporter import Reporter, plain
+from opinf_dask.studies.terminal import Terminal
+from opinf_dask.studies.wording import plain
 from opinf_dask.sweeps.results import open_results
 
 _Opened = TypeVar("_Opened")
@@ -84,12 +85,12 @@ def _stage(store: str) -> str:
     return _STAGES.get(store, store.removesuffix(".zarr"))
 
 
-def rewrite_report(folder: Folder, reporter: Reporter) -> str:
+def rewrite_report(folder: Folder, terminal: Terminal) -> str:
     """Write the report of a folder that no run holds, and return its location."""
     earlier = folder.read()
     model = load_model((earlier and earlier.model) or folder / MODEL)
     with folder.claimed() as record:
-        files = OwnFiles(folder, record, reporter)
+        files = OwnFiles(folder, record, terminal)
         files.admit([REPORT])
         write_folder_report(files, model, [])
     return folder / REPORT

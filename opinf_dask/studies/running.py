@@ -38,11 +38,11 @@ from opinf_dask.studies.folder import (
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.record import Record
-from opinf_dask.studies.reporter import Reporter
 from opinf_dask.studies.reporting import write_folder_report
 from opinf_dask.studies.session import Session
 from opinf_dask.studies.spec.equations import Imported
 from opinf_dask.studies.spec.values import Table
+from opinf_dask.studies.terminal import Terminal
 from opinf_dask.studies.trained_outputs import TrainedOutputs
 from opinf_dask.studies.training import (
     kept_dataset,
@@ -67,18 +67,18 @@ def admit(session: Session, training: Training, queries: Queries) -> None:
     session.require_replaceable([MODEL, VALIDATION, *queries.stores], queries.files)
 
 
-def run_study(file: StudyFile, folder: Folder, reporter: Reporter) -> Record:
+def run_study(file: StudyFile, folder: Folder, terminal: Terminal) -> Record:
     """Run every stage that is not done, and return the record of the finished run."""
     training, queries = prepare(file)
     with folder.claimed() as record:
-        session = Session(folder, record, reporter)
+        session = Session(folder, record, terminal)
         admit(session, training, queries)
         with session.running(file.title), contextlib.ExitStack() as stack:
             if training.problem is not None:
                 _expect_stores(session, file, training, queries, None)
             if file.study.training.method == "exact" and not session.attributes(RESULTS):
                 exact = as_model(training.problem)  # warn now, as a queue may take hours
-                summary.warn_if_long(exact, queries, file.study.cluster, reporter)
+                summary.warn_if_long(exact, queries, file.study.cluster, terminal)
             stack.enter_context(_cluster(session, file.study.cluster))
             imported = None
             if isinstance(training.source, Imported):
@@ -118,10 +118,10 @@ def _expect_stores(
     session.expect(keys, queries.files)
 
 
-def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: Reporter) -> Record:
+def sweep_study(file: StudyFile, folder: Folder, source: str | None, terminal: Terminal) -> Record:
     """Run a study's sweep and analyses with the model at `source`, by default the folder's own."""
     location = _model_location(folder, source)
-    training = _training_if_readable(file, reporter)
+    training = _training_if_readable(file, terminal)
     functions = training.functions if training else []
     model = load_model(location, coefficients=functions)
     problem = training.problem if training else None
@@ -135,10 +135,10 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
         subject = replace(subject, parameters=training.domain)
     queries = Queries.of(file, subject, model.method == "exact")
     with folder.claimed() as record:
-        session = Session(folder, record, reporter)
+        session = Session(folder, record, terminal)
         session.require_replaceable(queries.stores, queries.files)
         own = record.products.get(MODEL) if location == folder / MODEL else None
-        _warn_if_outdated(file, training, model, own.key if own else "", reporter)
+        _warn_if_outdated(file, training, model, own.key if own else "", terminal)
         keys = _query_keys(file, queries, own.key if own else model.fingerprint)
         with session.running(file.title):
             record.model = "" if location == folder / MODEL else location
@@ -156,7 +156,7 @@ def sweep_study(file: StudyFile, folder: Folder, source: str | None, reporter: R
 
 
 def _warn_if_outdated(
-    file: StudyFile, training: Training | None, model: Model, key: str, reporter: Reporter
+    file: StudyFile, training: Training | None, model: Model, key: str, terminal: Terminal
 ) -> None:
     """Say so if a study's training and ranges, which a sweep ignores, are not the model's."""
     if training is not None and key:
@@ -169,7 +169,7 @@ def _warn_if_outdated(
             if name in trained
         )
     if outdated:
-        reporter.warn(
+        terminal.warn(
             "The model was trained with other [parameters] or [training] than this study's. It is "
             f"swept as it is, over {model.parameters!r}. To train it again, use opinf-dask run."
         )
@@ -188,14 +188,14 @@ def _model_location(folder: Folder, source: str | None) -> str:
     return location
 
 
-def _training_if_readable(file: StudyFile, reporter: Reporter) -> Training | None:
+def _training_if_readable(file: StudyFile, terminal: Terminal) -> Training | None:
     """A saved model needs no matrices. If they are at hand, they show that it is the right one."""
     if file.study.problem is None:
         return None
     try:
         return Training.of(file)
     except InputError as error:
-        reporter.warn(f"The model is swept without being compared with [problem]. {error}")
+        terminal.warn(f"The model is swept without being compared with [problem]. {error}")
         return None
 
 
@@ -260,7 +260,7 @@ def _sweep_and_analyze(session: Session, file: StudyFile, queries: Queries, mode
         if session.attributes(store).get("model_hash", own.fingerprint) != own.fingerprint:
             session.invalidate([store])
     if not all(session.record.products[name].current for name in (RESULTS, *queries.analyses)):
-        summary.warn_if_long(emulator, queries, file.study.cluster, session.reporter)
+        summary.warn_if_long(emulator, queries, file.study.cluster, session.terminal)
     with session.making(RESULTS, "sweep"):
         kept = {key: getattr(file.study.sweep, key) for key in ("coefficients", "gradients")}
         results = sweep(
@@ -295,7 +295,7 @@ def _finish(session: Session, model: Model, functions: list[Callable[..., object
         with session.stage("report"):
             write_folder_report(session.files, model, functions)
     except MissingExtraError as error:
-        session.reporter.note(f"skipped. {error}", "report")
+        session.terminal.note(f"skipped. {error}", "report")
     session.files.remove_outdated()
     parts = ", ".join(f"{name} {duration(seconds)}" for name, seconds in session.timings.items())
     record.summary["time"] = f"{duration(time.time() - record.started)}: {parts}"

@@ -20,7 +20,8 @@ from opinf_dask.studies import datasets
 from opinf_dask.studies.folder import CLOSED_LOOP, EVALUATIONS, MODEL, RESULTS, Folder
 from opinf_dask.studies.own_files import OwnFiles
 from opinf_dask.studies.record import Product, Progress, Record
-from opinf_dask.studies.reporter import Reporter, plain
+from opinf_dask.studies.terminal import Terminal
+from opinf_dask.studies.wording import plain
 from opinf_dask.sweeps import results
 
 _FORMATS = {
@@ -37,18 +38,18 @@ class Session:
 
     folder: Folder
     record: Record
-    reporter: Reporter
+    terminal: Terminal
     timings: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.files = OwnFiles(self.folder, self.record, self.reporter)
+        self.files = OwnFiles(self.folder, self.record, self.terminal)
 
     @contextlib.contextmanager
     def running(self, title: str) -> Iterator[None]:
         """Show the run as alive while the block runs, and note how it ended."""
         record = self.record
         if record.files is None:
-            self.reporter.warn(f"{record.error} The solves are kept, and the rest is made again.")
+            self.terminal.warn(f"{record.error} The solves are kept, and the rest is made again.")
         record.title, record.state, record.started = title, "running", time.time()
         record.stage = record.error = record.shortfall = ""
         record.progress, record.summary, record.doubts = None, {}, []
@@ -84,7 +85,7 @@ class Session:
             self.record.progress = state
             show(state)
 
-        with self.reporter.stage(name) as show, listen(on_event):
+        with self.terminal.stage(name) as show, listen(on_event):
             yield
         self.record.progress = None
         self.timings[name] = time.time() - start
@@ -92,13 +93,13 @@ class Session:
     @contextlib.contextmanager
     def making(self, store: str, stage: str) -> Iterator[Product]:
         """A stage that makes a store. If that was up to date, its warnings are repeated."""
-        product, earlier = self.record.products[store], len(self.reporter.warnings)
+        product, earlier = self.record.products[store], len(self.terminal.warnings)
         with self.stage(stage):
             yield product
             for warning in product.warnings if product.current else ():
-                self.reporter.warn(warning)
+                self.terminal.warn(warning)
         if not product.current:
-            fresh = dict.fromkeys(self.reporter.warnings[earlier:])
+            fresh = dict.fromkeys(self.terminal.warnings[earlier:])
             product.warnings = [text for text in fresh if "damaged" not in text]
             product.current, product.seconds = True, self.timings[stage]
             self.folder.save(self.record)
@@ -148,7 +149,7 @@ class Session:
             unreadable = isinstance(error.__cause__, stores.UNREADABLE)
             if isinstance(error, StoreError) or not (unreadable and name in self.record.products):
                 raise
-        self.reporter.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")
+        self.terminal.warn(f"The metadata of {self.folder / name} is damaged. It is made again.")
         self.record.products[name].current = False
         self.folder.remove(name)
         return None

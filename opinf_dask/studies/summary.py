@@ -20,8 +20,9 @@ from opinf_dask.reports.census import census
 from opinf_dask.reports.content import Table, error, roughly, units
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.record import Record
-from opinf_dask.studies.reporter import Reporter, plain
 from opinf_dask.studies.session import Session
+from opinf_dask.studies.terminal import Terminal
+from opinf_dask.studies.wording import plain
 
 _LONG = 3600  # seconds: a sweep that is expected to take over an hour draws a warning
 
@@ -115,7 +116,7 @@ def add_sweep(session: Session, model: Model, results: xr.Dataset) -> None:
     }
     doubts = [f"{n:,} {label}" for flag, label in labels.items() if (n := found.count(flag))]
     if doubts:
-        session.reporter.warn(
+        session.terminal.warn(
             f"Of the sweep's {points}, {' and '.join(doubts)}. See the variable status."
         )
     if unstable := found.count(UNSTABLE):
@@ -155,7 +156,7 @@ def core_seconds(model: Model, queries: Queries) -> float:
 
 
 def warn_if_long(
-    model: Model, queries: Queries, cluster: ClusterSettings, reporter: Reporter
+    model: Model, queries: Queries, cluster: ClusterSettings, terminal: Terminal
 ) -> None:
     """Say so before a sweep that would take hours."""
     cores = 1 if cluster.kind == "scheduler" else cluster.worker_count * cluster.threads
@@ -167,7 +168,7 @@ def warn_if_long(
             'Training a surrogate may be far quicker: replace method = "exact" in [training] by a '
             "tol, as od.train takes it."
         )
-    reporter.warn(
+    terminal.warn(
         f"By a count of operations, {queries.evaluations:,} points will take about "
         f"{duration(seconds)} on {cores} core{'s' * (cores > 1)}. {remedy}"
     )

@@ -109,12 +109,12 @@ def make_model(
 
 def _saved_model(session: Session, training: Training) -> Model | None:
     if not session.attributes(MODEL):
-        session.reporter.warn(f"{session.folder / MODEL} is damaged or gone. It is trained again.")
+        session.terminal.warn(f"{session.folder / MODEL} is damaged or gone. It is trained again.")
         return None
     try:
         return load_model(session.folder / MODEL, coefficients=training.functions)
     except stores.DamageError as error:
-        session.reporter.warn(f"{str(error).partition(').')[0]}). It is trained again.")
+        session.terminal.warn(f"{str(error).partition(').')[0]}). It is trained again.")
         return None
 
 
@@ -157,7 +157,7 @@ def make_validation(
         product.current = False
         seen = {row.tobytes() for row in model.table}
         if repeated := sum(row.tobytes() in seen for row in snapshots.table):
-            session.reporter.warn(
+            session.terminal.warn(
                 f"{repeated} of the {len(snapshots)} validation points are training points, so "
                 "the errors flatter the model. Choose other points, or another seed."
             )
@@ -174,5 +174,5 @@ def kept_dataset(session: Session, store: str, content_hash: str) -> xr.Dataset 
     try:
         return load_dataset(session.folder / store)
     except StoreError as error:
-        session.reporter.warn(f"{str(error).partition(').')[0]}). It is computed again.")
+        session.terminal.warn(f"{str(error).partition(').')[0]}). It is computed again.")
         return None

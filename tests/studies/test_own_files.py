@@ -8,11 +8,11 @@ import uuid
 import pytest
 
 import opinf_dask as od
-from opinf_dask.cli.terminal import Terminal
 from opinf_dask.storage.claims import INNER_CLAIM
 from opinf_dask.storage.filesystems import filesystem, listing, remove
 from opinf_dask.studies.folder import Folder
 from opinf_dask.studies.session import Session
+from opinf_dask.studies.terminal import Terminal
 
 
 @pytest.fixture(params=["disk", "url"])

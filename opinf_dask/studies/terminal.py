@@ -1,4 +1,4 @@
-"""What the command line prints: progress and problems on stderr, results on stdout."""
+"""What a run prints: progress and problems on stderr, results on stdout."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from rich.text import Text
 from opinf_dask.common.display import duration
 from opinf_dask.errors import OpInfWarning
 from opinf_dask.files.advice import in_toml
-from opinf_dask.studies.reporter import plain
+from opinf_dask.studies.wording import plain
 
 if TYPE_CHECKING:
     from opinf_dask.studies.record import Progress

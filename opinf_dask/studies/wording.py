@@ -1,14 +1,9 @@
-"""Where a run reports its progress, and the library's messages in a study file's terms."""
+"""The library's messages in a study file's terms."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Protocol
-
-if TYPE_CHECKING:
-    from opinf_dask.studies.record import Progress
 
 # The library's remedies name Python arguments. These are their equivalents in a study file.
 _REWORDED = {
@@ -61,21 +56,6 @@ _PATTERNS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bsolver='([\w-]+)'": r'solver = "\1" in [problem]',
     r"(?<=atol=\{)[^}]*": lambda found: found[0].replace("':", "' ="),
 }
-
-
-class Reporter(Protocol):
-    """The command line's terminal is one. `warnings` holds every warning so far, in order."""
-
-    warnings: list[str]
-
-    def note(self, message: str, label: str = "") -> None:
-        """Print a remark."""
-
-    def warn(self, message: object) -> None:
-        """Print a warning."""
-
-    def stage(self, name: str) -> AbstractContextManager[Callable[[Progress], None]]:
-        """Yield a function that shows the progress of a stage."""
 
 
 def plain(message: object) -> str:
