@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
@@ -74,36 +73,6 @@ def describe_study(file: StudyFile, training: Training, queries: Queries) -> dic
     return facts
 
 
-@dataclass(frozen=True)
-class _Sample:
-    """What one snapshot takes, and what the rest of its store does, as (bytes, files).
-
-    The files are those of a group of snapshots, which share them.
-    """
-
-    seconds: float
-    each: tuple[float, float]
-    fixed: tuple[float, float]
-    group: int
-
-    @classmethod
-    def of(cls, snapshots: Snapshots, planned: int) -> _Sample:
-        each, fixed = [0, 0], [0, 0]
-        for root, _, names in os.walk(snapshots.store):
-            for name in names:
-                own = os.path.basename(root) in snapshots.arrays.stored and name != "zarr.json"
-                total = each if own else fixed
-                total[0] += os.path.getsize(os.path.join(root, name))
-                total[1] += 1
-        groups = -(-len(snapshots) // snapshots.arrays.group)
-        return cls(
-            snapshots.samples[0][1].seconds,
-            (each[0] / groups / snapshots.arrays.group, each[1] / groups),
-            (fixed[0], fixed[1]),
-            group_size(snapshots.origin, snapshots.layout, planned),
-        )
-
-
 def estimate_costs(
     file: StudyFile, training: Training, queries: Queries, terminal: Terminal
 ) -> dict[str, str]:
@@ -123,7 +92,7 @@ def estimate_costs(
     bound = "up to about" if training.points is None else "about"
     if isinstance(source, Imported):
         with listen(lambda event: None):
-            sample = _Sample.of(source.store(None), count)
+            snapshots = source.store(None)
     else:
         try:
             source.require_memory()
@@ -135,19 +104,16 @@ def estimate_costs(
         row = training.domain.probes(1)[:1]
         with listen(lambda event: None), threadpool_limits(cluster.threads):
             snapshots = solve_snapshots(source, training.domain.dataset(row))
-        sample, memory = _Sample.of(snapshots, count), _peak_memory(source)
-        hours = count * sample.seconds * cluster.threads / 3600
+        (_, solve), memory = snapshots.samples[0], _peak_memory(source)
+        hours = count * solve.seconds * cluster.threads / 3600
         facts = {
-            "one solve": f"{duration(sample.seconds)} at {training.domain.label(row[0])}, "
-            f"residual {snapshots.samples[0][1].residual:.1e}",
+            "one solve": f"{duration(solve.seconds)} at {training.domain.label(row[0])}, "
+            f"residual {solve.residual:.1e}",
             "memory per worker": f"about {readable_bytes(memory)}",
             "core-hours": f"{bound} {hours:.2g}, for {count:,} solves",
         }
-        _warn_of_limits(cluster, sample.seconds, memory, terminal)
-    groups = -(-count // sample.group)
-    size = sample.fixed[0] + groups * sample.group * sample.each[0]
-    files = sample.fixed[1] + groups * sample.each[1]
-    facts["snapshots on disk"] = f"{bound} {readable_bytes(size)} in {files:,.0f} files"
+        _warn_of_limits(cluster, solve.seconds, memory, terminal)
+    facts["snapshots on disk"] = f"{bound} {_snapshots_size(snapshots, count)}"
     facts["results on disk"] = _results_size(file, training, queries, file.study.training.rank)
     return facts
 
@@ -186,6 +152,22 @@ def _warn_of_limits(
             f"A worker needs about {readable_bytes(memory)}, and is restarted near its limit of "
             f"{readable_bytes(cluster.worker_memory)}. Raise memory."
         )
+
+
+def _snapshots_size(sample: Snapshots, count: int) -> str:
+    """The bytes and files of `count` snapshots like these. A group of snapshots shares files."""
+    stored_groups = -(-len(sample) // sample.arrays.group)
+    group = group_size(sample.origin, sample.layout, count)
+    groups = -(-count // group)
+    chunks: list[int] = []
+    others: list[int] = []
+    for root, _, names in os.walk(sample.store):
+        for name in names:
+            is_chunk = os.path.basename(root) in sample.arrays.stored and name != "zarr.json"
+            (chunks if is_chunk else others).append(os.path.getsize(os.path.join(root, name)))
+    size = sum(others) + groups * group * (sum(chunks) / stored_groups / sample.arrays.group)
+    files = len(others) + groups * (len(chunks) / stored_groups)
+    return f"{readable_bytes(size)} in {files:,.0f} files"
 
 
 def _results_size(file: StudyFile, training: Training, queries: Queries, known: int | None) -> str:

@@ -73,7 +73,10 @@ def error_by_rank(
     >>> ax = od.plots.error_by_rank(od.fit(snapshots, rank=2), methods=["galerkin"])
     """
     labelled: Mapping[str, Any] = models if isinstance(models, Mapping) and models else {"": models}
-    ranks = _listed(ranks)
+    if ranks is not None:
+        if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
+            raise InputError(f"ranks must list some ranks, as in range(1, 9), not {ranks!r}.")
+        ranks = sorted({positive_integer(rank, "Each rank") for rank in ranks})
     plans = [_plan(model, methods, ranks, len(labelled)) for model in labelled.values()]
     found = {}
     for label, (model, names, chosen) in zip(labelled, plans, strict=True):
@@ -82,14 +85,6 @@ def error_by_rank(
         found[label] = chosen, model.errors_by_rank(chosen, names, snapshots)
     quantity = "held-out error" if snapshots is None else "error on the test snapshots"
     return _draw_curves(axes(ax), found, f"mean {quantity}")
-
-
-def _listed(ranks: object) -> list[int] | None:
-    if ranks is None:
-        return None
-    if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
-        raise InputError(f"ranks must list some ranks, as in range(1, 9), not {ranks!r}.")
-    return sorted({positive_integer(rank, "Each rank") for rank in ranks})
 
 
 def _plan(

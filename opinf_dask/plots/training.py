@@ -19,6 +19,7 @@ from opinf_dask.plots.axes import (
     RED,
     axes,
     axis_label,
+    describe,
     error_axis,
     legend,
     literal,
@@ -248,8 +249,8 @@ def _parallel(ax: Axes, parameters: Parameters, solved: Array, failed: Array) ->
     for place, (name, p) in enumerate(parameters.items()):
         ax.text(place, -0.03, f"{p.low:.3g}", ha="center", va="top", fontsize="small")
         ax.text(place, 1.03, f"{p.high:.3g}", ha="center", va="bottom", fontsize="small")
-        units = "" if p.units in (None, "1") else f" [{p.units}]"
-        labels.append(wrapped(name + units + " (log)" * (p.scale == "log"), 60 // len(places)))
+        label = describe(name, {"units": p.units}) + " (log)" * (p.scale == "log")
+        labels.append(wrapped(label, 60 // len(places)))
     ax.set_xticks(places, labels, fontsize="small")
     ax.set_yticks([])
     ax.margins(0.08, 0.12)

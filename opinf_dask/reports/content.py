@@ -7,7 +7,7 @@ import cmath
 import io
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import xarray as xr
@@ -68,17 +68,21 @@ class Section:
     tiles: list[Tile] = field(default_factory=list)
 
 
-def facts(caption: str, entries: dict[str, str]) -> Table:
+def facts(entries: dict[str, str]) -> Table:
     """A table of names and their values."""
-    return Table(caption, [], [[name, value] for name, value in entries.items()], (0, 1))
+    return Table("", [], [[name, value] for name, value in entries.items()], (0, 1))
+
+
+def is_of_another_model(attrs: Mapping[str, object], model: Model) -> bool:
+    """Whether a Dataset's attributes name another model as its source."""
+    return attrs.get("source_hash", attrs.get("model_hash")) not in (None, model.fingerprint)
 
 
 def check_origin(section: Section, model: Model, dataset: xr.Dataset, what: str) -> None:
     """Raise an alert if a Dataset was computed with another model. Name its emulator, if any."""
-    attrs, own = dataset.attrs, model.fingerprint
-    if "emulator" in attrs:
-        section.tables.append(facts("", {"emulator": attrs["emulator"]}))
-    if attrs.get("source_hash", attrs.get("model_hash", own)) != own:
+    if "emulator" in dataset.attrs:
+        section.tables.append(facts({"emulator": dataset.attrs["emulator"]}))
+    if is_of_another_model(dataset.attrs, model):
         text = "The errors in this report say nothing about it. Compute it again."
         section.alerts.append(Alert(f"{what} comes from another model", text))
 

@@ -213,7 +213,7 @@ def _exceedance(part: Section, _: str, study: xr.Dataset) -> None:
         entries["solved at full order"] = (
             f"{solved:,}, of which {int(study['overturned']):,} changed sides"
         )
-    part.tables.append(facts("", entries))
+    part.tables.append(facts(entries))
 
 
 def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
@@ -241,4 +241,4 @@ def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
         if not study["confirmed"]:
             text = f"The model gives {quantity(study['value'])}. The full solve: {exact}."
             part.alerts.append(Alert(f"A full solve does not confirm “{title}”", text))
-    part.tables.append(facts("", entries))
+    part.tables.append(facts(entries))

@@ -56,7 +56,7 @@ def section(model: Model, results: xr.Dataset) -> Section:
     grid = f", a grid of {' × '.join(f'{n:,}' for n in status.shape)}" * (status.ndim > 1)
     entries = {"points": f"{status.size:,}{grid}"} | _statuses(part, model, found, status.size)
     entries |= _estimates(part, found, f"{limit:g}" if model.history is None else "the tolerance")
-    part.tables.append(facts("", entries))
+    part.tables.append(facts(entries))
     if counts:
         rows = [_output(part, model, results, name, found) for name in counts]
         header = ["name", "meaning", "largest estimated error", "no correct digit at"]

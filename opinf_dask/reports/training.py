@@ -53,7 +53,7 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
         section.tiles.append(Tile(model.method, "each point is solved in full"))
     if snapshots is not None:
         entries |= _solves(model, snapshots)
-    section.tables.append(facts("", entries))
+    section.tables.append(facts(entries))
     rows = []
     for name, p in model.parameters.items():
         span = "any" if p.low is None else f"{p.low:.4g} to {p.high:.4g}"

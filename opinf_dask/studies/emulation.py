@@ -36,7 +36,7 @@ def make_emulator(session: Session, file: StudyFile, queries: Queries, model: Mo
         session.invalidate([EVALUATIONS] * (EVALUATIONS in products))
         return model
     key = tokenize(model.fingerprint, list(outputs), queries.setting.outputs_key())
-    if session.has(EVALUATIONS) and not session.is_keyed(EVALUATIONS, key):
+    if session.find(EVALUATIONS) is not None and not session.is_keyed(EVALUATIONS, key):
         session.folder.remove(EVALUATIONS)
     session.expect({EVALUATIONS: key}, ())
     with session.making(EVALUATIONS, "emulation"):

@@ -7,6 +7,7 @@ from typing import TypeVar
 from opinf_dask.errors import StoreError, require
 from opinf_dask.models.kinds import load_model
 from opinf_dask.models.model import Model
+from opinf_dask.reports.content import is_of_another_model
 from opinf_dask.reports.verdicts import REPORTED
 from opinf_dask.snapshots.snapshots import open_snapshots
 from opinf_dask.studies.datasets import load_dataset
@@ -54,11 +55,7 @@ def write_folder_report(
         except StoreError as error:
             notes.append(f"Left out: {error}")
             return None
-        attrs = getattr(found, "attrs", {})
-        if attrs.get("source_hash", attrs.get("model_hash")) not in (
-            None,
-            model.source.fingerprint,
-        ):
+        if is_of_another_model(getattr(found, "attrs", {}), model.source):
             notes.append(f"Left out: {folder / name} comes from another model.")
             return None
         return found

@@ -107,7 +107,7 @@ class Session:
     def require_replaceable(self, names: Iterable[str], files: list[str]) -> None:
         """Refuse to write stores and files over anything that no run has made."""
         for name in names:
-            self._find(name)
+            self.find(name)
         self.files.admit(files)
 
     def is_keyed(self, name: str, key: str) -> bool:
@@ -128,21 +128,20 @@ class Session:
             if name in self.record.products:
                 self.record.products[name].current = False
                 self.folder.save(self.record)
-            if (root := self._find(name)) is not None and root.attrs.get("complete"):
+            if (root := self.find(name)) is not None and root.attrs.get("complete"):
                 with stores.writing(self.folder / name):
                     root.attrs["complete"] = 0
 
-    def has(self, name: str) -> bool:
-        """Whether a store is there. Anything else in its place is refused."""
-        return self._find(name) is not None
-
     def attributes(self, name: str) -> dict[str, Json]:
         """The root attributes of a store, if it is there and finished."""
-        root = self._find(name)
+        root = self.find(name)
         return dict(root.attrs) if root is not None and root.attrs.get("complete") else {}
 
-    def _find(self, name: str) -> zarr.Group | None:
-        """The root of a store that can be made again. One of ours that is unreadable is removed."""
+    def find(self, name: str) -> zarr.Group | None:
+        """The root of a store, if it is there. Anything else in its place is refused.
+
+        One of ours that is unreadable is removed, since it can be made again.
+        """
         try:
             return _FORMATS.get(name, datasets.FORMAT).find(self.folder / name, write=True)
         except OpInfError as error:

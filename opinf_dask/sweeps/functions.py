@@ -26,12 +26,12 @@ _KEPT_CALLS, _KEPT_BYTES = 1100, 2**26
 _CONTAINERS = (list, tuple, dict, set, frozenset, str, bytes, int, float, bool, type(None))
 
 
-class _Walk(pickle.Pickler):
+class _FunctionFinder(pickle.Pickler):
     """Pickles this package's objects in memory, and sets aside all others that they hold."""
 
     def __init__(self, holder: object) -> None:
-        self._file = io.BytesIO()
-        super().__init__(self._file)
+        self.file = io.BytesIO()
+        super().__init__(self.file)
         self.held: dict[int, object] = {}
         self.functions: dict[int, Function] = {}
         self.dump(holder)
@@ -49,21 +49,19 @@ class _Walk(pickle.Pickler):
             self.functions[id(item)] = item
         return id(item)
 
-    def rebuilt(self, replacements: dict[int, Function]) -> object:
-        """A copy of the holder that shares its arrays, with other functions by their ids."""
-        held = self.held | replacements
-
-        class Loader(pickle.Unpickler):
-            def persistent_load(self, key: int) -> object:
-                return held[key]
-
-        return Loader(io.BytesIO(self._file.getvalue())).load()
-
 
 def _replaced(holder: T, replace: Callable[[Function], Function]) -> T:
-    walk = _Walk(holder)
-    new = {key: replace(function) for key, function in walk.functions.items()}
-    return cast(T, walk.rebuilt(new)) if new else holder
+    """A copy of the holder that shares its arrays, with each function replaced."""
+    finder = _FunctionFinder(holder)
+    if not finder.functions:
+        return holder
+    held = finder.held | {key: replace(function) for key, function in finder.functions.items()}
+
+    class Loader(pickle.Unpickler):
+        def persistent_load(self, key: int) -> object:
+            return held[key]
+
+    return cast(T, Loader(io.BytesIO(finder.file.getvalue())).load())
 
 
 def as_they_are_now(holder: T) -> T:
@@ -119,4 +117,4 @@ def remembering(holder: T) -> T:
 
 def code_digests(holder: object) -> list[str]:
     """A hash of each function's code, constants, closure and globals."""
-    return sorted(set(map(digest, _Walk(holder).functions.values())))
+    return sorted(set(map(digest, _FunctionFinder(holder).functions.values())))

@@ -82,8 +82,8 @@ class TableFile(TextFile):
 
 
 def _rows(given: object) -> object:
-    given = given if isinstance(given, list) else [given]
-    return given if any(isinstance(row, list) for row in given) else [given]
+    rows = listed(given)
+    return rows if any(isinstance(row, list) for row in rows) else [rows]
 
 
 def _real_parts(text: str) -> list[str]:
