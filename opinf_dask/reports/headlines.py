@@ -77,7 +77,7 @@ def _exceedance(study: xr.Dataset, output: str) -> str:
     return line + f"; {int(study.get('unstable', 0)):,} unstable samples exceed" * bool(exceed)
 
 
-def held_by(study: xr.Dataset) -> list[str]:
+def active_constraints(study: xr.Dataset) -> list[str]:
     """What keeps an extremum from going further, beside the ranges."""
     held = ["the stability border"] * int(study.get("on_border", 0))
     if "active" not in study:
@@ -91,7 +91,7 @@ def _extremum(study: xr.Dataset, output: str) -> str:
     if study["value"] == float("inf"):
         return f"{start} is unbounded: the system is unstable at {place}"
     line = f"{start} = {quantity(study['value'])} at {place}"
-    if held := held_by(study):
+    if held := active_constraints(study):
         line += f", limited by {' and '.join(held)}"
     line += f", model error {error(float(study['surrogate_error']))}"
     if "confirmed" in study:

@@ -36,7 +36,7 @@ from opinf_dask.reports.content import (
     share,
     with_error,
 )
-from opinf_dask.reports.headlines import held_by
+from opinf_dask.reports.headlines import active_constraints
 from opinf_dask.reports.nominal import convention
 from opinf_dask.reports.verdicts import remedy
 from opinf_dask.statistics.accounts import NEGLIGIBLE, UNBOUNDED
@@ -228,7 +228,7 @@ def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
         entries["fixed"] = fixed
     for i, limit in enumerate(study["constraint"].values if "active" in study else ()):
         entries[f"subject to {limit}"] = number(float(study["constraint_value"][i]))
-    if held := held_by(study):
+    if held := active_constraints(study):
         entries["limited by"] = " and ".join(held)
     if np.isinf(study["value"]):
         text = f"The output grows without limit toward instability, as at {entries['at']}."

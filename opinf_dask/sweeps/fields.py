@@ -83,7 +83,7 @@ def _values(functional: OutputFunctional, answers: Answers) -> Array:
 
 
 def _errors(functional: OutputFunctional, answers: Answers) -> Array:
-    """They come with the values, which are kept for `_values`."""
+    """An output's errors. Its values are computed with them, and are cached for `_values`."""
     values, errors = functional.assess(answers)
     answers.memo.get((functional.evaluator.key, "values"), lambda: values)
     return errors

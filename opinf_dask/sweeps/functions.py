@@ -64,10 +64,10 @@ def _replaced(holder: T, replace: Callable[[Function], Function]) -> T:
     return cast(T, Loader(io.BytesIO(finder.file.getvalue())).load())
 
 
-def as_they_are_now(holder: T) -> T:
+def with_frozen_functions(holder: T) -> T:
     """A copy whose functions keep the values that their closures and globals have now.
 
-    They are also `remembering`.
+    They are also `memoized`.
     """
     seen: dict[int, object] = {}
 
@@ -82,11 +82,11 @@ def as_they_are_now(holder: T) -> T:
                 return function
         return cast(Function, new)
 
-    return _replaced(holder, lambda function: _Remembering(freeze(function)))
+    return _replaced(holder, lambda function: _Memoized(freeze(function)))
 
 
-class _Remembering:
-    """A function that keeps its first small results, or its last large ones. It travels empty."""
+class _Memoized:
+    """A function that caches its first small results or last large ones. It is pickled empty."""
 
     def __init__(self, function: Function) -> None:
         update_wrapper(self, function, updated=())
@@ -107,12 +107,12 @@ class _Remembering:
         return result
 
     def __reduce__(self) -> tuple[type, tuple[Function]]:
-        return _Remembering, (self._function,)
+        return _Memoized, (self._function,)
 
 
-def remembering(holder: T) -> T:
+def memoized(holder: T) -> T:
     """A copy whose functions are seldom called twice at one point."""
-    return _replaced(holder, _Remembering)
+    return _replaced(holder, _Memoized)
 
 
 def code_digests(holder: object) -> list[str]:

@@ -45,7 +45,7 @@ def content_hash(
 
 
 def _probes(solver: OnlineSolver, found: dict[str, Field], rows: Array) -> dict[str, list[float]]:
-    """Each variable at a few points, by which changed outputs and changed snapshots are told."""
+    """Checksums of each variable at a few points, to detect changed outputs or snapshots."""
     rows, skipped = rows[: block_points(solver.cost)], ("status", "error_estimate", "residual")
     groups: dict[int, dict[str, Field]] = {}
     for name, field in found.items():

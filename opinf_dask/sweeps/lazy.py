@@ -80,7 +80,7 @@ def _tiles_per_block(layout: Layout, tile: Mapping[Hashable, int], group: Collec
     room = min(
         chunk // max(*widths, 1), worker_memory() // 4 // (sum(widths) + layout.streamed_bytes)
     )
-    # A user's operations add a task or two for each block, so it is twice as long as a stored one.
+    # A user's operations add a task or two to each block, so aim at twice a stored block's time.
     most = Sizing.now().count(tiles, TILE_SECONDS / 2)
     return max(1, min(tiles // fewest, most, room // points))
 

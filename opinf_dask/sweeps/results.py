@@ -37,7 +37,7 @@ from opinf_dask.sweeps.blocks import (
     within,
 )
 from opinf_dask.sweeps.fields import Field, evaluate
-from opinf_dask.sweeps.functions import remembering
+from opinf_dask.sweeps.functions import memoized
 
 FORMAT = stores.Format("results", 1)
 
@@ -126,7 +126,7 @@ def write_results(
     """Write a sweep, or what is missing of it, and reopen it. See `sweep`."""
     location = stores.locate(store)
     given = [] if model.problem is None else model.problem.coefficients
-    solver, found, given = remembering((model.solver.for_points(layout.size), found, given))
+    solver, found, given = memoized((model.solver.for_points(layout.size), found, given))
     cost = max(solver.cost, *(field.cost for field in found.values()))
     tile = layout.chunks(block_points(cost))
     width = sum(field.width for field in found.values()) + 8 * len(layout.variables)

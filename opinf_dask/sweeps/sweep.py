@@ -16,7 +16,7 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.storage.stores import StoreLike
 from opinf_dask.sweeps.blocks import Layout
 from opinf_dask.sweeps.fields import PARAMETER, bind_outputs, fields, own_axes, with_gradients
-from opinf_dask.sweeps.functions import as_they_are_now
+from opinf_dask.sweeps.functions import with_frozen_functions
 from opinf_dask.sweeps.identity import code_record
 from opinf_dask.sweeps.lazy import lazy_variables
 from opinf_dask.sweeps.results import write_results
@@ -101,5 +101,5 @@ def sweep(
     if store is not None:
         code = code_record(model, named_outputs(outputs))
         return write_results(model, layout, found, coords, code, store, overwrite, progress)
-    solver, found = as_they_are_now((model.solver.for_points(layout.size), found))
+    solver, found = with_frozen_functions((model.solver.for_points(layout.size), found))
     return xr.Dataset(lazy_variables(solver, layout, found), coords, model.provenance)
