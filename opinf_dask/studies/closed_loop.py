@@ -11,10 +11,11 @@ from opinf_dask.clusters.execution import compute
 from opinf_dask.common.status import MISSING, UNSTABLE
 from opinf_dask.outputs import Gain, Output, StabilityMargin, Trace
 from opinf_dask.outputs.span import Subject
-from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.problem import Problem
 from opinf_dask.studies.plan import StudyFile
-from opinf_dask.studies.spec.output_tables import output_sizes
+from opinf_dask.studies.spec.document import Document
+from opinf_dask.studies.spec.output_tables import read_outputs
+from opinf_dask.studies.spec.schema import ClosedLoopTable
 from opinf_dask.sweeps.sweep import sweep
 
 KEY = "closed_loop"
@@ -24,7 +25,8 @@ KEY = "closed_loop"
 class ClosedLoop:
     """The `plant` as a Riccati problem, and its `gain`: a matrix, or the name of an output."""
 
-    file: StudyFile
+    table: ClosedLoopTable
+    document: Document
     plant: Problem
     gain: object
     outputs: dict[str, Output]
@@ -53,26 +55,19 @@ class ClosedLoop:
             raise document.error((KEY,), message)
         with document.at(KEY):
             loop = plant.closed_loop(tried)
-        outputs = {
-            name: output.build(builder, name, loop.parameters, loop.n)
-            for name, output in table.outputs.items()
-        } or {"margin": StabilityMargin(), "trace": Trace()}
-        output_sizes(document, outputs, Subject(loop.shape, loop.parameters, loop))
-        found = cls(file, plant, gain, outputs)
-        found.points(loop.parameters)
-        return found
-
-    def points(self, domain: Parameters) -> xr.Dataset:
-        """Those of the table."""
-        assert self.file.study.closed_loop is not None
-        return self.file.study.closed_loop.points(domain, self.file.document, KEY)
+        subject = Subject(loop.shape, loop.parameters, loop)
+        default = {"margin": StabilityMargin(), "trace": Trace()}
+        outputs, _ = read_outputs(builder, table.outputs, (KEY, "outputs"), subject, default)
+        table.points(loop.parameters, document, KEY)  # only to check them
+        return cls(table, document, plant, gain, outputs)
 
     def run(self, design: xr.Dataset, store: str) -> xr.Dataset:
         """Sweep the loop, given the results of ``[sweep]``."""
         loop = self.plant.closed_loop(
             design[self.gain] if isinstance(self.gain, str) else self.gain
         )
-        return sweep(loop, self.points(loop.parameters), self.outputs, store, overwrite=True)
+        points = self.table.points(loop.parameters, self.document, KEY)
+        return sweep(loop, points, self.outputs, store, overwrite=True)
 
     def headlines(self, results: xr.Dataset) -> str:
         """How many loops are unstable, and the range of each output that is a number."""

@@ -8,9 +8,7 @@ import xarray as xr
 
 from opinf_dask.common.checks import one_of
 from opinf_dask.errors import InputError, warn
-from opinf_dask.files.export import (
-    require_exportable,
-)
+from opinf_dask.files.export import require_exportable
 from opinf_dask.outputs.kinds import Norm, Trace
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import Factor, PoleError, factors_of
@@ -25,7 +23,7 @@ from opinf_dask.studies.plan import StudyFile
 from opinf_dask.studies.spec.analyses import Analysis, Setting
 from opinf_dask.studies.spec.distributions import Uncertainty
 from opinf_dask.studies.spec.document import Keys
-from opinf_dask.studies.spec.output_tables import output_sizes
+from opinf_dask.studies.spec.output_tables import read_outputs
 from opinf_dask.studies.spec.point_tables import Axis, extent, point_count
 
 # A sweep that names no points is a grid for one or two parameters, and otherwise a sample.
@@ -48,11 +46,8 @@ class Queries:
         """Read them for a model of `subject`. An `exact` one has no ranges to leave."""
         domain, problem = subject.parameters, subject.problem
         study, document = file.study, file.document
-        outputs = {
-            name: table.build(file.builder, name, domain, subject.shape[-1])
-            for name, table in study.outputs.items()
-        } or {"trace": Trace(), "norm": Norm()}
-        sizes = output_sizes(document, outputs, subject)
+        default = {"trace": Trace(), "norm": Norm()}
+        outputs, sizes = read_outputs(file.builder, study.outputs, ("outputs",), subject, default)
         uncertainty = Uncertainty.of(study.distributions, study.correlation, domain, document)
         setting = Setting(outputs, sizes, uncertainty, problem, domain, not exact)
 

@@ -397,3 +397,20 @@ def test_a_question_about_a_file_is_answered_in_the_study(tmp_path):
     training, questions = read(tmp_path, text + "{ file = 'p.csv', max_rows = 2 }")
     assert questions.points["mu"].values.tolist() == [1, 2]
     np.testing.assert_allclose(training.problem.solve(mu=1), exact(1))
+
+
+@pytest.mark.parametrize(
+    ("output", "place"),
+    [
+        ('cost = { kind = "Trace", weight = "absent.mtx" }', "cost.weight"),
+        ('status = "Trace"', "status"),
+    ],
+)
+def test_a_mistake_in_an_output_of_the_closed_loop_names_its_own_line(tmp_path, output, place):
+    text = (
+        '[parameters]\nmu = [0.5, 2]\n[problem]\nequation = "riccati"\nA = [["-mu"]]\n'
+        'B = 1\nQ = 1\n[outputs]\ncost = "Trace"\n'
+        f"[closed_loop]\ngain = 1\ngrid = {{ mu = [1, 2] }}\n[closed_loop.outputs]\n{output}\n"
+    )
+    with pytest.raises(od.InputError, match=rf"line 14 \(closed_loop\.outputs\.{place}\)"):
+        read(tmp_path, text)

@@ -11,8 +11,8 @@ from opinf_dask import outputs
 from opinf_dask.errors import InputError
 from opinf_dask.outputs.base import named_outputs, shape_of
 from opinf_dask.outputs.span import Subject
-from opinf_dask.parameters.parameters import RESERVED, Parameters
-from opinf_dask.studies.spec.document import Document
+from opinf_dask.parameters.parameters import RESERVED
+from opinf_dask.studies.spec.document import Keys
 from opinf_dask.studies.spec.equations import Builder
 from opinf_dask.studies.spec.sources import Terms
 from opinf_dask.studies.spec.values import Function, Label, Number, Table, choice, listed
@@ -57,14 +57,16 @@ class _Output(Table):
                 )
         return self
 
-    def build(self, builder: Builder, name: str, parameters: Parameters, n: int) -> outputs.Output:
+    def build(self, builder: Builder, keys: Keys, subject: Subject) -> outputs.Output:
         """The output, with its matrices read."""
         arguments = self.chosen(*(self.model_fields_set - {"kind"}))
+        n = subject.shape[-1]
         for key, value in arguments.items():
-            with builder.document.at("outputs", name, key):
+            with builder.document.at(*keys, key):
                 if isinstance(value, dict):
-                    keys = ("outputs", name, key)
-                    arguments[key] = builder.reader.terms(value, keys, parameters, n)
+                    arguments[key] = builder.reader.terms(
+                        value, (*keys, key), subject.parameters, n
+                    )
                 elif key == "function":
                     arguments[key] = builder.code.function(value)
         if isinstance(v := arguments.get("v"), dict) and list(v) == ["1"]:
@@ -89,15 +91,20 @@ def is_function(output: outputs.Output) -> bool:
     return any(callable(getattr(output, field.name)) for field in dataclasses.fields(output))
 
 
-def output_sizes(
-    document: Document, named: Mapping[str, outputs.Output], subject: Subject
-) -> dict[str, int]:
-    """Check each output on a stand-in for the solution, and count its numbers per point."""
-    sizes = {}
+def read_outputs(
+    builder: Builder,
+    tables: Mapping[str, OutputTable],
+    keys: Keys,
+    subject: Subject,
+    default: dict[str, outputs.Output],
+) -> tuple[dict[str, outputs.Output], dict[str, int]]:
+    """The outputs at `keys`, and their numbers per point. Each is checked on a stand-in for X."""
+    named = {name: table.build(builder, (*keys, name), subject) for name, table in tables.items()}
+    named, sizes = named or default, {}
     for name, output in named.items():
-        with document.at("outputs", name):
+        with builder.document.at(*keys, name):
             named_outputs({name: output})
             if name in RESERVED or name in subject.parameters:
                 raise InputError("The results use this name already. Rename the output.")
             sizes[name] = int(np.prod(shape_of(output, subject) or ()))
-    return sizes
+    return named, sizes
