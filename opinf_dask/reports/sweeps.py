@@ -113,7 +113,8 @@ def _pictures(
     axes: dict[str, Any] = dict(zip("xy", shown, strict=False))
     own = own_dims(source, name)
     what = "The estimated error of X" if name == "error_estimate" else f"The output “{name}”"
-    if are_poles := source[name].dtype.kind == "c" and any("pole" in str(d) for d in own):
+    has_pole_axis = any(str(dim).startswith(("pole", f"{name}_pole")) for dim in own)
+    if are_poles := source[name].dtype.kind == "c" and has_pole_axis:
         yield picture(f"The poles “{name}” as {shown[0]} varies.", poles, source, name, shown[0])
     if entry_count(source, name) == 1 or are_poles:
         yield picture(f"{what} {over}.", plot, source, name, **axes)

@@ -360,3 +360,10 @@ def test_only_poles_are_drawn_as_poles(report):
     page = report(model=as_model(problem), results=od.sweep(problem, od.grid(k=[1, 2, 3]), asked))
     drawn = [caption for caption in page.images if caption.startswith("The poles")]
     assert drawn == ["The poles “roots” as k varies."]
+
+
+def test_poles_are_drawn_if_another_output_has_the_name_of_their_axis(report):
+    problem = od.Lyapunov([["-k", 1], [0, -2]], Q=np.eye(2))
+    asked = {"pole": od.outputs.StabilityMargin(), "roots": od.outputs.Poles()}
+    page = report(model=as_model(problem), results=od.sweep(problem, od.grid(k=[1, 2, 3]), asked))
+    assert "The poles “roots” as k varies." in page.images
