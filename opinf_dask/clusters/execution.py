@@ -7,6 +7,7 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
@@ -148,8 +149,6 @@ def _on_threads(
     finished: Callable[[int, T], None],
     threads: int | None,
 ) -> None:
-    from concurrent.futures import ThreadPoolExecutor
-
     def after_task(key: Key, result: T, *_: object) -> None:
         if key in keys:
             finished(keys[key], result)

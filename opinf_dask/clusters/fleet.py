@@ -15,7 +15,6 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
 
 import psutil
 from distributed import Scheduler
@@ -28,31 +27,16 @@ from opinf_dask.errors import ClusterError, warn
 logger = logging.getLogger(__name__)
 
 
-class Launcher(Protocol):
-    """A way to run worker jobs, which it knows by name."""
-
-    def launch(self, name: str) -> None:
-        """Start or queue a job."""
-
-    def ended(self, names: Collection[str]) -> set[str]:
-        """Those of the jobs that are known to be over."""
-
-    def cancel(self, names: Collection[str]) -> None:
-        """End the jobs, whatever their state, and forget them."""
-
-    def delay(self) -> str:
-        """A sentence on what keeps jobs from starting, if that is known."""
-
-
 @dataclass
 class Processes:
-    """Worker jobs as children of this process: local workers, or one ``srun``."""
+    """Worker jobs, known by name, as children of this process: local workers, or one ``srun``."""
 
     command: Callable[[str], list[str]]
     logs: Path
     _children: dict[str, subprocess.Popen[bytes]] = field(default_factory=dict)
 
     def launch(self, name: str) -> None:
+        """Start a job."""
         command = self.command(name)
         try:
             with open(self.logs / "workers.log", "ab") as log:
@@ -69,13 +53,16 @@ class Processes:
             raise ClusterError(f"Cannot run {command[0]}: {error}.") from None
 
     def ended(self, names: Collection[str]) -> set[str]:
+        """Those of the jobs that are known to be over."""
         return {name for name in names if self._children[name].poll() is not None}
 
     def cancel(self, names: Collection[str]) -> None:
+        """End the jobs, whatever their state, and forget them."""
         for child in [self._children.pop(name) for name in names]:
             _end(child)
 
     def delay(self) -> str:
+        """A sentence on what keeps jobs from starting, which only a queue can tell."""
         return ""
 
 
@@ -102,7 +89,7 @@ def _end(child: subprocess.Popen[bytes]) -> None:
 
 @dataclass
 class QueueJobs:
-    """Worker jobs in a batch queue."""
+    """Worker jobs in a batch queue, with the methods of `Processes`."""
 
     kind: str
     script: Callable[[str], str]
@@ -167,7 +154,7 @@ class Fleet:
     The coroutines run on the scheduler's event loop, and `maintain` on one other thread.
     """
 
-    launcher: Launcher
+    launcher: Processes | QueueJobs
     size: int
     #: The seconds of silence after which a job's node is given up, if ever.
     node_timeout: float | None = None

@@ -18,12 +18,9 @@ def cleanup_stack() -> Iterator[ExitStack]:
     All but SIGINT raise ``SystemExit(128 + number)``. Handlers that the caller installed stay
     in charge, ignored signals stay ignored, and every handler is restored afterwards.
     """
-    if threading.current_thread() is not threading.main_thread():
-        with ExitStack() as stack:
-            yield stack
-        return
-
-    numbers: list[int] = [getattr(signal, name) for name in STOPS if hasattr(signal, name)]
+    # Only the main thread can set handlers.
+    names = STOPS if threading.current_thread() is threading.main_thread() else ()
+    numbers: list[int] = [getattr(signal, name) for name in names if hasattr(signal, name)]
     previous = {number: signal.getsignal(number) for number in numbers}
     previous = {n: old for n, old in previous.items() if old not in (None, signal.SIG_IGN)}
     deferred: list[int] = []

@@ -38,14 +38,10 @@ class Sizing:
         """The time of a task in a large job."""
         return max(_LEAST_SECONDS, _SECONDS_PER_WORKER * self.workers)
 
-    @property
-    def tasks(self) -> int:
-        """The fewest tasks of a job that has so many items."""
-        return max(_FEWEST_TASKS, _TASKS_PER_WORKER * self.workers)
-
     def count(self, items: int, seconds: float) -> int:
         """The most items in a task, out of `items` that take about `seconds` each."""
-        return max(1, min(items // self.tasks, int(self.seconds / seconds)))
+        fewest = max(_FEWEST_TASKS, _TASKS_PER_WORKER * self.workers)
+        return max(1, min(items // fewest, int(self.seconds / seconds)))
 
     def split(self, items: Sequence[T], seconds: float) -> list[Sequence[T]]:
         """The items in runs, one for each task, in rounds of one task for each worker.

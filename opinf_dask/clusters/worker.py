@@ -130,7 +130,7 @@ async def beat(lifeline: Comm, node_timeout: float) -> None:
             await asyncio.sleep(pause)
 
 
-async def _serve(plan: Plan, name: str, scratch: str) -> bool:
+async def _serve(plan: Plan, name: str, scratch: str, stops: list[int]) -> bool:
     """Run the workers, and return whether they ended because the scheduler was lost."""
     security = Security(require_encryption=bool(plan.tls_files), **plan.tls_files)
     lifeline = await connect(plan.address, **security.get_connection_args("worker"))
@@ -163,7 +163,6 @@ async def _serve(plan: Plan, name: str, scratch: str) -> bool:
     working = asyncio.create_task(_supervise(plan, nannies, lifeline))
     dropped = asyncio.create_task(lifeline.read())
     loop = asyncio.get_running_loop()
-    stops = [getattr(signal, name) for name in plan.stop_signals if hasattr(signal, name)]
     for number in stops:  # the loop's own add_signal_handler is for Unix only
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(dropped.cancel))
     await asyncio.wait([working, dropped], return_when=asyncio.FIRST_COMPLETED)
@@ -218,17 +217,17 @@ def main(plan_file: str, name: str) -> None:
     if plan.memory is None:
         dask.config.set({"distributed.worker.memory.terminate": False})
 
+    stops = [getattr(signal, stop) for stop in plan.stop_signals if hasattr(signal, stop)]
     parent = plan.scratch and os.path.expandvars(plan.scratch)
     if parent:
         os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(
         prefix="opinf-dask-", dir=parent, ignore_cleanup_errors=True
     ) as scratch:
-        lost = asyncio_run(_serve(plan, name, scratch), loop_factory=get_loop_factory())
+        lost = asyncio_run(_serve(plan, name, scratch, stops), loop_factory=get_loop_factory())
     if lost and plan.rejoin_within:
-        for stop in plan.stop_signals:
-            if hasattr(signal, stop):
-                signal.signal(getattr(signal, stop), signal.SIG_DFL)
+        for number in stops:
+            signal.signal(number, signal.SIG_DFL)
         if _scheduler_returns(plan.address, plan.rejoin_within):
             os.execv(sys.executable, sys.orig_argv)
 
