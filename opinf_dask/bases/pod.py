@@ -64,8 +64,7 @@ def pod(
     2
     """
     one_of(kind, KINDS, "kind of basis")
-    stored = isinstance(snapshots, Snapshots)
-    matrix = None if stored else _tall(snapshots)
+    matrix = None if isinstance(snapshots, Snapshots) else _tall(snapshots)
     rank = check_size(rank, energy, len(snapshots) if matrix is None else matrix.shape[1])
 
     def rank_of(R: Array) -> int:

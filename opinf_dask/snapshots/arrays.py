@@ -15,7 +15,7 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.problems.solution import Solution, definiteness
 from opinf_dask.snapshots.encoding import Encoding, balanced_parts, eigenpairs
 from opinf_dask.storage.filesystems import writing
-from opinf_dask.storage.stores import DamageError, Stored, create_array, member, reading
+from opinf_dask.storage.stores import DamageError, Stored, create_array, even_split, member, reading
 
 PENDING, SOLVED, FAILED = 0, 1, 2
 REPAIR = "Run solve_snapshots, import_snapshots, train or the study again to repair it."
@@ -57,11 +57,11 @@ def create_arrays(
     if layout == "dense":
         # A block of rows across all samples, which one task of the POD holds, is about 64 MB.
         length = Encoding(shape).length
-        rows = _even_split(length, max(8_000_000 // max(expected, 64), 4096))
+        rows = even_split(length, max(8_000_000 // max(expected, 64), 4096))
         create_array(root, "vectors", ("sample", "entry"), (0, length), (group, rows))
     else:
         n = shape[-1]
-        chunks = (1, 16 if n > 8192 else 32, _even_split(n, 250_000))
+        chunks = (1, 16 if n > 8192 else 32, even_split(n, 250_000))
         create_array(root, "eigenvectors", ("sample", "column", "row"), (0, 0, n), chunks)
         create_array(root, "eigenvalues", ("sample", "column"), (0, 0), (1, 256))
 
@@ -70,10 +70,6 @@ def sample_arrays(root: zarr.Group) -> dict[str, Stored]:
     """The arrays that have a row for each sample: the records, the notes, then the solutions."""
     data = ["vectors"] if root.attrs["layout"] == "dense" else ["eigenvectors", "eigenvalues"]
     return {name: member(root, name) for name in ("record", "note", *data)}
-
-
-def _even_split(length: int, most: int) -> int:
-    return -(-length // -(-length // most))
 
 
 @dataclass(frozen=True)

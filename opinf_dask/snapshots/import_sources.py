@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from pathlib import Path
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -36,11 +36,7 @@ def solution_items(solutions: Any, points: xr.Dataset) -> list[Any]:
         return list(_point_major(solutions))
     stack = _point_major(da.asarray(solutions))
     single = stack.rechunk((1, *stack.shape[1:]))
-    return list(single.map_blocks(_only, meta=single._meta).to_delayed().ravel())
-
-
-def _only(block: Any) -> Any:
-    return block[0]
+    return list(single.map_blocks(itemgetter(0), meta=single._meta).to_delayed().ravel())
 
 
 def _item(solution: Any) -> Any:
@@ -53,9 +49,9 @@ def _item(solution: Any) -> Any:
 
 def _absolute(source: str | os.PathLike[str]) -> str:
     path, selector = split_source(source)
-    if not Path(path).is_file():
+    if not path.is_file():
         raise InputError(f"The file {path} does not exist. Check the path.")
-    return str(Path(path).absolute()) + (f":{selector}" if selector else "")
+    return str(path.absolute()) + (f":{selector}" if selector else "")
 
 
 def _read_one(source: str) -> Any:

@@ -77,11 +77,13 @@ class SnapshotStore:
                 )
         return self._arrays
 
-    def _publish(self, **attrs: Json) -> None:
-        if not self.temporary:
-            backup.publish(self.location, self.root, **attrs)
-        elif attrs:
-            self.root.update_attributes(attrs)
+    def note(self, **attrs: Json) -> None:
+        """Keep plain values in the root's attributes, and renew the copies of the metadata."""
+        with stores.writing(self.location):
+            if not self.temporary:
+                backup.publish(self.location, self.root, **attrs)
+            elif attrs:
+                self.root.update_attributes(attrs)
 
     @classmethod
     def open(cls, location: str, functions: object = None) -> SnapshotStore:
@@ -159,7 +161,7 @@ class SnapshotStore:
                 stores.write_array(self.root, name, [name], values)
             write_matrices(self.root, self.origin.matrices)
         if parameters != self.attrs["parameters"]:
-            self._publish(parameters=parameters)
+            self.note(parameters=parameters)
 
     def register(self, table: Array) -> list[int]:
         """Append the points that are new, and return the sample number of every given point."""
@@ -177,7 +179,7 @@ class SnapshotStore:
                 if array.shape[0] != count:
                     array.resize((count, *array.shape[1:]))
             # The count comes last: until then a reader sees the store as it was.
-            self._publish(count=count, format_version=FORMAT.version)
+            self.note(count=count, format_version=FORMAT.version)
         self.table, self._arrays = grown, None
         self.records += [Record()] * (count - before)
         return indices
@@ -203,12 +205,7 @@ class SnapshotStore:
             backup.discard(self.location)
             for array in narrow:
                 array.resize((array.shape[0], rank, *array.shape[2:]))
-            self._publish()
-
-    def note(self, **attrs: Json) -> None:
-        """Keep plain values in the root's attributes."""
-        with stores.writing(self.location):
-            self._publish(**attrs)
+            self.note()
 
 
 def _read_points(location: str, root: zarr.Group, count: int) -> Array:

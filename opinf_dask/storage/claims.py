@@ -137,7 +137,8 @@ def exclusive(location: str, *, inside: bool = False) -> Iterator[None]:
         folders.insert(0, f"{parent}/.{name[:200]}.claim")
     with contextlib.ExitStack() as stack:
         with writing(location):
-            stack.enter_context(_locked(location))
+            if not is_url(location):
+                _lock_folder(location, stack)
             for folder in folders:
                 claim = Claim(location, folder, uuid.uuid4().hex)
                 try:
@@ -260,18 +261,11 @@ def try_lock(descriptor: int, shared: bool = False) -> bool | None:
     return True
 
 
-@contextlib.contextmanager
-def _locked(location: str) -> Iterator[None]:
-    """The system's own lock on a folder, which older releases and other containers here obey."""
-    if not is_url(location):
-        os.makedirs(location, exist_ok=True)
-    if is_url(location) or sys.platform == "win32":
-        yield
-        return
-    handle = os.open(location, os.O_RDONLY)
-    try:
+def _lock_folder(location: str, stack: contextlib.ExitStack) -> None:
+    """Hold the system's own lock, which older releases and other containers here obey."""
+    os.makedirs(location, exist_ok=True)
+    if sys.platform != "win32":
+        handle = os.open(location, os.O_RDONLY)
+        stack.callback(os.close, handle)
         if try_lock(handle) is False:
             raise busy(location)
-        yield
-    finally:
-        os.close(handle)

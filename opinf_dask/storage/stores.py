@@ -204,6 +204,11 @@ def read_written(location: str, array: Stored, key: Any = ...) -> Array:
     return values
 
 
+def even_split(length: int, most: int) -> int:
+    """The size of the fewest equal chunks, of at most `most` entries, that cover an axis."""
+    return -(-length // -(-length // most))
+
+
 def write_array(
     group: zarr.Group,
     name: str,
@@ -216,8 +221,7 @@ def write_array(
     text = values.dtype.kind in "UOT"
     chunks, room = list[int](), 4_000_000  # entries of 8 bytes
     for size in reversed(values.shape):
-        pieces = -(-max(size, 1) // room)
-        chunks.insert(0, -(-max(size, 1) // pieces))
+        chunks.insert(0, even_split(max(size, 1), room))
         room = max(1, room // chunks[0])
     dtype = str if text else values.dtype
     array = create_array(group, name, dims, values.shape, chunks, dtype, attrs=attrs)
