@@ -37,7 +37,7 @@ class Digits:
     largest
         Its largest error at any point of status 0.
     above, below
-        How far a single number surely gets above zero, and below.
+        For a real scalar output, its largest positive and negative size less twice its error.
     """
 
     lacking: int = 0

@@ -129,8 +129,8 @@ def extremum(
         value, error = values.item(), errors.item()
         digits = digits if digits.count else digits + Digits.of(values, errors, answers.status)
         _warn_of_gaps(summary, sample.size, what, kind, functional.grows)
-    doubts = accounts.digit_attrs(model, what, digits, sample.size)
-    doubts |= {"unstable": missing.unstable} if missing.unstable else {}
+    caveats = accounts.digit_attrs(model, what, digits, sample.size)
+    caveats |= {"unstable": missing.unstable} if missing.unstable else {}
 
     def like_output(number: float, long_name: str) -> xr.Variable:
         return xr.Variable((), number, {**functional.attrs, "long_name": long_name})
@@ -148,7 +148,7 @@ def extremum(
         "outside": study.scalar(flags.outside, "points off the training points' curve"),
         **limits,
     }
-    variables["value"].attrs |= doubts
+    variables["value"].attrs |= caveats
     if full is not None:
         (exact,), _, causes = full(table, progress)
         if not (confirmed := exact == value or abs(float(exact) - value) <= error):

@@ -187,10 +187,10 @@ def propagate(
     variables = {}
     coords = {"statistic": study.labels("statistic", names)} | own_axes(bound.values())
     counters = accounts.counters(model, sampler, summary["flags"], [*named, *coords])
-    doubts = accounts.report(model, bound, summary["outputs"], sampler.samples)
+    caveats = accounts.report(model, bound, summary["outputs"], sampler.samples)
     for name, functional in bound.items():
         own = summary["outputs"][name]
-        attrs = {**functional.attrs, **doubts[name]}
+        attrs = {**functional.attrs, **caveats[name]}
         total = fold(replicates := list(own["replicates"].values()))
         found = _statistics(replicates, total, sampler.independent)
         if isinstance(matrix := functionals[name], Coordinates):

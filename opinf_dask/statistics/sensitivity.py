@@ -219,14 +219,14 @@ def sobol(
         "bound": study.labels("bound", ("low", "high")),
     } | own_axes(bound.values())
     counters = accounts.counters(model, sampler, summary["flags"], [*bound, *coords])
-    doubts = accounts.report(model, bound, summary["outputs"], sampler.samples)
+    caveats = accounts.report(model, bound, summary["outputs"], sampler.samples)
     for name, functional in bound.items():
         own = summary["outputs"][name]
         with np.errstate(all="ignore"):
             variables |= _variables(
                 name, functional, list(own["sums"].values()), inputs, confidence, model.trained
             )
-        variables[name].attrs |= doubts[name]
+        variables[name].attrs |= caveats[name]
     return xr.Dataset(variables | counters, coords, model.provenance | sampler.attrs)
 
 
@@ -241,38 +241,38 @@ def _variables(
     whole, count = sum(replicates[1:], replicates[0]), len(replicates)
     jackknife = np.array([(whole + -part).indices for part in replicates])
     quantile = stats.t.isf((1 - confidence) / 2, count - 1)
-    # A fixed parameter explains nothing, exactly.
-    indices, reach = np.zeros((2, 2, len(inputs.marginals), len(whole.centre)))
+    # The indices of a fixed parameter stay exactly 0.
+    indices, radius = np.zeros((2, 2, len(inputs.marginals), len(whole.centre)))
     indices[:, inputs.varying] = whole.indices
-    reach[:, inputs.varying] = quantile * np.sqrt((count - 1) * jackknife.var(axis=0))
+    radius[:, inputs.varying] = quantile * np.sqrt((count - 1) * jackknife.var(axis=0))
     # What varies only by rounding has no indices. The error of exact solves is rounding too,
     # but a trained model's may hide a true variation.
     noise = np.minimum(np.sqrt(whole.plain[2] / whole.count) * 2, _CONSTANT * np.abs(whole.centre))
     noise = np.maximum(0 if trained else noise, 4 * np.spacing(np.abs(whole.centre)))
     constant = ~(whole.variance > noise**2)
     indices[..., constant] = np.nan
-    doubt = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
+    error_ratio = np.where(constant, np.inf, np.sqrt(whole.plain[2] / whole.count / whole.variance))
     if constant.all():
         warn(f"The output {name!r} does not vary, so its indices are NaN.")
-    elif doubtful := np.count_nonzero(doubt[~constant] > DOUBTFUL):
+    elif doubtful := np.count_nonzero(error_ratio[~constant] > DOUBTFUL):
         advice = f" {RETRAIN}" * trained
-        where = f" in {doubtful} of its {len(doubt)} entries" if functional.dims else ""
+        where = f" in {doubtful} of its {len(error_ratio)} entries" if functional.dims else ""
         warn(
             f"The model's estimated error is over {DOUBTFUL:.0%} of the standard deviation of "
             f"{name!r}{where}, so the indices may describe that error.{advice}"
         )
     what, dims = functional.attrs["long_name"], ("order", "parameter", *functional.dims)
-    indices, reach = (a.reshape(*a.shape[:2], *functional.shape) for a in (indices, reach))
+    indices, radius = (a.reshape(*a.shape[:2], *functional.shape) for a in (indices, radius))
     return {
         name: xr.Variable(dims, indices, {"long_name": f"Sobol index of the {what}", "units": "1"}),
         f"{name}_interval": xr.Variable(
             ("bound", *dims),
-            np.array([indices - reach, indices + reach]),
+            np.array([indices - radius, indices + radius]),
             {"long_name": "confidence interval", "units": "1", "confidence": confidence},
         ),
         f"{name}_surrogate_error": xr.Variable(
             dims[2:],
-            doubt.reshape(functional.shape),
+            error_ratio.reshape(functional.shape),
             {"long_name": "estimated error over the standard deviation", "units": "1"},
         ),
     }

@@ -287,6 +287,7 @@ def _interval(
         low = stats.beta.ppf(tail, k, n - k + 1) if k else 0.0
         return low, stats.beta.isf(tail, k + 1, n - k) if k < n else 1.0
     error = standard_error(sizes, (hits / sizes)[:, None]).item()
-    # Replicates that all agree can still miss a few hits between them.
-    reach = math.hypot(stats.t.isf(tail, len(sizes) - 1) * error, math.log(tail) / n)
-    return max(k / n - reach, 0.0), min(k / n + reach, 1.0)
+    # Equal counts give a standard error of 0. The second term, as in the rule of three, keeps
+    # the interval a few samples wide.
+    radius = math.hypot(stats.t.isf(tail, len(sizes) - 1) * error, math.log(tail) / n)
+    return max(k / n - radius, 0.0), min(k / n + radius, 1.0)
