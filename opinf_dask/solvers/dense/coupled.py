@@ -68,7 +68,7 @@ def coupled_inverses(A: Sequence[Array] | Array, coupling: Array) -> Iterator[In
         with suppress(Unreliable):
             # GMRES solves a singular system for special Q, but never for a generic one.
             gmres(apply, sweep, size, generic, 1e-3 / np.sqrt(generic.size))
-            yield Inverse(partial(gmres, apply, sweep, size), "gmres", not sweep.is_stiff)
+            yield Inverse(partial(gmres, apply, sweep, size), "gmres", not any(sweep.stiff))
         # Rounding in large or fast states swamps the residual, but not its image under a sweep.
         yield Inverse(partial(by_error, sweep), "gmres")
         # Nearly singular equations stall GMRES, but if they are alike, one sweep inverts them.
@@ -114,7 +114,8 @@ class _Sweep:
     coupling: Array
     forms: list[Form]
     shifts: list[float]
-    gaps: list[float]
+    #: Which equations are so nearly singular that they take the graded solve.
+    stiff: list[bool]
 
     @classmethod
     def of(cls, A: Sequence[Array] | Array, coupling: Array, mixing: Array) -> "_Sweep":
@@ -122,22 +123,17 @@ class _Sweep:
         reduced = [next(forms(_combine(column**2, A))) for column in mixing.T]
         reach = norm(coupling - np.diag(coupling.diagonal()))
         shifts = [_regular_shift(form, mixed[i, i], reach) for i, form in enumerate(reduced)]
-        gaps = [
-            form.gap(False, shift) / (form.size or 1.0)
+        stiff = [
+            form.gap(False, shift) / (form.size or 1.0) < SHARP_GAP
             for form, shift in zip(reduced, shifts, strict=True)
         ]
-        return cls(mixing, mixed, reduced, shifts, gaps)
-
-    @property
-    def is_stiff(self) -> bool:
-        return min(self.gaps) < SHARP_GAP
+        return cls(mixing, mixed, reduced, shifts, stiff)
 
     def __call__(self, C: Array) -> Array:
         Y = np.zeros(C.shape)
         for i in reversed(range(len(C))):
             side = _combine(self.mixing[:, i], C) - _combine(self.coupling[i], Y)
-            form, shift, graded = self.forms[i], self.shifts[i], self.gaps[i] < SHARP_GAP
-            Y[i] = form.graded(side, False, shift) if graded else form.lyapunov(side, shift)
+            Y[i] = self.forms[i].lyapunov(side, self.shifts[i], graded=self.stiff[i])
         return np.stack([_combine(row, Y) for row in self.mixing])
 
 
@@ -145,4 +141,5 @@ def _regular_shift(form: Form, shift: float, reach: float) -> float:
     """πᵢᵢ, or a value within the coupling's `reach` of it if that equation alone is singular."""
     if form.gap(False, shift) >= 1e-8 * reach:
         return shift
+    # Empirical. The offsets have unrelated sizes, so that not all of them are singular too.
     return max(shift + reach * np.array([-0.1, 0.1, -0.013, 0.013]), key=partial(form.gap, False))

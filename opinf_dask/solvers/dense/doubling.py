@@ -87,7 +87,7 @@ def _cayley(A: Array, G: Array, Q: Array, shift: float) -> tuple[Array, Array, A
         M = product(M, V.T)
         if (L := _capacitance(M, product(M, Q))) is not None:
             return add_to_diagonal(W.T, 1), np.sqrt(2 * shift) * _divide(L, M), H
-    G = symmetric_product(VG, W)
+    G = symmetric_product(VG, W)  # before the next line overwrites W
     return add_to_diagonal(W.T, 1), G, H
 
 

@@ -26,7 +26,6 @@ def gmres(
     `tolerance`, which refinement makes up for.
     """
     upper = np.triu(np.ones(C.shape, dtype=bool))
-
     unpack = partial(unpacked, upper=upper)
 
     def step(vector: Array) -> Array:

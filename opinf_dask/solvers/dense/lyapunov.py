@@ -69,11 +69,10 @@ def lyapunov_inverses(A: Array, E: Array | None, discrete: bool) -> Iterator[Inv
     for form in forms(A, E, factor_mass(E)):
         least = SHARP_GAP * (max(1.0, form.size * form.size) if discrete else form.size)
         margin = form.margin(discrete) / (max(1.0, form.size) if discrete else form.size or 1.0)
-        if form.margin(discrete) > least or form.gap(discrete) > least:
-            yield Inverse(form.stein if discrete else form.lyapunov, form.method, True, margin)
-        elif form.is_mirrored(discrete):
+        sharp = form.margin(discrete) > least or form.gap(discrete) > least
+        if not sharp and form.is_mirrored(discrete):
             return
-        else:
-            yield Inverse(partial(form.graded, discrete=discrete), form.method, False, margin)
+        solve = partial(form.lyapunov, discrete=discrete, graded=not sharp)
+        yield Inverse(solve, form.method, sharp, margin)
     if is_small(A.shape):
         yield Inverse(eliminated(partial(apply, A, E, discrete), A.shape), "elimination")

@@ -38,33 +38,24 @@ class Form:
     def size(self) -> float:
         return norm(self.T)
 
-    def lyapunov(self, C: Array, shift: float = 0.0) -> Array:
-        """The X with AᵀXE + EᵀXA + shift·EᵀXE = C."""
-        Y = congruence(C, self.right)
-        if self.T.ndim == 1:
-            Y /= np.add.outer(self.T, self.T + shift)
-        else:
-            triangular.lyapunov(add_to_diagonal(self.T.copy(), shift / 2) if shift else self.T, Y)
-        return congruence(Y, self.left.T)
+    def lyapunov(
+        self, C: Array, shift: float = 0.0, *, discrete: bool = False, graded: bool = False
+    ) -> Array:
+        """The X with AᵀXE + EᵀXA + shift·EᵀXE = C or, without a shift, AᵀXA − EᵀXE = C.
 
-    def stein(self, C: Array) -> Array:
-        """The X with AᵀXA − EᵀXE = C."""
-        Y = congruence(C, self.right)
-        if self.T.ndim == 1:
-            Y /= np.multiply.outer(self.T, self.T) - 1
+        The `graded` solve is slower, and serves for eigenvalues far below the entries of T.
+        """
+        T, Y = self.T, congruence(C, self.right)
+        if T.ndim == 1:
+            Y /= np.multiply.outer(T, T) - 1 if discrete else np.add.outer(T, T + shift)
+        elif graded:
+            Y = triangular.graded(add_to_diagonal(T.copy(), shift / 2), Y, discrete)
         else:
-            triangular.stein(self.T, Y)
+            triangular.lyapunov(add_to_diagonal(T.copy(), shift / 2) if shift else T, Y, discrete)
         return congruence(Y, self.left.T)
-
-    def graded(self, C: Array, discrete: bool, shift: float = 0.0) -> Array:
-        """As `lyapunov` or `stein`, more slowly, for eigenvalues far below the entries of T."""
-        if self.T.ndim == 1:
-            return self.stein(C) if discrete else self.lyapunov(C, shift)
-        T = add_to_diagonal(self.T.copy(), shift / 2)
-        return congruence(triangular.graded(T, congruence(C, self.right), discrete), self.left.T)
 
     def is_mirrored(self, discrete: bool) -> bool:
-        """Whether eigenvalues that rounding has hardly blurred make the operator singular."""
+        """Whether λᵢ + λⱼ = 0, or λᵢλⱼ = 1, for eigenvalues large enough to be accurate."""
         values = self.eigenvalues[np.abs(self.eigenvalues) >= 1e-3 * self.size]
         if discrete:
             return any(np.abs(values * z - 1).min() <= 4 * EPS for z in values)

@@ -17,37 +17,21 @@ from opinf_dask.solvers.stacks import symmetric
 LEAF = 48
 
 
-def lyapunov(T: Array, C: Array) -> None:
-    """Solve TᵀY + YT = C for symmetric C."""
+def lyapunov(T: Array, C: Array, discrete: bool) -> None:
+    """Solve TᵀY + YT = C for symmetric C, or TᵀYT − Y = C, inverting neither T nor T ± I."""
     if len(T) <= LEAF:
-        _sylvester(T, T, C)
+        _sylvester(T, T, C, discrete)
         C[:] = symmetric(C)
         return
     a, b = _halves(T)
-    lyapunov(T[a, a], C[a, a])
-    C[a, b] -= product(C[a, a], T[a, b])
-    _sylvester(T[a, a], T[b, b], C[a, b])
-    C[b, a] = C[a, b].T
-    update = product(T[a, b].T, C[a, b])
-    C[b, b] -= update + update.T
-    lyapunov(T[b, b], C[b, b])
-
-
-def stein(T: Array, C: Array) -> None:
-    """Solve TᵀYT − Y = C for symmetric C, inverting neither T nor T ± I."""
-    if len(T) <= LEAF:
-        _discrete_sylvester(T, T, C)
-        C[:] = symmetric(C)
-        return
-    a, b = _halves(T)
-    stein(T[a, a], C[a, a])
+    lyapunov(T[a, a], C[a, a], discrete)
     known = product(C[a, a], T[a, b])
-    C[a, b] -= product(T[a, a].T, known)
-    _discrete_sylvester(T[a, a], T[b, b], C[a, b])
+    C[a, b] -= product(T[a, a].T, known) if discrete else known
+    _sylvester(T[a, a], T[b, b], C[a, b], discrete)
     C[b, a] = C[a, b].T
-    update = product(T[a, b].T, 0.5 * known + product(C[a, b], T[b, b]))
+    update = product(T[a, b].T, 0.5 * known + product(C[a, b], T[b, b]) if discrete else C[a, b])
     C[b, b] -= update + update.T
-    stein(T[b, b], C[b, b])
+    lyapunov(T[b, b], C[b, b], discrete)
 
 
 def graded(T: Array, C: Array, discrete: bool) -> Array:
@@ -77,37 +61,24 @@ def _halves(T: Array) -> tuple[slice, slice]:
     return slice(None, k), slice(k, None)
 
 
-def _sylvester(S: Array, T: Array, C: Array) -> None:
-    """Solve SᵀY + YT = C."""
-    if max(C.shape) <= LEAF:
+def _sylvester(S: Array, T: Array, C: Array, discrete: bool) -> None:
+    """Solve SᵀY + YT = C, or SᵀYT − Y = C."""
+    if max(C.shape) <= LEAF and discrete:
+        C[:] = _discrete_leaf(S, T, C)
+    elif max(C.shape) <= LEAF:
         Y, scale, _ = lapack.dtrsyl(S, T, C, trana="T")
         C[:] = Y / scale
     elif len(S) >= len(T):
         a, b = _halves(S)
-        _sylvester(S[a, a], T, C[a])
-        C[b] -= product(S[a, b].T, C[a])
-        _sylvester(S[b, b], T, C[b])
+        _sylvester(S[a, a], T, C[a], discrete)
+        C[b] -= product(S[a, b].T, product(C[a], T) if discrete else C[a])
+        _sylvester(S[b, b], T, C[b], discrete)
     else:
         a, b = _halves(T)
-        _sylvester(S, T[a, a], C[:, a])
-        C[:, b] -= product(C[:, a], T[a, b])
-        _sylvester(S, T[b, b], C[:, b])
-
-
-def _discrete_sylvester(S: Array, T: Array, C: Array) -> None:
-    """Solve SᵀYT − Y = C."""
-    if max(C.shape) <= LEAF:
-        C[:] = _discrete_leaf(S, T, C)
-    elif len(S) >= len(T):
-        a, b = _halves(S)
-        _discrete_sylvester(S[a, a], T, C[a])
-        C[b] -= product(S[a, b].T, product(C[a], T))
-        _discrete_sylvester(S[b, b], T, C[b])
-    else:
-        a, b = _halves(T)
-        _discrete_sylvester(S, T[a, a], C[:, a])
-        C[:, b] -= product(S.T, product(C[:, a], T[a, b]))
-        _discrete_sylvester(S, T[b, b], C[:, b])
+        _sylvester(S, T[a, a], C[:, a], discrete)
+        known = product(C[:, a], T[a, b])
+        C[:, b] -= product(S.T, known) if discrete else known
+        _sylvester(S, T[b, b], C[:, b], discrete)
 
 
 def _discrete_leaf(S: Array, T: Array, C: Array) -> Array:
