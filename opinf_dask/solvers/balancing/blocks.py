@@ -8,7 +8,7 @@ as they can be. Each block then gets the size to which the outputs and the other
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Indices
-from opinf_dask.solvers.balancing.drift import LONG, is_overdrawn, without_drift
+from opinf_dask.solvers.balancing.drift import LONG, has_excess_inflow, without_drift
 from opinf_dask.solvers.balancing.graph import (
     FARTHEST,
     MILD,
@@ -19,7 +19,7 @@ from opinf_dask.solvers.balancing.graph import (
     spread,
 )
 
-#: A coupling this far below its states' rates does not tie their units together.
+#: A coupling this far below its states' rates does not tie their units together. Empirical.
 WEAK = np.log(1e-4)
 #: The least and most sweeps of Osborne's iteration. Between them, it visits so many edges in all.
 SWEEPS, SWEPT_ENTRIES = (20, 400), 2e7
@@ -28,7 +28,7 @@ SWEEPS, SWEPT_ENTRIES = (20, 400), 2e7
 def state_units(graph: Graph, outputs: Array, inputs: Array) -> Array:
     """The size of each state, up to a constant, as far as it is a matter of units."""
     rates = graph.at_either_end((graph.sizes + graph.opposite) / 2)
-    if _is_level(graph, rates, outputs) and not is_overdrawn(graph):
+    if _is_well_scaled(graph, rates, outputs) and not has_excess_inflow(graph):
         return np.zeros(graph.n)
     labels = graph.components("strong")
     inside = graph.only(labels[graph.tails] == labels[graph.heads])
@@ -62,7 +62,7 @@ def state_units(graph: Graph, outputs: Array, inputs: Array) -> Array:
     return _placed(graph, units, parts, rates, outputs, inputs)
 
 
-def _is_level(graph: Graph, rates: Array, outputs: Array) -> bool:
+def _is_well_scaled(graph: Graph, rates: Array, outputs: Array) -> bool:
     """Whether outputs of one size reach every state, by edges that neither amplify nor mute."""
     gains, seeds = graph.gains(rates), outputs - rates / 2
     if not np.isfinite(rates).all() or np.any(gains > MILD) or spread(seeds) > REASONABLE:

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.solvers.balancing.graph import MILD, REASONABLE, Graph, spread
 
-#: In a graph that fewer edges than this cross, only the outputs can show a trend.
+#: In a graph of smaller diameter than this, only the outputs can show a trend. Empirical.
 LONG = 8
 
 
@@ -26,13 +26,13 @@ def without_drift(graph: Graph, units: Array, rates: Array, outputs: Array) -> A
     steps, gains = graph.steps(units), graph.gains(rates)
     mild, many = np.abs(steps) <= MILD, seen.sum() > places.shape[1]
     telling = (long or many) and before > 2 * after + MILD
-    # Outputs that some units bring to one size vouch for them, though a few fit any trend.
+    # Units that bring the outputs to one size are real, but a few outputs would fit any trend.
     if (after if telling else before) < min(0.5 * spread(outputs) - MILD, REASONABLE):
         if not telling:
             return units
         if many or spread(np.abs(steps)) <= MILD:
             return units - shown
-    if is_overdrawn(graph) and abs(_inflow(graph, units)) < 0.1 * _inflow(graph, 0 * units):
+    if has_excess_inflow(graph) and abs(_inflow(graph, units)) < 0.1 * _inflow(graph, 0 * units):
         return units
     if long:
         mild |= np.isinf(graph.opposite) & (gains > -REASONABLE) & (gains <= MILD)
@@ -53,10 +53,11 @@ def without_drift(graph: Graph, units: Array, rates: Array, outputs: Array) -> A
     return _jumps(graph, level, mild) if mild.mean() > 0.75 else level
 
 
-def is_overdrawn(graph: Graph) -> bool:
-    """Whether most states take in a little more than they lose.
+def has_excess_inflow(graph: Graph) -> bool:
+    """Whether most states' couplings add up to a little more than their diagonal entries.
 
-    Diffusion in smoothly graded units does. Convection takes in no more than it loses, or far more.
+    That is so for diffusion in smoothly graded units. With convection they add up to no more, or to
+    far more. The limits are empirical.
     """
     return 1e-6 < _inflow(graph, np.zeros(graph.n)) < 0.12
 

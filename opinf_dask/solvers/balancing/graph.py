@@ -13,9 +13,9 @@ from scipy.sparse.linalg import cg
 
 from opinf_dask.common.arrays import Array, Indices, Mask, Matrix
 
-#: Neighbours whose units differ by less than this are left as they are.
+#: Neighbours whose units differ by less than this are left as they are. Empirical.
 MILD = np.log(4.0)
-#: Units that span less than this are not worth changing.
+#: Units that span less than this are not worth changing. Empirical.
 REASONABLE = np.log(64.0)
 #: The squares of the factors must stay within the range of double precision.
 FARTHEST = 340.0

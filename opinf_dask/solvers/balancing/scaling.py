@@ -14,7 +14,7 @@ from opinf_dask.solvers.balancing.graph import (
     spread,
 )
 
-#: The widest range of the root of a mass matrix that is put down to a graded mesh.
+#: The widest range of the root of a mass matrix that is put down to a graded mesh. Empirical.
 MESH = np.log(1e5)
 
 
@@ -46,7 +46,7 @@ def balance(
     discrete
         Whether the equation is in discrete time, where a small diagonal is not a slow state.
     """
-    if E is None and isinstance(A, np.ndarray) and _is_plainly_level(np.abs(A)):
+    if E is None and isinstance(A, np.ndarray) and _is_plainly_balanced(np.abs(A)):
         return None
     A = abs(sp.csr_array(A, dtype=np.float64))
     n = A.shape[0]
@@ -76,7 +76,7 @@ def symmetrizing_factors(A: Matrix) -> Array | None:
     return np.exp(units) if units is not None and REASONABLE < spread(units) < FARTHEST else None
 
 
-def _is_plainly_level(sizes: Array) -> bool:
+def _is_plainly_balanced(sizes: Array) -> bool:
     """Whether each state of a large, full matrix is coupled alike both ways to most others.
 
     That spares a graph with n² edges, whose analysis would take as long as the solve.

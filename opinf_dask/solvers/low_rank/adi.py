@@ -36,13 +36,14 @@ class Iterate:
     signs: Array = field(default_factory=lambda: np.zeros(0))
     #: A lower bound on ‖Z‖₂², from the longest column.
     size: float = 0.0
-    _room: int = 512
+    #: Z is compressed once it has more columns than this. Empirical.
+    _max_width: int = 512
 
     def add(self, Z: Array, signs: Array) -> None:
         self.blocks.append(Z)
         self.signs = np.append(self.signs, signs)
         self.size = max(self.size, float(column_norms(Z).max()) ** 2)
-        if len(self.signs) > self._room:
+        if len(self.signs) > self._max_width:
             U, values = eigenpairs(self.blocks, self.signs, EPS**1.5)
             if np.count_nonzero(np.abs(values) > EPS * abs(values[0])) > MAX_RANK:
                 raise SolverError(
@@ -51,7 +52,7 @@ class Iterate:
                 )
             U *= np.sqrt(np.abs(values))
             self.blocks, self.signs = [U], np.where(values < 0, -1.0, 1.0)
-            self._room = max(self._room, min(2 * len(values), len(values) + 1024))
+            self._max_width = max(self._max_width, min(2 * len(values), len(values) + 1024))
 
 
 def likely_side(pencil: Pencil, R: Array) -> int:
@@ -61,25 +62,17 @@ def likely_side(pencil: Pencil, R: Array) -> int:
     return 1 if modes.values.real @ modes.residual > 0 else -1
 
 
-def iterate(
-    pencil: Pencil, X: Iterate, R: Array, signs: Array, side: int, target: float, accuracy: float
-) -> None:
-    """Add to X until ‖RᵀR‖ ≤ `target` and its estimated relative error is below `accuracy`."""
-    _run(pencil, X, X.K, R, signs, side, target, accuracy)
-
-
 def damp(pencil: Pencil, K: Array, R: Array, length: float, trail: deque[Array]) -> None:
     """Shrink R to `length` by steps with shifts on the left, under the fixed feedback K.
 
     The steps' directions are added to `trail`, even if they fail.
     """
-    _run(pencil, None, K, R, np.ones(R.shape[1]), -1, length**2, np.inf, trail)
+    iterate(pencil, Iterate(K), R, np.ones(R.shape[1]), -1, length**2, np.inf, trail)
 
 
-def _run(
+def iterate(
     pencil: Pencil,
-    X: Iterate | None,
-    K: Array,
+    X: Iterate,
     R: Array,
     signs: Array,
     side: int,
@@ -87,22 +80,30 @@ def _run(
     accuracy: float,
     trail: deque[Array] | None = None,
 ) -> None:
-    """Take steps, updating X and K in place. Without X, the feedback K stays as it is."""
+    """Add to X until ‖RᵀR‖ ≤ `target` and its estimated relative error is below `accuracy`.
+
+    With a `trail`, the steps' directions go there instead, and X and its feedback stay as they are.
+    """
     projector, mixture = Projector(pencil), _mixture(R)
-    B = pencil.B if X else pencil.B[:, :0]
+    K, B = X.K, pencil.B if trail is None else pencil.B[:, :0]
     window = deque(projector.krylov(R @ mixture, K), maxlen=WINDOW)
     history = [float(np.linalg.norm(R.T @ R))]
     progress: list[tuple[int, float]] = []
     cost = 1 + pencil.factorization_cost / R.shape[1]
     while history[-1] > 0:
         directions = [*window, R @ mixture / projector.mass]
-        modes = projector.modes(directions, R, K, signs if X else None)
-        error = modes.error / (accuracy * X.size) if X and X.size else 0 * modes.error
+        modes = projector.modes(directions, R, K, signs if trail is None else None)
+        error = modes.error / (accuracy * X.size) if X.size else 0 * modes.error
         if history[-1] <= target and error.sum() <= 1:
             return
         progress.append((len(history), history[-1] / target + error.sum()))
         if not modes.residual.any() or _too_slow(progress):
-            raise _stalled(history)
+            raise SolverError(
+                "The low-rank iteration stalled at a relative residual of "
+                f"{history[-1] / history[0]:.1e} after {len(history) - 1} steps: the solution's "
+                "singular values decay slowly, as with lightly damped modes, or the equation is "
+                "singular. Use the dense solver."
+            )
         # The Ritz values' shares are rough, so they are scaled to add up to the true residual.
         excess = modes.residual * (history[-1] / target / modes.residual.sum()) + error
         known = [shift for shift in pencil.shifts if shift.real * side > 0]
@@ -120,7 +121,7 @@ def _run(
             if not history[-1] < 1e10 * max(min(history), target):
                 raise _diverged()
             window.extend(part @ mixture for part in np.hsplit(V, V.shape[1] // width))
-            if X:
+            if trail is None:
                 K += MV @ (Y @ (V.T @ B))
                 values, vectors = np.linalg.eigh(Y)
                 X.add(V @ (vectors * np.sqrt(np.abs(values))), np.where(values < 0, -1.0, 1.0))
@@ -166,14 +167,6 @@ def _too_slow(progress: list[tuple[int, float]]) -> bool:
     rate = np.log(earlier / best) / (steps / 2)
     # Convergence often speeds up once the slowest modes are damped, so twice the rate is assumed.
     return steps > MAX_STEPS or np.log(best) >= 2 * rate * (MAX_STEPS - steps)
-
-
-def _stalled(history: list[float]) -> SolverError:
-    return SolverError(
-        f"The low-rank iteration stalled at a relative residual of {history[-1] / history[0]:.1e} "
-        f"after {len(history) - 1} steps: the solution's singular values decay slowly, as with "
-        "lightly damped modes, or the equation is singular. Use the dense solver."
-    )
 
 
 def _diverged() -> Diverged:

@@ -105,6 +105,5 @@ def _folded_rank(Q: Matrix, root: Array, size: int, rng: np.random.Generator) ->
     """A lower bound on the rank from one pass over Q, which sums its rows into `size` groups."""
     rows = np.arange(len(root))
     fold = sp.csr_array((rng.uniform(1, 2, len(root)) / root[:, 0], (rows % size, rows)))
-    folded = fold @ (fold @ Q).T
-    values = np.linalg.eigvalsh(folded.toarray() if sp.issparse(folded) else folded)
+    values = np.linalg.eigvalsh(dense(fold @ (fold @ Q).T))
     return int(np.count_nonzero(np.abs(values) > 1e-11 * np.abs(values).max()))

@@ -31,21 +31,21 @@ def least_stable_modes(pencil: Pencil, count: int) -> tuple[Array, Array]:
     """
     if pencil.n < FEW_STATES:
         values, vectors = scipy.linalg.eig(pencil.F.toarray(), pencil.M.toarray())
-        return least_stable_first(_restored(pencil, values), vectors, pencil.discrete, count)
+        return least_stable_first(_inverse_cayley(pencil, values), vectors, pencil.discrete, count)
     rng, trail = np.random.default_rng(3), deque[Array](maxlen=TRAIL)
     with suppress(SolverError):
         damp(pencil, np.zeros_like(pencil.B), rng.standard_normal((pencil.n, 1)), 1e-8, trail)
     guesses = _ritz_values(pencil, list(trail)) if trail else np.zeros(0, complex)
     guesses = guesses[guesses.imag >= 0]
-    order = np.argsort(margins(_restored(pencil, guesses), pencil.discrete))
+    order = np.argsort(margins(_inverse_cayley(pencil, guesses), pencil.discrete))
     found, searched = list[tuple[complex, Array]](), list[tuple[complex, float]]()
     for target in [0j, *guesses[order[: count + SPARE_TARGETS]]]:
         if all(abs(target - center) > 0.5 * radius for center, radius in searched):
             values, vectors = _nearest(pencil, complex(target), count + 3, rng)
             searched.append((target, np.abs(values - target).max(initial=0)))
-            found += _new_modes(found, _restored(pencil, values), vectors, bool(target.imag))
+            found += _new_modes(found, _inverse_cayley(pencil, values), vectors, bool(target.imag))
     if pencil.discrete:
-        # The transform sends −1 to infinity, which is zero for the pencil turned around.
+        # The transform sends −1 to infinity, which is zero for the reversed pencil (M, F).
         values, vectors = _nearest(Pencil(pencil.M, pencil.F), 0j, count + 3, rng)
         found += _new_modes(found, (2 * values + 1) / (2 * values - 1), vectors, False)
     if not found:
@@ -64,7 +64,7 @@ def least_stable_first(
     return values[order], vectors[:, order]
 
 
-def _restored(pencil: Pencil, values: Array) -> Array:
+def _inverse_cayley(pencil: Pencil, values: Array) -> Array:
     return (2 + values) / (2 - values) if pencil.discrete else values
 
 

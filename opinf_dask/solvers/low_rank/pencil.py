@@ -92,7 +92,7 @@ class Pencil:
 
     @property
     def factorization_cost(self) -> float:
-        """Roughly how many solves with one column take as long as a factorization."""
+        """Roughly how many solves with one column take as long as a factorization. Empirical."""
         return 1 + self._bandwidth / 6 if self._banded else 40.0
 
     def times(self, U: Array) -> Array:

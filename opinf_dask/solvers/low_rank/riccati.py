@@ -65,7 +65,7 @@ def solve_riccati(
         if not (given or crossed):
             raise _not_stabilized()
         try:
-            X = _with_unseen_modes(pencil, W, signs, min(tol, 1e-12))
+            X = _with_unobservable_modes(pencil, W, signs, min(tol, 1e-12))
         except Diverged as error:
             raise _not_stabilized() from error
     if not X.blocks:
@@ -130,10 +130,10 @@ def _transformed(
     """
     try:
         N = Pencil(A, E).solve(1.0, B, np.zeros((len(B), 0)))
-        # Inputs that cost nothing in Q get their own columns, so that rounding spares their R.
-        seen, turn = _with_zero_columns(W.T @ N)
-        N, R, S = N @ turn, turn.T @ R @ turn, S @ turn
-        weight = R - S.T @ N - N.T @ S + (seen.T * signs) @ seen
+        # The rotation V separates the inputs with WᵀNu = 0, so that rounding spares their R.
+        V, T = np.linalg.qr((W.T @ N).T, mode="complete")
+        N, R, S = N @ V, V.T @ R @ V, S @ V
+        weight = R - S.T @ N - N.T @ S + (T * signs) @ T.T
         root = np.linalg.cholesky(weight)
     except (SingularShift, np.linalg.LinAlgError):
         raise SolverError(
@@ -142,17 +142,11 @@ def _transformed(
         ) from None
     B, S = (
         solve_triangular(root, M.T, lower=True, check_finite=False).T
-        for M in (2 * (E @ N), S - (W * signs) @ seen)
+        for M in (2 * (E @ N), S - (W * signs) @ T.T)
     )
     if not (np.isfinite(B).all() and np.isfinite(S).all()):
         raise _not_stabilized()
     return solve_riccati(A - E, B, W, (A + E) / 2, S=S, signs=signs, tol=tol)
-
-
-def _with_zero_columns(M: Array) -> tuple[Array, Array]:
-    """MV and an orthogonal V for which MV is lower triangular."""
-    V, triangle = np.linalg.qr(M.T, mode="complete")
-    return triangle.T, V
 
 
 def _discrete_residual(
@@ -176,7 +170,7 @@ def _discrete_residual(
     return float(np.linalg.norm(T @ core @ T.T) / size), float(1000 * EPS * terms / size)
 
 
-def _with_unseen_modes(pencil: Pencil, W: Array, signs: Array, tol: float) -> Iterate:
+def _with_unobservable_modes(pencil: Pencil, W: Array, signs: Array, tol: float) -> Iterate:
     """The stabilizing solution where W misses unstable modes.
 
     One more output sees them. Taking it away again from a stabilizing solution leads to the
@@ -187,7 +181,7 @@ def _with_unseen_modes(pencil: Pencil, W: Array, signs: Array, tol: float) -> It
     iterate(pencil, X, np.hstack([W, extra]), np.append(signs, 1), -1, tol / 4, tol)
     stronger = X.K.copy()
     iterate(pencil, X, extra, -np.ones(1), -1, tol / 4, tol)
-    # An unseen mode on the imaginary axis ends up barely stable, so a slightly weaker gain fails.
+    # An unobservable mode on the imaginary axis ends up barely stable, so a weaker gain fails.
     if not (damps_out(pencil, X.K) and damps_out(pencil, X.K + 1e-3 * (X.K - stronger))):
         raise _not_stabilized()
     return X

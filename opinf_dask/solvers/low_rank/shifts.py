@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import schur
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, Mask
 from opinf_dask.solvers.low_rank.factors import orthonormal, side_by_side
 from opinf_dask.solvers.low_rank.pencil import Pencil
 
@@ -42,10 +42,10 @@ class Projector:
         size = np.abs(diagonal) if np.all(diagonal) else abs(pencil.M).sum(axis=1)
         self.mass = np.where(size > 0, size, 1.0)[:, None]
 
-    def krylov(self, r: Array, K: Array, steps: int = 4) -> list[Array]:
-        """A few directions to start from, which need no factorization."""
+    def krylov(self, r: Array, K: Array) -> list[Array]:
+        """Four Krylov directions to start from, which need no factorization."""
         directions = []
-        for _ in range(steps):
+        for _ in range(4):
             v = r / self.mass
             if not v.any():
                 break
@@ -124,8 +124,8 @@ def plan(
         best = damping[:, worst].min(initial=1)
         # A mode that is nearly done is cheaper to finish with a poor shift than with a new one.
         if best > enough and max(excess[worst], 2) * best ** (cost / 2) > 1:
-            needy = (damping.min(axis=0, initial=1) > enough) & (excess * len(excess) > 1)
-            shifts = np.append(shifts, _new_shift(values, worst, needy, enough))
+            pending = (damping.min(axis=0, initial=1) > enough) & (excess * len(excess) > 1)
+            shifts = np.append(shifts, _new_shift(values, worst, pending, enough))
             damping = _damping(values, shifts)
         chosen.append(int(np.argmin(damping[:, worst])))
         excess = excess * damping[chosen[-1]] ** 2
@@ -133,8 +133,8 @@ def plan(
     return [complex(shifts[index]) for index in sorted(chosen)]
 
 
-def _new_shift(values: Complex, worst: int, needy: NDArray[np.bool_], enough: float) -> complex:
-    """A shift that damps the worst mode enough, and does the most for the other `needy` modes."""
+def _new_shift(values: Complex, worst: int, pending: Mask, enough: float) -> complex:
+    """A shift that damps the worst mode enough, and does the most for the other `pending` modes."""
     value = values[worst]
     # The offset keeps the shift off a mirrored eigenvalue, where F + pM would be singular.
     stretch = 1.04 * 1.3 ** np.arange(-7, 8)
@@ -143,8 +143,8 @@ def _new_shift(values: Complex, worst: int, needy: NDArray[np.bool_], enough: fl
     if damping[:, worst].min() > enough:
         candidates = value.real * stretch + 1j * value.imag
         damping = _damping(values, candidates)
-    needy[worst] = True
-    score = np.sum(np.maximum(damping[:, needy], 0.5 * enough) ** 2, axis=1)
+    pending[worst] = True
+    score = np.sum(np.maximum(damping[:, pending], 0.5 * enough) ** 2, axis=1)
     score += 1e-3 * damping[:, worst]
     return complex(
         candidates[np.argmin(np.where(damping[:, worst] <= 0.9 * enough, score, np.inf))]

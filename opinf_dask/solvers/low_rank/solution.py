@@ -15,7 +15,7 @@ from opinf_dask.solvers.result import Solved
 #: Compression may cut off a tenth of the tolerance, but within these shares of ‖X‖.
 TRUNCATION = (1e-13, 1e-12)
 #: How far polishing may move an eigenvector, so that the frame stays orthonormal to 1e-12.
-NUDGE = 4e-13
+MAX_CORRECTION = 4e-13
 #: No residual above this is put down to rounding, however stiff the equation. Empirical.
 WORST_RESIDUAL = 1e-4
 
@@ -44,23 +44,15 @@ class _Residual:
         return Z @ (self.core @ (Z.T @ T))
 
 
-def finished(
-    pencil: Pencil, X: Iterate, W: Array, signs: Array, scale: float, tol: float, method: str
-) -> Solved:
-    """The solution of the equation whose W was divided by `scale`."""
-    frame, values, residual = _compress(pencil, X, W, signs, tol)
-    return Solved(np.diag(values * scale**2), frame, residual, method)
-
-
 def zero_solution(n: int, method: str) -> Solved:
     """X = 0."""
     return Solved(np.zeros((0, 0)), np.zeros((n, 0)), 0.0, method)
 
 
-def _compress(
-    pencil: Pencil, X: Iterate, W: Array, signs: Array, tol: float
-) -> tuple[Array, Array, float]:
-    """Eigenvectors, eigenvalues and residual norm of X, for ‖W diag(signs) Wᵀ‖ = 1.
+def finished(
+    pencil: Pencil, X: Iterate, W: Array, signs: Array, scale: float, tol: float, method: str
+) -> Solved:
+    """X by its eigenpairs, for a W that was divided by `scale` to make ‖W diag(signs) Wᵀ‖ = 1.
 
     Raises SolverError if neither `tol` nor rounding accounts for the residual.
     """
@@ -74,16 +66,15 @@ def _compress(
             Cause.SINGULAR,
         )
     U, norm = _measured(pencil, U, values, W, signs, tol)
-    if norm <= tol or norm <= tol + _rounding(pencil, U, values, W, X.K):
-        return U, values, norm
-    U, values = _truncated(pencil, *graded_eigenpairs(X.blocks, X.signs), tol)
-    U, norm = _measured(pencil, U, values, W, signs, tol)
-    if norm <= tol + _rounding(pencil, U, values, W, X.K):
-        return U, values, norm
-    raise SolverError(
-        f"The low-rank solution has a relative residual of {norm:.1e}: the equation is nearly "
-        "singular or badly scaled. Rescale the states, or use the dense solver."
-    )
+    if not (norm <= tol or norm <= tol + _rounding(pencil, U, values, W, X.K)):
+        U, values = _truncated(pencil, *graded_eigenpairs(X.blocks, X.signs), tol)
+        U, norm = _measured(pencil, U, values, W, signs, tol)
+        if not norm <= tol + _rounding(pencil, U, values, W, X.K):
+            raise SolverError(
+                f"The low-rank solution has a relative residual of {norm:.1e}: the equation is "
+                "nearly singular or badly scaled. Rescale the states, or use the dense solver."
+            )
+    return Solved(np.diag(values * scale**2), U, norm, method)
 
 
 def _measured(
@@ -135,7 +126,7 @@ def _polished(pencil: Pencil, U: Array, values: Array, residual: _Residual) -> A
     polished = U.copy()
     for shift in sorted((p for p in pencil.shifts if not p.imag), key=abs, reverse=True):
         noise = pencil.solve(shift, G, np.zeros_like(pencil.B))
-        if not column_norms(noise).max() <= NUDGE:
+        if not column_norms(noise).max() <= MAX_CORRECTION:
             break
         polished[:, :j] = U[:, :j] - noise
     return polished

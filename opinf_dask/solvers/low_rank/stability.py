@@ -49,7 +49,7 @@ def damps_out(pencil: Pencil, K: Array) -> bool:
 def has_stable_modes(pencil: Pencil) -> bool:
     """Whether the rightmost eigenvalues that can be found are stable by more than rounding."""
     values, vectors = least_stable_modes(pencil, 2)
-    return bool(np.all(margins(values, pencil.discrete) > _blur(pencil, values, vectors)))
+    return bool(np.all(margins(values, pencil.discrete) > _uncertainty(pencil, values, vectors)))
 
 
 def avoids_border(pencil: Pencil, W: Array) -> bool:
@@ -69,13 +69,13 @@ def avoids_border(pencil: Pencil, W: Array) -> bool:
     if pencil.symmetric_mass and _is_definite_mass(pencil.M) and _has_cholesky(S, -MARGIN):
         return True
     values, vectors = least_stable_modes(fresh, _BORDER_MODES)
-    margin, blur = margins(values, pencil.discrete), _blur(pencil, values, vectors)
-    # Rounding splits a Jordan block by the root of that blur, into a pair on both sides.
+    margin, error = margins(values, pencil.discrete), _uncertainty(pencil, values, vectors)
+    # Rounding splits a Jordan block by the root of that error, into a pair on both sides.
     mirrored = np.abs(margin[:, None] + margin).min(axis=1) <= np.abs(margin) / 2
     split = (mirrored | (np.abs(values.imag) > np.abs(margin))) & (
-        np.abs(values - pencil.discrete) <= blur / np.sqrt(EPS)
+        np.abs(values - pencil.discrete) <= error / np.sqrt(EPS)
     )
-    return bool(np.all((margin >= -blur) | split))
+    return bool(np.all((margin >= -error) | split))
 
 
 def _shrinks(pencil: Pencil, K: Array, probe: Array, length: float) -> bool:
@@ -89,7 +89,7 @@ def _shrinks(pencil: Pencil, K: Array, probe: Array, length: float) -> bool:
     return bool(abs(slowest) > _rounding(pencil, mode)[0])
 
 
-def _blur(pencil: Pencil, values: Array, modes: Array) -> Array:
+def _uncertainty(pencil: Pencil, values: Array, modes: Array) -> Array:
     """How far from the border rounding alone can put a simple eigenvalue that was searched for."""
     if pencil.discrete:
         return np.full(len(values), 1000 * EPS)
