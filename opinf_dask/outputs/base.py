@@ -106,9 +106,9 @@ def embedded_output(output: Output, problem: Problem) -> Output:
     raise InputError(f"{type(output).__name__} is not defined for a complex equation.")
 
 
-def read_matrix(given: object, name: str, subject: Subject, vector: str = "row") -> Affine:
+def read_matrix(given: object, name: str, subject: Subject) -> Affine:
     """An output's own matrix, in any form that a problem takes."""
-    return Affine.of(given, name, list(subject.parameters), vector=vector)
+    return Affine.of(given, name, list(subject.parameters), vector="row")
 
 
 def linear_map(

@@ -80,6 +80,10 @@ class SumOfLogarithms(Finish):
         terms = -np.log1p(-np.fmin(error / sizes, 1)) + 2 * EPS * np.abs(np.log(sizes))
         return terms.sum(axis=(-2, -1))
 
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """Σ ∂f / f over the factors f."""
+        return (slope / raw).sum(axis=(-2, -1))
+
 
 @dataclass(frozen=True, eq=False)
 class LogDet(Output):

@@ -43,6 +43,9 @@ class Extraction(Finish):
     def errors(self, raw: Array, error: Array, table: Array) -> Array:
         return np.abs(self.extract(self.first.errors(raw, error, table)))
 
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        return np.array([self.extract(own) for own in self.first.derivative(raw, slope, table)])
+
 
 @dataclass(frozen=True, eq=False)
 class Embedded(Output):

@@ -15,6 +15,10 @@ from opinf_dask.outputs.span import Decoder
 from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.rounding import CoefficientRounding
+from opinf_dask.solvers.stacks import per_point, symmetric
+
+#: A number per point, shaped to broadcast against the values.
+along = per_point
 
 
 def lengths(x: Array) -> Array:
@@ -22,11 +26,6 @@ def lengths(x: Array) -> Array:
     flat = x.reshape(len(x), math.prod(x.shape[1:]))
     flat = np.abs(flat) if flat.dtype.kind == "c" else flat
     return np.sqrt(np.einsum("ij,ij->i", flat, flat))
-
-
-def along(per_point: Array, like: Array) -> Array:
-    """A number per point, shaped to broadcast against the values `like`."""
-    return per_point.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def with_rounding(x: Array, dx: Array) -> Array:
@@ -52,9 +51,18 @@ class Finish:
         """Their errors, given those of the raw numbers."""
         return error
 
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """Their derivative, given that of the raw numbers, with the parameters on the first axis.
+
+        It is not inherited: a subclass that does not define it is differenced.
+        """
+        return slope
+
 
 class NotNegative(Finish):
     """For a quantity that is never negative: the error of a negative value reaches up to zero."""
+
+    derivative = Finish.derivative
 
     def errors(self, raw: Array, error: Array, table: Array) -> Array:
         return np.where(raw < 0, error - raw, error)
@@ -231,11 +239,7 @@ class WholeMatrix(Evaluator):
 
     def raw(self, x: Array, table: Array) -> Array:
         X, U = self.decoder.encoding.unbalanced(self.decoder(x))
-        if U is not None:
-            X = U @ X @ U.T
-            X += X.swapaxes(-1, -2)
-            X /= 2
-        return X
+        return X if U is None else symmetric(U @ X @ U.T)
 
     def gain(self, x: Array, table: Array, raw: Array) -> Array:
         scales = self.decoder.encoding.scales
@@ -257,12 +261,15 @@ class Spectrum(Evaluator):
         cores = self.cores
         return 2 * cores.encoding.length if isinstance(cores, Decoder) else cores[0].size
 
+    def projected(self, x: Array) -> Array:
+        """Small matrices with the eigenvalues of X."""
+        if isinstance(self.cores, Decoder):
+            return self.cores.isometric(x)
+        return np.tensordot(x, self.cores[: x.shape[1]], 1)
+
     def raw(self, x: Array, table: Array) -> Array:
-        good, cores = ~np.isnan(x[:, 0]), self.cores
-        if isinstance(cores, Decoder):
-            values = np.linalg.eigvalsh(cores.isometric(x[good]))
-        else:
-            values = np.linalg.eigvalsh(np.tensordot(x[good], cores[: x.shape[1]], 1))
+        good = ~np.isnan(x[:, 0])
+        values = np.linalg.eigvalsh(self.projected(x[good]))
         order = np.argsort(-np.abs(values), axis=-1, kind="stable")[..., : self.shape[-1]]
         result = np.zeros((len(x), *self.shape), like=x)
         result[good, ..., : order.shape[-1]] = np.take_along_axis(values, order, axis=-1)

@@ -24,6 +24,7 @@ from opinf_dask.outputs.span import Decoder, Span
 from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.derivatives import partials
 from opinf_dask.problems.feedback import read_inputs
 from opinf_dask.problems.stacks import times
 from opinf_dask.problems.terms import identity
@@ -67,6 +68,19 @@ class Feedback(Finish):
         moved = error[..., : self.n] + _product(change, np.abs(self._gain(W, raw, table)))
         return self._oriented(_product(np.abs(inverse), moved))
 
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """W⁻¹(∂N − ∂W K) for K = W⁻¹N."""
+        W = self._weight(raw, table)
+        K, change = self._gain(W, raw, table), slope[..., : self.n]
+        if raw.shape[-1] > self.n:
+            change -= slope[..., self.n :] @ K
+        for k, dR in partials(self.R, self.parameters, table).items():
+            change[k] -= dR @ K
+        if self.S is not None:
+            for k, dS in partials(self.S, self.parameters, table).items():
+                change[k] += dS.mT
+        return self._oriented(divide(W, change))
+
 
 def _product(left: Array, right: Array) -> Array:
     return left * right if left.shape[-1] == 1 else left @ right
@@ -76,7 +90,7 @@ def _product(left: Array, right: Array) -> Array:
 class GainProducts(Evaluator):
     """BᵀX [F₁ F₂ …] from whole cores. An F of None is the identity.
 
-    Without a frame the matrices are assembled at each point. With one they are `reduced`: each is
+    Without a frame the matrices are assembled at each point. With one they are projected: each is
     Uᵀ D times the problem's, and stays a sum of terms because it is as wide as X.
     """
 

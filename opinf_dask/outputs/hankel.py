@@ -21,9 +21,11 @@ from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, lengths
 from opinf_dask.outputs.norms import Root, sensors
 from opinf_dask.outputs.span import Decoder, Span, Subject
+from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.stacks import times
+from opinf_dask.problems.terms import identity
 
 # After scaling to a unit diagonal, a negative eigenvalue beyond this many roundings for each state
 # shows that the small diagonal entries are noise, which the scaling would blow up.
@@ -37,8 +39,7 @@ def square_root(X: Array, scales: Array | None = None) -> Array:
     fails, the problem's `scales` serve.
     """
     X = np.nan_to_num(X)
-    roots = _roots(X)
-    roots[roots == 0] = 1.0
+    roots = nonzero(_roots(X))
     values, vectors = np.linalg.eigh(X / roots[:, None] / roots[..., None])
     if (noisy := values[:, 0] < -_ROUNDINGS * EPS * X.shape[-1]).any():
         roots[noisy] = 1.0 if scales is None else scales
@@ -105,7 +106,7 @@ class HankelSquares(Evaluator):
     def _stacked(self, table: Array) -> tuple[Array, Array]:
         batch, E = self.other.solve_table(table), self.other.matrices_at(table).get("E")
         assert batch.error is not None
-        V = dense(self.decoder.encoding.inside(sparse.eye_array(self.other.n, format="csr")))
+        V = dense(self.decoder.encoding.inside(identity(self.other.n)))
         V = times(V, None if E is None else E.mT)
         F, error = V @ square_root(batch.X, self.other.scales), abs(V) @ batch.error @ abs(V).mT
         F = np.where(batch.status[:, None, None] == 0, F, np.nan)
@@ -119,9 +120,7 @@ class HankelSquares(Evaluator):
             with suppress(SolverError):
                 other = self.other.solve_row(row)
                 E = self.other.at("E", row, sparse.csr_array)
-                V = encoding.inside(
-                    sparse.eye_array(self.other.n, format="csr") if E is None else E.T
-                )
+                V = encoding.inside(identity(self.other.n) if E is None else E.T)
                 R = np.linalg.qr((V @ factor(other)).T).R
                 F[i], sizes = np.pad(R.T, [(0, 0), (0, len(R.T) - len(R))]), lengths(dense(V))
                 change = (other.error_estimate or EPS) * other.norm()

@@ -73,5 +73,6 @@ def of_last_step(reduce: Callable[[Span], Evaluator], span: Span) -> Evaluator:
         whole = reduce(Span.around(Solution(np.eye(span.n), point=point), subject))
     else:
         whole = reduce(Span.stand_in(subject))
-    shared = {"labels": whole.labels, "finish": whole.finish}
-    return OfShorterHorizon(whole.dims, shorter, reduce, whole, **shared)  # type: ignore[arg-type]
+    return OfShorterHorizon(
+        whole.dims, shorter, reduce, whole, labels=whole.labels, finish=whole.finish
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,8 +16,10 @@ from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, along, len
 from opinf_dask.outputs.feedthrough import Feedthrough
 from opinf_dask.outputs.forms import quadratic_forms
 from opinf_dask.outputs.span import Span, Subject
+from opinf_dask.parameters.differences import difference, with_column
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
+from opinf_dask.problems.derivatives import partials
 from opinf_dask.problems.reading import read
 
 # A relative eigenvalue above minus this is put down to rounding, which allows a condition of 1e10.
@@ -58,6 +61,25 @@ class Root(Finish):
         lower = np.sqrt(np.maximum(values**2 - error, 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.where(lower > 0, error / (values + lower), np.sqrt(error) + 0 * values)
+
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """(∂raw + 2⟨D, ∂D⟩) / (2 value). It is zero for a variance that stays zero.
+
+        The feedthrough of algebraic states is differenced.
+        """
+        if self.algebraic is not None:
+
+            def added(k: int, values: Array) -> Array:
+                return self._squares(np.zeros(raw.shape), with_column(table, k, values))
+
+            for k, parameter in enumerate(self.parameters.values()):
+                slope[k] += difference(partial(added, k), parameter, table[:, k])
+        elif self.D is not None:
+            D = self.D.stack(self.parameters, table)
+            for k, change in partials(self.D, self.parameters, table).items():
+                slope[k] += 2 * along((D * change).sum(axis=(1, 2)), raw)
+        values = self.values(raw, table)
+        return np.where(values > 0, slope / (2 * values), np.where(slope == 0, 0.0, np.nan))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.regions import StabilityRegion
 from opinf_dask.problems.rounding import rounded_stacks
 from opinf_dask.problems.stacks import Stacks
-from opinf_dask.solvers.eigenvalues import Eigensystem, eigensystem
+from opinf_dask.solvers.eigenvalues import eigensystem
 
 #: The largest n for which poles are computed: QR takes 10n³, so about 1e9 operations a point.
 LARGEST = 500
@@ -30,11 +30,11 @@ def _margins(poles: Array, region: StabilityRegion) -> Array:
     return np.where(np.isinf(poles), np.inf, region.margins(poles))
 
 
-def _ordered(found: Eigensystem, region: StabilityRegion) -> tuple[Array, Array]:
+def _ordered(poles: Array, errors: Array, region: StabilityRegion) -> tuple[Array, Array]:
     """Least stable first, and of a conjugate pair the upper one."""
-    order = np.argsort(_margins(found.values, region) - 1j * found.values.imag, axis=-1)
+    order = np.argsort(_margins(poles, region) - 1j * poles.imag, axis=-1)
     order += order.shape[1] * np.arange(len(order))[:, None]
-    return found.values.take(order), found.errors.take(order)
+    return poles.take(order), errors.take(order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Pencil(Evaluator):
 
     def raw(self, x: Array, table: Array) -> Array:
         pencil = self._pencil(self._matrices(table)[0], x, table)
-        return _ordered(eigensystem(*pencil), self.problem.region)[0]
+        return _ordered(*eigensystem(*pencil), self.problem.region)[0]
 
     def enclose(self, x: Array, table: Array, dx: Array) -> tuple[Array, Array]:
         matrices, bounds = self._matrices(table)
@@ -73,7 +73,7 @@ class Pencil(Evaluator):
         change = np.broadcast_to(EPS * np.abs(matrices["A"]) + bounds.get("A", 0.0), A.shape)
         for moved in () if self.solution is None else self.solution.decoder.perturbed(x, dx):
             change = change + np.abs(self._pencil(matrices, moved, table)[0] - A)
-        return _ordered(eigensystem(A, E, change, bounds.get("E")), self.problem.region)
+        return _ordered(*eigensystem(A, E, change, bounds.get("E")), self.problem.region)
 
     def rounding(self, x: Array, table: Array, raw: Array) -> Array:
         return self.enclose(x, table, np.zeros(x.shape))[1]
@@ -97,6 +97,10 @@ class Margin(Finish):
     def errors(self, raw: Array, error: Array, table: Array) -> Array:
         own = _margins(raw, self.region)
         return np.maximum(own[:, 0] - np.fmin.reduce(own - error, axis=1), error[:, 0])
+
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """That of the least stable pole's margin."""
+        return self.region.margin_slopes(raw[:, 0], slope[:, :, 0])
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,12 @@ class LeastDamping(Finish):
         high = np.cos(np.maximum(angles - swing, 0).max(axis=1))
         values = np.cos(angles.max(axis=1))
         return np.maximum(values - low, high - values) + 2 * EPS
+
+    def derivative(self, raw: Array, slope: Array, table: Array) -> Array:
+        """With s = |s| exp(iφ), the ratio is −cos φ, and ∂φ = Im(∂s / s)."""
+        points, least = np.arange(len(raw)), self._angles(raw).argmax(axis=1)
+        s, change = self.region.exponents(raw[points, least], slope[:, points, least])
+        return s.imag / np.abs(s) * (change / s).imag
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from opinf_dask.outputs.span import Decoder
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.derivatives import jacobian_of
 from opinf_dask.parameters.parameters import Parameters
-from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.derivatives import partials
 from opinf_dask.problems.linearization import Sensitivity
 from opinf_dask.problems.stacks import times
@@ -84,13 +83,10 @@ def gain_products(evaluator: GainProducts, motion: Motion) -> Array:
         stack = F.stack(parameters, table) if F is not None and moved else None
         for k, change in moved.items():
             part[k] += times(change, stack)
-        for k, change in _partials(F, motion).items():
-            part[k] += rows @ change
+        if F is not None:
+            for k, change in partials(F, parameters, table).items():
+                part[k] += rows @ change
     return slope
-
-
-def _partials(matrix: Affine | None, motion: Motion) -> dict[int, Array]:
-    return {} if matrix is None else partials(matrix, motion.parameters, motion.table)
 
 
 def norm(evaluator: FrobeniusNorm, motion: Motion) -> Array:

@@ -1,4 +1,4 @@
-"""The chain rule through each kind of evaluator and finish.
+"""The chain rule through each kind of evaluator, and then through `Finish.derivative`.
 
 A derivative has the parameters along its first axis and the points along its second. Rules go by
 the exact class, so a new evaluator or finish is differenced until it is given one.
@@ -14,21 +14,21 @@ import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.outputs import evaluators
-from opinf_dask.outputs.derivatives import finishes, linear, spectra
+from opinf_dask.outputs.derivatives import linear, spectra
 from opinf_dask.outputs.derivatives.linear import Motion
-from opinf_dask.outputs.determinant import Factors, SumOfLogarithms
+from opinf_dask.outputs.determinant import Factors
 from opinf_dask.outputs.embedding import ComplexPencil, Extraction
 from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, along, lengths
 from opinf_dask.outputs.forms import Forms
-from opinf_dask.outputs.gains import Feedback, GainProducts
+from opinf_dask.outputs.gains import GainProducts
 from opinf_dask.outputs.norms import Root, WhereSemidefinite
-from opinf_dask.outputs.poles import LeastDamping, Margin, Pencil
+from opinf_dask.outputs.poles import Pencil
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.differences import STEP, difference, with_column
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.derivatives import is_differenced
 
-# Where X moves fast, a difference takes a shorter step, but never less than this share of it.
+# Where X moves fast, a difference step shrinks, but never below this share of it. Empirical.
 _SHORTEST = 1e-3
 
 #: From an evaluator and a motion to the derivative of the raw numbers.
@@ -42,16 +42,6 @@ _RAW: dict[type, Callable[[Any, Motion], Array]] = {
     Pencil: spectra.poles,
     ComplexPencil: spectra.complex_poles,
     GainProducts: linear.gain_products,
-}
-#: From a finish, the raw numbers, their derivative and the table to the derivative of the values.
-_FINISH: dict[type, Callable[[Any, Array, Array, Array], Array]] = {
-    evaluators.Finish: finishes.unchanged,
-    evaluators.NotNegative: finishes.unchanged,
-    Feedback: finishes.feedback,
-    LeastDamping: finishes.least_damping,
-    Margin: finishes.margin,
-    Root: finishes.root,
-    SumOfLogarithms: finishes.sum_of_logarithms,
 }
 
 
@@ -68,7 +58,7 @@ def _first(finish: Finish) -> Finish:
 
 
 def _has_rule(evaluator: Evaluator) -> bool:
-    return type(_inner(evaluator)) in _RAW and type(_first(evaluator.finish)) in _FINISH
+    return type(_inner(evaluator)) in _RAW and "derivative" in vars(type(_first(evaluator.finish)))
 
 
 def takes_tangents(evaluator: Evaluator) -> bool:
@@ -101,12 +91,7 @@ def derivative(evaluator: Evaluator, motion: Motion, correction: Array | None = 
     embedded = isinstance(finish, Extraction) and isinstance(inner, Pencil)
     slope = _RAW[ComplexPencil if embedded else type(inner)](inner, motion)
     slope = slope if correction is None else slope + correction
-    slope = _FINISH[type(first := _first(finish))](first, motion.raw, slope, motion.table)
-    return (
-        np.array([finish.extract(own) for own in slope])
-        if isinstance(finish, Extraction)
-        else slope
-    )
+    return finish.derivative(motion.raw, slope, motion.table)
 
 
 def _along_tangents(evaluator: Evaluator, motion: Motion) -> Array:

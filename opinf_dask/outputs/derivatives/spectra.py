@@ -17,7 +17,6 @@ from opinf_dask.outputs.determinant import Factors
 from opinf_dask.outputs.embedding import ComplexPencil
 from opinf_dask.outputs.evaluators import Spectrum
 from opinf_dask.outputs.poles import Pencil
-from opinf_dask.outputs.span import Decoder
 from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.derivatives import partials
 from opinf_dask.solvers import stacks
@@ -56,19 +55,13 @@ def _noise(change: Array) -> Array:
 
 def symmetric_eigenvalues(evaluator: Spectrum, motion: Motion) -> Array:
     """vᵀ ∂X v. Eigenvalues that are zero to rounding have the derivative that rounding gives."""
-    cores = evaluator.cores
-
-    def small(x: Array) -> Array:
-        if isinstance(cores, Decoder):
-            return cores.isometric(x)
-        return np.tensordot(x, cores[: x.shape[1]], 1)
-
-    values, V = np.linalg.eigh(small(np.nan_to_num(motion.x)))
+    values, V = np.linalg.eigh(evaluator.projected(np.nan_to_num(motion.x)))
     rounding = EPS * np.abs(values).max(axis=-1, keepdims=True)
     repeated = _repeated(values, np.where(np.abs(values) > 2 * _ROUNDINGS * rounding, rounding, -1))
     order = np.argsort(-np.abs(values), axis=-1, kind="stable")[..., : evaluator.shape[-1]]
     found = np.zeros((len(motion.parameters), *motion.raw.shape), like=motion.x)
-    for slope, change in zip(found, map(small, motion.sensitivity.tangents), strict=True):
+    for slope, tangent in zip(found, motion.sensitivity.tangents, strict=True):
+        change = evaluator.projected(tangent)
         own = _diagonal(V.mT @ change @ V, repeated, _noise(change))
         slope[..., : order.shape[-1]] = np.take_along_axis(own, order, axis=-1)
     return found
@@ -76,10 +69,8 @@ def symmetric_eigenvalues(evaluator: Spectrum, motion: Motion) -> Array:
 
 def factors(evaluator: Factors, motion: Motion) -> Array:
     """Only their product counts, so the last factor takes all of ∂ log det X = trace(X⁻¹ ∂X)."""
-    found, decoder = (
-        np.zeros((len(motion.parameters), *motion.raw.shape), like=motion.x),
-        evaluator.decoder,
-    )
+    decoder = evaluator.decoder
+    found = np.zeros((len(motion.parameters), *motion.raw.shape), like=motion.x)
     if decoder.encoding.width < motion.raw.shape[-1]:
         return found + np.nan
     X, roots = decoder.isometric(motion.x), np.sqrt(motion.raw[..., 1, :])
@@ -140,11 +131,8 @@ def _pole_slopes(
         if below is not None and dE is not None:
             lower, upper = quotient(change, dE)
             change = divide(below, upper - lower @ F)
-        found.append(
-            np.take_along_axis(
-                listed(_diagonal(back @ change @ V, repeated, _noise(change))), order, -1
-            )
-        )
+        slopes = listed(_diagonal(back @ change @ V, repeated, _noise(change)))
+        found.append(np.take_along_axis(slopes, order, -1))
     return np.where(singular, -((poles - shift) ** 2), 1) * np.array(found)
 
 
@@ -162,8 +150,7 @@ def _pencils(evaluator: Pencil, motion: Motion) -> Iterator[tuple[Array, Array |
         moved = {name: m + 1j * _IMAGINARY * slopes[name].get(k, 0) for name, m in matrices.items()}
         X = None
         if (solution := evaluator.solution) is not None:
-            X = solution.raw(x, table) + 1j * _IMAGINARY * solution.raw(
-                motion.sensitivity.tangents[k], table
-            )
+            dX = solution.raw(motion.sensitivity.tangents[k], table)
+            X = solution.raw(x, table) + 1j * _IMAGINARY * dX
         A, E = evaluator.problem.pencil(moved, X)
         yield A.imag / _IMAGINARY, None if E is None else E.imag / _IMAGINARY

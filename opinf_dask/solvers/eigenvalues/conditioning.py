@@ -28,9 +28,8 @@ def condition_numbers(T: Array, floor: Array, mass: Array | None = None) -> Arra
     # Row i of each is the eigenvector for the i-th eigenvalue.
     right, left = np.broadcast_to(np.eye(n, dtype=complex), (2, *T.shape)).copy()
     for k, j in zip(range(1, n), range(n - 1, 0, -1), strict=True):
-        right[:, j:, j - 1] = (right[:, j:, j:] @ T[:, j - 1, j:, None])[..., 0] / gaps[
-            :, j:, j - 1
-        ]
+        sums = (right[:, j:, j:] @ T[:, j - 1, j:, None])[..., 0]
+        right[:, j:, j - 1] = sums / gaps[:, j:, j - 1]
         left[:, :k, k] = (left[:, :k, :k] @ T[:, :k, k, None])[..., 0] / gaps[:, :k, k]
     left = left if mass is None else left @ mass
     return np.linalg.norm(right, axis=2) * np.linalg.norm(left, axis=2)

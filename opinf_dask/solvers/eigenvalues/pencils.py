@@ -8,7 +8,6 @@ balanced matrices.
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -35,17 +34,12 @@ _LARGEST_COMPILED = 75
 _COLD_SECONDS = 2.0
 
 
-class Eigensystem(NamedTuple):
-    """Eigenvalues and their errors, each of shape (points, n). Without errors, those are 0."""
-
-    values: Array
-    errors: Array
-
-
 def eigensystem(
     A: Array, E: Array | None = None, change: Array | None = None, mass_change: Array | None = None
-) -> Eigensystem:
-    """The eigenvalues of each pencil, in no order. They are NaN where it is not finite.
+) -> tuple[Array, Array]:
+    """The eigenvalues of each pencil, in no order, and their errors, both of shape (points, n).
+
+    They are NaN where the pencil is not finite.
 
     Parameters
     ----------
@@ -54,30 +48,30 @@ def eigensystem(
         eigenvalues are infinite.
     change
         The most that each entry of A is off. Errors are computed only if it is given, and then
-        count rounding too.
+        count rounding too. Otherwise they are 0.
     mass_change
         The same for E.
     """
-    found = Eigensystem(np.full(A.shape[:2], np.nan, complex), np.full(A.shape[:2], np.nan))
+    values, errors = np.full(A.shape[:2], np.nan, complex), np.full(A.shape[:2], np.nan)
     with np.errstate(all="ignore"):
         F, moved, regular = A, change, np.ones(len(A), bool)
         if E is not None:
             E = np.broadcast_to(E, A.shape)
-            drift = np.broadcast_to(0.0 if mass_change is None else mass_change, A.shape)
-            F, moved, regular = _standard_form(A, E, change, drift)
+            mass_error = np.broadcast_to(0.0 if mass_change is None else mass_change, A.shape)
+            F, moved, regular = _standard_form(A, E, change, mass_error)
             for i in np.flatnonzero(~regular & finite(A) & finite(E)):
                 own = None if change is None else change[i]
-                found.values[i], found.errors[i] = _by_qz(A[i], E[i], own, drift[i])
+                values[i], errors[i] = _by_qz(A[i], E[i], own, mass_error[i])
         good, step = np.flatnonzero(regular & finite(F)), max(1, _ENTRIES // F.shape[-1] ** 2)
         F, moved = _decoupled(F, moved)
         for part in (good[start : start + step] for start in range(0, len(good), step)):
             own = None if moved is None else moved[part]
-            found.values[part], found.errors[part] = _by_qr(F[part], own)
-    return found
+            values[part], errors[part] = _by_qr(F[part], own)
+    return values, errors
 
 
 def _standard_form(
-    A: Array, E: Array, change: Array | None, drift: Array
+    A: Array, E: Array, change: Array | None, mass_error: Array
 ) -> tuple[Array, Array | None, Array]:
     """E⁻¹A, the most that its entries are off, and where E is well conditioned."""
     own = E if E.strides[0] else E[:1]
@@ -88,7 +82,7 @@ def _standard_form(
     regular = np.sqrt(skeel * skeel.mT).sum(axis=2).max(axis=1) < _WELL_CONDITIONED
     if change is not None:
         sizes = np.abs(inverses) @ np.abs(A)
-        change = np.abs(inverses) @ (change + (2 * EPS * np.abs(E) + drift) @ sizes)
+        change = np.abs(inverses) @ (change + (2 * EPS * np.abs(E) + mass_error) @ sizes)
     return inverses @ A, change, np.broadcast_to(regular, len(A))
 
 
@@ -122,7 +116,9 @@ def _by_qr(F: Array, change: Array | None) -> tuple[Array, Array | float]:
     return diagonals(T) * unit, radii(T, size, size, kappa) * unit
 
 
-def _by_qz(A: Array, E: Array, change: Array | None, drift: Array) -> tuple[Array, Array | float]:
+def _by_qz(
+    A: Array, E: Array, change: Array | None, mass_error: Array
+) -> tuple[Array, Array | float]:
     scales = pencil_equilibration(A, E)
     A, E = A * scales, E * scales
     S, P, *_ = scipy.linalg.qz(A, E, output="complex", check_finite=False)
@@ -137,7 +133,7 @@ def _by_qz(A: Array, E: Array, change: Array | None, drift: Array) -> tuple[Arra
     if change is not None:
         mass = scipy.linalg.solve_triangular(P, np.eye(len(P)), check_finite=False)
         size = scipy.linalg.norm(change * scales) + _BACKWARD * (sizes[0] + np.abs(own) * sizes[1])
-        size += np.abs(own) * scipy.linalg.norm(drift * scales)
+        size += np.abs(own) * scipy.linalg.norm(mass_error * scales)
         kappa, floor = partial(condition_numbers, mass=mass), size * np.abs(mass.diagonal())
         errors = radii(T[None], size[None], floor[None], kappa)[0] + np.abs(values - own)
     values[infinite], errors[infinite] = np.inf, 0.0
