@@ -203,7 +203,7 @@ class Coefficient:
     def of(cls, given: object, place: str, known: Sequence[str] = ()) -> Coefficient:
         """Read a string, a number or a function, as `Factor.of` does."""
         factor = Factor.of(given, place, known)
-        return cls() if factor.label == parse("1").text else cls(((factor, 1),))
+        return cls() if factor.label == "1" else factor.coefficient
 
     def __mul__(self, other: Coefficient) -> Coefficient:
         total: Counter[Factor] = Counter(dict(self.powers))

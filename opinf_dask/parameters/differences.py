@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.parameters.parameters import Parameter
+from opinf_dask.solvers.stacks import flat, per_point
 
 #: The cube root of the rounding unit. This relative step balances rounding and truncation.
 STEP = EPS ** (1 / 3)
-# Within a range that holds zero, a parameter's scale is at least this share of the range.
+# Within a range that holds zero, a parameter's scale is at least this share of it. Empirical.
 _LEAST_SHARE = 0.01
 # A change by less than this share of the value leaves the difference quotient under seven digits.
 _RESOLVED = 1e-9
@@ -74,7 +74,7 @@ def _quotient(
             (values >= parameter.low) & (behind < parameter.low), ahead + steps, behind
         )
     first, second = function(ahead), function(behind)
-    a, b = ((own - values).reshape(-1, *[1] * (first.ndim - 1)) for own in (ahead, behind))
+    a, b = per_point(ahead - values, first), per_point(behind - values, first)
     slope = (first - second) / (a - b)
     if (one_sided := a * b > 0).any():
         centre = function(values)
@@ -84,4 +84,4 @@ def _quotient(
 
 
 def _largest(array: Array) -> Array:
-    return np.abs(array).reshape(len(array), math.prod(array.shape[1:])).max(axis=1)
+    return flat(np.abs(array)).max(axis=1)

@@ -37,7 +37,7 @@ def split(text: str, expand: bool) -> tuple[tuple[str, float], ...]:
         return ((expression.text, 1.0),)
     if not all(map(math.isfinite, terms.values())):
         return ((expression.text, 1.0),)
-    return tuple((_text(_product_tree(product)), number) for product, number in terms.items())
+    return tuple((write_tree(_with_unary_minus(_product_tree(p))), n) for p, n in terms.items())
 
 
 def _sum(tree: Tree) -> _Sum:
@@ -111,10 +111,8 @@ def _product_tree(product: _Product, number: float = 1.0) -> Tree:
     return tree
 
 
-def _text(tree: Tree) -> str:
-    def spelled(tree: Tree) -> Tree:
-        if isinstance(tree, tuple):
-            return (tree[0], *map(spelled, tree[1:]))
-        return ("neg", -tree) if isinstance(tree, float) and tree < 0 else tree
-
-    return write_tree(spelled(tree))
+def _with_unary_minus(tree: Tree) -> Tree:
+    """Negative numbers as the parser reads them, so that they get their parentheses in text."""
+    if isinstance(tree, tuple):
+        return (tree[0], *map(_with_unary_minus, tree[1:]))
+    return ("neg", -tree) if isinstance(tree, float) and tree < 0 else tree

@@ -45,12 +45,8 @@ class Comparison:
     @classmethod
     def of(cls, source: MatrixFunction) -> Comparison:
         """The test for the expansion that training uses. It is made once for each function."""
-        if "comparison" not in vars(source):
-            vars(source)["comparison"] = cls._made(source)
-        return vars(source)["comparison"]
-
-    @classmethod
-    def _made(cls, source: MatrixFunction) -> Comparison:
+        if "comparison" in vars(source):
+            return vars(source)["comparison"]
         found, rng = expansion(source), np.random.default_rng(0)
         sizes = sparse.csr_array(found.sizes)
         # The columns are equilibrated, so that a change in a small one shows beside a large one.
@@ -59,7 +55,7 @@ class Comparison:
         V = rng.uniform(1, 2, (len(columns), 2)) * rng.choice([-1, 1], (len(columns), 2))
         V /= columns[:, None]
         allowed = _MARGIN * max(found.error, EXACT) * np.abs(V)
-        return cls(
+        vars(source)["comparison"] = comparison = cls(
             source,
             [coefficient for coefficient, _ in found.terms],
             V,
@@ -67,6 +63,7 @@ class Comparison:
             np.array([(abs(matrix) @ allowed).ravel() for _, matrix in found.terms]),
             (sizes @ allowed).ravel(),
         )
+        return comparison
 
     @property
     def work(self) -> float:

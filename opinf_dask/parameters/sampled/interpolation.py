@@ -44,9 +44,9 @@ class Interpolation:
         """The flat indices of the entries that are interpolated."""
         return self.samples.places[self.samples.varying][self.pivots]
 
-    def error_of(self, weights: Array, rows: slice) -> float:
-        """The largest error at some of the samples, given the weights of the modes there."""
-        truth = self.samples.values[rows][:, self.samples.varying] / self.units
+    def error_of(self, weights: Array) -> float:
+        """The largest error at the samples, given the weights of the modes there."""
+        truth = self.samples.values[:, self.samples.varying] / self.units
         return _error(truth - weights @ self.modes / self.units, truth, self.by_entry)
 
 

@@ -21,6 +21,7 @@ from opinf_dask.parameters.sampled.samples import entries_at
 _MOST_POLYNOMIALS = 500  # times `_BLOCK` points, they take 4 MB
 _DEGREES = (4, 6, 8, 10, 12, 15, 18, 22, 26, 30, 40, 60)  # tried in turn, lowest first
 _BLOCK = 1024  # points at once, which bounds the memory
+_HELD_OUT = 32  # samples that the series is checked on but not fitted to. Empirical.
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +99,8 @@ def weights_of(found: Interpolation) -> tuple[Weights, float]:
     """The cheapest weights that keep the error of the interpolation, and that error."""
     samples, source = found.samples, found.samples.source
     direct = Weights(source, found.places, found.mixing, source.domain)
-    checked = slice(-32, None)
-    table = samples.table[: checked.start]
-    known = samples.values[: checked.start, samples.varying][:, found.pivots] @ found.mixing
+    table = samples.table[:-_HELD_OUT]
+    known = samples.values[:-_HELD_OUT, samples.varying][:, found.pivots] @ found.mixing
     target, errors = max(2 * found.error, EXACT), [np.inf, np.inf]
     for degree in _DEGREES:
         count = math.comb(degree + len(source.domain), degree)
@@ -118,7 +118,7 @@ def weights_of(found: Interpolation) -> tuple[Weights, float]:
         # In the order in which a store gives it back, since BLAS rounds differently for another.
         trial = replace(trial, series=np.ascontiguousarray(series))
         values = trial(source.domain.columns(samples.table))
-        if (error := found.error_of(values.T, slice(None))) <= target:
+        if (error := found.error_of(values.T)) <= target:
             return trial, max(error, found.error)
         if error > errors[-2] / 3:
             break
