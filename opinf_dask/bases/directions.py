@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import Array, Indices, nonzero
 from opinf_dask.common.checks import positive_integer
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.coefficients import nonzero
 
 KINDS = ("pod", "greedy", "randomized")
 

@@ -10,10 +10,9 @@ import dask
 import numpy as np
 
 from opinf_dask.clusters.execution import compute, share
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.solvers.tall import orthonormalized, triangle
 
 # A task merges this many R factors, which keeps the tree shallow and the task small.

@@ -26,6 +26,11 @@ Region: TypeAlias = tuple[slice, ...]
 EPS = float(np.finfo(float).eps)
 
 
+def nonzero(scale: Array | np.floating) -> Array:
+    """A scale that is safe to divide by: zeros become ones."""
+    return np.where(scale == 0, 1.0, scale)
+
+
 def slices(length: int, step: int) -> list[slice]:
     """An axis in parts of `step` entries. The last may be shorter."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

@@ -11,7 +11,7 @@ from numbers import Real
 import numpy as np
 
 from opinf_dask.clusters.progress import track
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.checks import fraction, one_of, positive_integer
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.emulation.evaluations import evaluating
@@ -26,7 +26,7 @@ from opinf_dask.models.polynomial.model import PolynomialModel, output_hash
 from opinf_dask.models.polynomial.pieces import Piece, Tolerance
 from opinf_dask.models.polynomial.series import Series
 from opinf_dask.models.polynomial.source import width
-from opinf_dask.parameters.coefficients import evaluate, factors_of, nonzero
+from opinf_dask.parameters.coefficients import evaluate, factors_of
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics import study
 from opinf_dask.statistics.designs import Design

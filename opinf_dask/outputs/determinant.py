@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.arrays import EPS, Array, nonzero
 from opinf_dask.errors import warn
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, Finish, with_rounding
 from opinf_dask.outputs.span import Decoder, Span, Subject
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.solution import Solution
 
 

@@ -17,9 +17,6 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.rounding import CoefficientRounding
 from opinf_dask.solvers.stacks import per_point, symmetric
 
-#: A number per point, shaped to broadcast against the values.
-along = per_point
-
 
 def lengths(x: Array) -> Array:
     """The 2-norm of all that each point has."""
@@ -107,7 +104,7 @@ class Evaluator(ABC):
 
     def spread(self, x: Array, table: Array, raw: Array, dx: Array) -> Array:
         """The most that they move if each coordinate is off by its entry of `dx`."""
-        return self.gain(x, table, raw) * along(lengths(dx), raw) + self.rounding(x, table, raw)
+        return self.gain(x, table, raw) * per_point(lengths(dx), raw) + self.rounding(x, table, raw)
 
     def rounding(self, x: Array, table: Array, raw: Array) -> Array | float:
         """The error that they have even if X has none."""

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.arrays import EPS, Array, nonzero
 from opinf_dask.errors import InputError
-from opinf_dask.outputs.evaluators import Evaluator, WholeMatrix, along, lengths
+from opinf_dask.outputs.evaluators import Evaluator, WholeMatrix, lengths
 from opinf_dask.outputs.span import Decoder, Subject
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
+from opinf_dask.solvers.stacks import per_point
 
 # A response of more than this share of the value is checked: it is above what a function's own
 # rounding explains, even in single precision.
@@ -124,7 +124,7 @@ class UserFunction(Evaluator):
 
     def gain(self, x: Array, table: Array, raw: Array) -> Array:
         # The value is taken to have at least the relative error of X.
-        least = np.ones(raw.shape) * along(lengths(raw) / nonzero(lengths(x)), raw)
+        least = np.ones(raw.shape) * per_point(lengths(raw) / nonzero(lengths(x)), raw)
         return least if self.calibrated else np.fmax(least, self._slope(x, table, raw))
 
     def _slope(self, x: Array, table: Array, raw: Array) -> Array:
@@ -140,9 +140,9 @@ class UserFunction(Evaluator):
             encoding = replace(encoding, frame=frame)
             cores, z = R[:, :-1] @ cores @ R[:, :-1].T, R[:, -1]
         step = EPS**0.5 * nonzero(lengths(x)) / n
-        moved = (cores + along(step, cores) * np.outer(z, z)).reshape(len(x), -1)
+        moved = (cores + per_point(step, cores) * np.outer(z, z)).reshape(len(x), -1)
         values = replace(self, decoder=Decoder(encoding, None))._attempt(moved, table)
-        return np.abs(values - raw) / along(step, raw)
+        return np.abs(values - raw) / per_point(step, raw)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.arrays import EPS, Array, nonzero
 from opinf_dask.common.checks import positive_integer
 from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError, SolverError
@@ -21,7 +21,6 @@ from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, lengths
 from opinf_dask.outputs.norms import Root, sensors
 from opinf_dask.outputs.span import Decoder, Span, Subject
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
 from opinf_dask.problems.stacks import times

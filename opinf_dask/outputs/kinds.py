@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.checks import positive_integer
 from opinf_dask.common.matrices import dense
 from opinf_dask.errors import InputError
@@ -17,7 +17,7 @@ from opinf_dask.outputs.base import Output, linear_map, paired, read_matrix
 from opinf_dask.outputs.evaluators import Evaluator, Finish, NotNegative
 from opinf_dask.outputs.forms import quadratic_forms
 from opinf_dask.outputs.span import Span, Subject
-from opinf_dask.parameters.coefficients import Coefficient, nonzero
+from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.problems.affine import Affine
 from opinf_dask.snapshots.encoding import Encoding, pack
 from opinf_dask.solvers.tall import triangle

@@ -13,11 +13,12 @@ import numpy as np
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import SolverError
-from opinf_dask.outputs.evaluators import Evaluator, along, lengths, with_rounding
+from opinf_dask.outputs.evaluators import Evaluator, lengths, with_rounding
 from opinf_dask.outputs.span import Span
 from opinf_dask.problems.estimate import is_batched
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
+from opinf_dask.solvers.stacks import per_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class OfShorterHorizon(Evaluator):
             return missing, missing.real
         evaluator = self.reduce(span := Span.around(X))
         raw = evaluator.raw(span.x, span.table)
-        change = along((X.error_estimate or 0.0) * lengths(span.x), raw)
+        change = per_point((X.error_estimate or 0.0) * lengths(span.x), raw)
         error = evaluator.gain(span.x, span.table, raw) * change
         return raw, error + evaluator.rounding(span.x, span.table, raw) + 0 * raw.real
 

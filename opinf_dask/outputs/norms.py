@@ -12,7 +12,7 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.common.matrices import nonzeros
 from opinf_dask.errors import InputError, warn
 from opinf_dask.outputs.base import Output
-from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, along, lengths
+from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, lengths
 from opinf_dask.outputs.feedthrough import Feedthrough
 from opinf_dask.outputs.forms import quadratic_forms
 from opinf_dask.outputs.span import Span, Subject
@@ -21,6 +21,7 @@ from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.derivatives import partials
 from opinf_dask.problems.reading import read
+from opinf_dask.solvers.stacks import per_point
 
 # A relative eigenvalue above minus this is put down to rounding, which allows a condition of 1e10.
 _ROUNDED = 1e-6
@@ -48,7 +49,7 @@ class Root(Finish):
         if self.D is None:
             return raw
         D = self.D.stack(self.parameters, table)
-        return raw + along(lengths(D.reshape(-1, *D.shape[-2:])) ** 2, raw)
+        return raw + per_point(lengths(D.reshape(-1, *D.shape[-2:])) ** 2, raw)
 
     def values(self, raw: Array, table: Array) -> Array:
         squares = self._squares(raw, table)
@@ -77,7 +78,7 @@ class Root(Finish):
         elif self.D is not None:
             D = self.D.stack(self.parameters, table)
             for k, change in partials(self.D, self.parameters, table).items():
-                slope[k] += 2 * along((D * change).sum(axis=(1, 2)), raw)
+                slope[k] += 2 * per_point((D * change).sum(axis=(1, 2)), raw)
         values = self.values(raw, table)
         return np.where(values > 0, slope / (2 * values), np.where(slope == 0, 0.0, np.nan))
 
@@ -100,7 +101,7 @@ class WhereSemidefinite(Wrapped):
         try:
             np.linalg.cholesky(X)  # several times cheaper, and mostly enough
         except np.linalg.LinAlgError:
-            return np.where(along(np.linalg.eigvalsh(X).min(axis=(1, 2)) < 0, raw), np.nan, raw)
+            return np.where(per_point(np.linalg.eigvalsh(X).min(axis=(1, 2)) < 0, raw), np.nan, raw)
         return raw
 
     def enclose(self, x: Array, table: Array, dx: Array) -> tuple[Array, Array]:
@@ -127,7 +128,7 @@ class RootOfVariance(Output):
         square, approximation = quadratic_forms(span, span.pinned(M), summed)
         if not subject.semidefinite:
             raw = square.raw(span.x, span.table)
-            sizes = square.gain(span.x, span.table, raw) * along(lengths(span.x), raw)
+            sizes = square.gain(span.x, span.table, raw) * per_point(lengths(span.x), raw)
             slack = (10 * span.accuracy + 1e-13) * float(np.nanmax(sizes, initial=0))
         if subject.definiteness != 1 and not subject.semidefinite:
             warn(

@@ -9,7 +9,7 @@ import numpy as np
 from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.errors import InputError
 from opinf_dask.outputs.base import Output
-from opinf_dask.outputs.evaluators import Evaluator, Finish, WholeMatrix, along, lengths
+from opinf_dask.outputs.evaluators import Evaluator, Finish, WholeMatrix, lengths
 from opinf_dask.outputs.last_step import of_last_step
 from opinf_dask.outputs.span import Span
 from opinf_dask.problems.affine import Affine
@@ -18,6 +18,7 @@ from opinf_dask.problems.regions import StabilityRegion
 from opinf_dask.problems.rounding import rounded_stacks
 from opinf_dask.problems.stacks import Stacks
 from opinf_dask.solvers.eigenvalues import eigensystem
+from opinf_dask.solvers.stacks import per_point
 
 #: The largest n for which poles are computed: QR takes 10n³, so about 1e9 operations a point.
 LARGEST = 500
@@ -82,7 +83,7 @@ class Pencil(Evaluator):
         if self.solution is None:
             return np.zeros(1)
         moved = self.enclose(x, table, _STEP * np.abs(x))[1]
-        return moved / along(_STEP * lengths(x) + 1e-300, raw)
+        return moved / per_point(_STEP * lengths(x) + 1e-300, raw)
 
 
 @dataclass(frozen=True)

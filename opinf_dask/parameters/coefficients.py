@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.arrays import Array, Json, nonzero
 from opinf_dask.errors import InputError
 from opinf_dask.parameters.expressions import Expression, parse
 from opinf_dask.parameters.intervals import find_singularity
@@ -322,8 +322,3 @@ def independent(
         mixing = mixing * scale[:, None] / scale[kept]
     mixing[kept] = np.eye(len(kept))
     return tuple(distinct[i] for i in kept), mixing[[distinct.index(c) for c in coefficients]]
-
-
-def nonzero(scale: Array | np.floating) -> Array:
-    """A scale that is safe to divide by: zeros become ones."""
-    return np.where(scale == 0, 1.0, scale)

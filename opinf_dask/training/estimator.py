@@ -23,11 +23,12 @@ from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.base import Output
-from opinf_dask.outputs.evaluators import along, lengths
+from opinf_dask.outputs.evaluators import lengths
 from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.outputs.span import Subject
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.snapshots import Snapshots
+from opinf_dask.solvers.stacks import per_point
 from opinf_dask.training.goal import Goal
 
 # Near a zero of an output that has no atol, the tolerance is relative to this share of its size.
@@ -121,7 +122,7 @@ class ErrorEstimator:
             if (signed and values.min() < 0 < values.max()) or not values.any():
                 evaluator, known = functional.evaluator, (answers.x, answers.table)
                 raw = evaluator.raw(*known)
-                noise = 1e-13 * evaluator.gain(*known, raw) * along(lengths(answers.x), raw)
+                noise = 1e-13 * evaluator.gain(*known, raw) * per_point(lengths(answers.x), raw)
                 noise = evaluator.finish.errors(raw, noise + np.zeros(raw.shape), answers.table)
                 near = self.goal.tol * _NEAR_ZERO * np.abs(values).max()
                 found[name] = float(np.nanmax([near, *lengths(noise)]))

@@ -10,7 +10,7 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.bases.compression import Compressed, compress
 from opinf_dask.bases.directions import KINDS, check_size, directions, rank_for_energy, weighted
 from opinf_dask.bases.pod import chosen_rank
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.checks import instance, one_of
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError, warn
@@ -19,7 +19,6 @@ from opinf_dask.models.fitting.diagnostics import blind_spots
 from opinf_dask.models.modal.model import ModalModel
 from opinf_dask.models.model import Model
 from opinf_dask.models.stability.region import find_region
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 from opinf_dask.snapshots.origin import Origin
 from opinf_dask.snapshots.snapshots import Snapshots

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import Array, Indices, nonzero
 from opinf_dask.models import kernels
 from opinf_dask.models.estimation.calibration import SOLVE_ERROR, calibrate
 from opinf_dask.models.estimation.power_function import PowerFunction
@@ -24,7 +24,6 @@ from opinf_dask.models.fitting.cross_validation import WORST, CrossValidation, F
 from opinf_dask.models.fitting.data import TrainingData, enriched_rank
 from opinf_dask.models.fitting.projection import thinned
 from opinf_dask.models.operators import Operators, Theta, leading_features
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.solvers.tall import triangle
 
 # 1 / (1 − q): the distance alone covers the error wherever y has under q = 0.2 of it.

@@ -17,9 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.models.estimation.calibration import SOLVE_ERROR, calibrate
-from opinf_dask.parameters.coefficients import nonzero
 
 # An error below this that the secant misses tenfold is put down to the solvers' own accuracy.
 _SOLVER_NOISE = 1e-9

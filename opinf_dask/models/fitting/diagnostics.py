@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.models.fitting import inference
 from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.operators import Theta
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.structure import DEGREES
 
 

@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.models.kernels import products
 from opinf_dask.models.operators import Operators, Theta
-from opinf_dask.parameters.coefficients import nonzero
 
 #: The penalty is (weight · largest singular value of the data matrix)² ‖operators‖².
 WEIGHTS = 10.0 ** np.arange(-16, -1)

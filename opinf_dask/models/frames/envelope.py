@@ -12,10 +12,9 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.arrays import EPS, Array, nonzero
 from opinf_dask.models.frames.residuals import SKETCH, sketched
 from opinf_dask.models.frames.samples import Samples, principal
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem
 from opinf_dask.solvers.structures import paired

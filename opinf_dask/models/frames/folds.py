@@ -11,7 +11,7 @@ import dask
 import numpy as np
 
 from opinf_dask.clusters.execution import compute, share
-from opinf_dask.common.arrays import Array, Indices, Matrix
+from opinf_dask.common.arrays import Array, Indices, Matrix, nonzero
 from opinf_dask.common.memo import Memo
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.estimation.secant import Effectivity
@@ -21,7 +21,6 @@ from opinf_dask.models.frames.projections import Projection
 from opinf_dask.models.frames.residuals import sketched
 from opinf_dask.models.frames.samples import Samples
 from opinf_dask.models.frames.solver import FrameAnswers, FrameSolver
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.problem import Problem

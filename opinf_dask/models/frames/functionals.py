@@ -26,7 +26,8 @@ from opinf_dask.common.arrays import Array
 from opinf_dask.models.estimation.calibration import calibrate
 from opinf_dask.models.frames.solver import FrameAnswers
 from opinf_dask.models.interface import Answers, OutputFunctional
-from opinf_dask.outputs.evaluators import Evaluator, along, lengths
+from opinf_dask.outputs.evaluators import Evaluator, lengths
+from opinf_dask.solvers.stacks import per_point
 
 # Calibration handles about this many numbers, and at least this many points.
 _CALIBRATION_NUMBERS, _FEWEST = 3e6, 12
@@ -71,11 +72,11 @@ class FrameFunctional(OutputFunctional):
         rounding = evaluator.rounding(x, table, raw) + zero
         if not np.any(gain := evaluator.gain(x, table, raw)):  # it does not depend on X
             return _Terms(raw, zero, zero, rounding, zero)
-        secant, size, reach = answers.secant, np.abs(raw), gain * along(lengths(x), raw)
+        secant, size, reach = answers.secant, np.abs(raw), gain * per_point(lengths(x), raw)
         block, coarse = (evaluator.raw(own, table) for own in (answers.leading_block, secant.x))
         block = np.where(np.isfinite(block), block, coarse)
-        step = np.hypot(np.abs(raw - block), np.abs(block - coarse)) * along(secant.ratio, raw)
-        spill = along(secant.step * secant.ratio, raw) * np.sqrt(size * reach)
+        step = np.hypot(np.abs(raw - block), np.abs(block - coarse)) * per_point(secant.ratio, raw)
+        spill = per_point(secant.step * secant.ratio, raw) * np.sqrt(size * reach)
         return _Terms(raw, step, spill, rounding + self.floor * (size + reach / self.n), reach)
 
     @np.errstate(all="ignore")

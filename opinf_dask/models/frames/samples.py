@@ -11,10 +11,9 @@ import dask
 import numpy as np
 
 from opinf_dask.clusters.execution import compute, share
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import Array, Indices, nonzero
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.snapshots.arrays import Record, SnapshotArrays
 from opinf_dask.snapshots.encoding import Encoding, eigenpairs
 from opinf_dask.snapshots.frame import GRAM_FROM, build_frame

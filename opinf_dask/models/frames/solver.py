@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Indices
+from opinf_dask.common.arrays import Array, Indices, nonzero
 from opinf_dask.common.status import NOT_CONVERGED, SINGULAR, UNSTABLE
 from opinf_dask.models.estimation.secant import Effectivity, Secant
 from opinf_dask.models.exact import stack_cost
@@ -15,7 +15,7 @@ from opinf_dask.models.frames.residuals import Residual
 from opinf_dask.models.interface import Answers, OnlineSolver
 from opinf_dask.models.stability.checks import StabilityCheck
 from opinf_dask.outputs.evaluators import lengths
-from opinf_dask.parameters.coefficients import evaluate, nonzero
+from opinf_dask.parameters.coefficients import evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.linearization import Sensitivity, sensitivity

@@ -14,14 +14,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.models.estimation.calibration import SOLVE_ERROR
 from opinf_dask.models.estimation.hierarchical import HierarchicalEstimator, remainder_share
 from opinf_dask.models.fitting.data import TrainingData
 from opinf_dask.models.interface import Answers, OutputFunctional
 from opinf_dask.models.modal.surrogate import ModalAnswers
-from opinf_dask.outputs.evaluators import Evaluator, along, lengths
-from opinf_dask.parameters.coefficients import nonzero
+from opinf_dask.outputs.evaluators import Evaluator, lengths
+from opinf_dask.solvers.stacks import per_point
 
 #: 1 / (1 − q): an output's change alone covers its error wherever y has under q = ⅓ of it.
 MARGIN = 1.5
@@ -61,13 +61,13 @@ class ModalFunctional(OutputFunctional):
         if not np.any(gain):  # it does not depend on X
             return raw, own + np.zeros(raw.shape)
         if self.visible is None:
-            error = gain * along((distance + remainder + estimator.floor) * size, raw)
+            error = gain * per_point((distance + remainder + estimator.floor) * size, raw)
             return raw, error + own + np.zeros(raw.shape)
         error = np.abs(evaluator.raw(y, table) - raw)
         error *= MARGIN
         # No held-out error shows what a frame cut off, or a solver's bias, which may be along X.
         unseen = np.maximum(self.visible, 1 / self.n) * estimator.floor + SOLVE_ERROR / 10
-        error += gain * along(size, raw) * (self.visible * along(remainder, raw) + unseen)
+        error += gain * per_point(size, raw) * (self.visible * per_point(remainder, raw) + unseen)
         error += (self.bias + SOLVE_ERROR) * np.abs(raw) + own
         return raw, error
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from opinf_dask.bases.basis import Basis
 from opinf_dask.clusters.execution import compute
-from opinf_dask.common.arrays import Array, Json
+from opinf_dask.common.arrays import Array, Json, nonzero
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.models.checked import checked
 from opinf_dask.models.estimation.hierarchical import shrink_factor
@@ -38,7 +38,7 @@ from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator, lengths
 from opinf_dask.outputs.kinds import Matrix
 from opinf_dask.outputs.span import Decoder, Span, Subject
-from opinf_dask.parameters.coefficients import Coefficient, nonzero
+from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.solution import Solution
 from opinf_dask.snapshots.encoding import Encoding, distance

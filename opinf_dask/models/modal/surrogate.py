@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from opinf_dask.bases.directions import farthest_points
-from opinf_dask.common.arrays import Array, Flags, Mask
+from opinf_dask.common.arrays import Array, Flags, Mask, nonzero
 from opinf_dask.common.status import NOT_CONVERGED, UNSTABLE
 from opinf_dask.models import kernels
 from opinf_dask.models.estimation.hierarchical import (
@@ -25,7 +25,6 @@ from opinf_dask.models.modal.tangents import ReducedSensitivity
 from opinf_dask.models.operators import Operators, Theta
 from opinf_dask.models.stability.checks import DefinitenessCheck, PoleCheck, StabilityCheck
 from opinf_dask.outputs.evaluators import lengths
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.structure import Structure
 

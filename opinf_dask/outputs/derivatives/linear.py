@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.outputs.evaluators import Evaluator, FrobeniusNorm, LinearMap
 from opinf_dask.outputs.forms import Forms
 from opinf_dask.outputs.gains import GainProducts
 from opinf_dask.outputs.span import Decoder
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.derivatives import jacobian_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.derivatives import partials

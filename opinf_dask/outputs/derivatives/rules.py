@@ -18,7 +18,7 @@ from opinf_dask.outputs.derivatives import linear, spectra
 from opinf_dask.outputs.derivatives.linear import Motion
 from opinf_dask.outputs.determinant import Factors
 from opinf_dask.outputs.embedding import ComplexPencil, Extraction
-from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, along, lengths
+from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, lengths
 from opinf_dask.outputs.forms import Forms
 from opinf_dask.outputs.gains import GainProducts
 from opinf_dask.outputs.norms import Root, WhereSemidefinite
@@ -27,6 +27,7 @@ from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.differences import STEP, difference, with_column
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.derivatives import is_differenced
+from opinf_dask.solvers.stacks import per_point
 
 # Where X moves fast, a difference step shrinks, but never below this share of it. Empirical.
 _SHORTEST = 1e-3
@@ -100,7 +101,7 @@ def _along_tangents(evaluator: Evaluator, motion: Motion) -> Array:
 
     def one(k: int, tangent: Array) -> Array:
         def moved(values: Array) -> Array:
-            change = along(values - table[:, k], x) * tangent
+            change = per_point(values - table[:, k], x) * tangent
             return evaluator(x + change, with_column(table, k, values))
 
         reach = lengths(x) / np.abs(lengths(tangent) * table[:, k])

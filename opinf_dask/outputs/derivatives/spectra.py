@@ -11,13 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from opinf_dask.common.arrays import EPS, Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Mask, nonzero
 from opinf_dask.outputs.derivatives.linear import Motion, paired_with
 from opinf_dask.outputs.determinant import Factors
 from opinf_dask.outputs.embedding import ComplexPencil
 from opinf_dask.outputs.evaluators import Spectrum
 from opinf_dask.outputs.poles import Pencil
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.problems.derivatives import partials
 from opinf_dask.solvers import stacks
 from opinf_dask.solvers.embedded import extracted

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Indices
-from opinf_dask.parameters.coefficients import Coefficient, evaluate, nonzero
+from opinf_dask.common.arrays import Array, Indices, nonzero
+from opinf_dask.parameters.coefficients import Coefficient, evaluate
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.sampled.interpolation import EXACT, Interpolation
 from opinf_dask.parameters.sampled.samples import Samples, entries_at

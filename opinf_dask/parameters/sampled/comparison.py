@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from opinf_dask.common.arrays import Array, Mask
-from opinf_dask.parameters.coefficients import Coefficient, Values, evaluate, nonzero
+from opinf_dask.common.arrays import Array, Mask, nonzero
+from opinf_dask.parameters.coefficients import Coefficient, Values, evaluate
 from opinf_dask.parameters.sampled.calls import MatrixFunction, Memo
 from opinf_dask.parameters.sampled.expansion import expansion
 from opinf_dask.parameters.sampled.interpolation import EXACT

@@ -92,23 +92,8 @@ def solve_coupled_lyapunov(
     With `stable`, a point is `UNSTABLE` unless its jump system is stable in the mean square. The
     names in `rounding` are A[0], Q[0], … and coupling.
     """
-    singles = [_stacked(False, None, A=a, Q=q) for a, q in zip(A, Q, strict=True)]
-    count = _count([*(single.A for single in singles), coupling])
-    n, s = singles[0].n, len(singles)
-    together = {
-        name: np.stack([_stack(name, single.matrices[name], count, n, n) for single in singles], 1)
-        for name in "AQ"
-    }
-    coupling = _stack("coupling", coupling, count, s, s)
-    known, bounds = rounding or {}, {}
-    for name in "AQ":
-        if any(f"{name}[{i}]" in known for i in range(s)):
-            parts = [known.get(f"{name}[{i}]", np.zeros((n, n))) for i in range(s)]
-            bounds[name] = np.stack([_stack(name, part, count, n, n) for part in parts], 1)
-    if "coupling" in known:
-        bounds["coupling"] = _stack("coupling", known["coupling"], count, s, s)
-    equations = Equations(together["A"], together["Q"], coupling=coupling, rounding=bounds)
-    return _solve(equations, stable, error)
+    named = {f"A[{i}]": a for i, a in enumerate(A)} | {f"Q[{i}]": q for i, q in enumerate(Q)}
+    return _solve(_stacked(False, rounding, **named, coupling=coupling), stable, error)
 
 
 def solve_cores(
@@ -160,11 +145,13 @@ def _thin_cores(
 def _stacked(discrete: bool, rounding: Rounding, **given: Array | None) -> Equations:
     """Check the shapes, which compiled code does not, and give every matrix an axis of points."""
     matrices = {name: matrix for name, matrix in given.items() if matrix is not None}
-    n = m = np.shape(matrices["A"])[-1]
+    n = m = np.shape(matrices["A" if "A" in matrices else "A[0]"])[-1]
+    s = sum(name.startswith("A[") for name in matrices)
     if "B" in matrices:
         m = np.shape(matrices["B"])[-1]
         matrices.setdefault("R", np.eye(m))
-    count, shapes = _count(list(matrices.values())), {"B": (n, m), "S": (n, m), "R": (m, m)}
+    shapes = {"B": (n, m), "S": (n, m), "R": (m, m), "coupling": (s, s)}
+    count = next((len(M) for M in matrices.values() if np.ndim(M) == 3 and len(M) != 1), 1)
     stacks = {
         name: _stack(name, matrix, count, *shapes.get(name, (n, n)))
         for name, matrix in matrices.items()
@@ -174,13 +161,7 @@ def _stacked(discrete: bool, rounding: Rounding, **given: Array | None) -> Equat
         for name, bound in (rounding or {}).items()
         if name in stacks
     }
-    return Equations(**stacks, discrete=discrete, rounding=bounds)
-
-
-def _count(matrices: list[Array]) -> int:
-    return next(
-        (len(matrix) for matrix in matrices if np.ndim(matrix) == 3 and len(matrix) != 1), 1
-    )
+    return Equations.named(stacks, bounds, discrete)
 
 
 def _stack(name: str, matrix: Array, count: int, rows: int, columns: int) -> Array:

@@ -1,5 +1,6 @@
 """A stack of equations of any class, and the linear equation that holds near a solution."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,6 +36,19 @@ class Equations:
     coupling: Array | None = None
     discrete: bool = False
     rounding: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def named(
+        cls, stacks: Mapping[str, Array], rounding: Mapping[str, Array], discrete: bool
+    ) -> "Equations":
+        """From stacks by name. Coupled equations have the names A[0], Q[0], … and coupling."""
+        both = dict(stacks), dict(rounding)
+        for given, letter in itertools.product(both, "AQ" if "coupling" in stacks else ""):
+            names = [f"{letter}[{i}]" for i in range(stacks["coupling"].shape[-1])]
+            if given.keys() & names:
+                zero = np.zeros(stacks["A[0]"].shape)
+                given[letter] = np.stack([given.pop(name, zero) for name in names], axis=1)
+        return cls(**both[0], discrete=discrete, rounding=both[1])
 
     def __len__(self) -> int:
         return len(self.A)

@@ -117,22 +117,15 @@ def _recorded(traced: Traced, equations: Equations, stable: bool, error: bool) -
 
 
 def _stacked(matrices: Matrices, rounding: Matrices, discrete: bool, count: int = 1) -> Equations:
-    """Coupled equations have the names A[0], Q[0], … and coupling."""
-
-    def stacks(given: Matrices) -> dict[str, Array]:
-        found = {k: np.broadcast_to(M, (count, *M.shape[-2:])) for k, M in given.items()}
-        for letter in "AQ" if "coupling" in matrices else "":
-            names = [f"{letter}[{i}]" for i in range(len(matrices["coupling"]))]
-            if found.keys() & names:
-                zero = np.zeros((count, *matrices["A[0]"].shape))
-                found[letter] = np.stack([found.pop(name, zero) for name in names], axis=1)
-        return found
-
-    return Equations(**stacks(matrices), discrete=discrete, rounding=stacks(rounding))
+    stacks, bounds = (
+        {name: np.broadcast_to(M, (count, *M.shape[-2:])) for name, M in given.items()}
+        for given in (matrices, rounding)
+    )
+    return Equations.named(stacks, bounds, discrete)
 
 
 def _by_name(stacks: Matrices) -> dict[str, Array]:
-    """Views of the stacks of some `Equations`, under the names that `_stacked` takes."""
+    """Views of the stacks of some `Equations`, under the names that `Equations.named` takes."""
     views = {name: stack for name, stack in stacks.items() if stack.ndim == 3}
     for name in stacks.keys() - views.keys():
         views |= {f"{name}[{i}]": own for i, own in enumerate(stacks[name].swapaxes(0, 1))}

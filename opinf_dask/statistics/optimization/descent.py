@@ -18,11 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.status import MISSING, UNSTABLE
 from opinf_dask.models.gradients import gradient
 from opinf_dask.models.interface import Answers, OutputFunctional
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.statistics.optimization.program import Program
 
 # Costs and slacks are scaled to change by about 1 across the cube. In those units: what SLSQP is

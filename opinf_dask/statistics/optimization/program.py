@@ -8,14 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Flags, Mask
+from opinf_dask.common.arrays import Array, Flags, Mask, nonzero
 from opinf_dask.common.status import OUTSIDE
 from opinf_dask.errors import InputError
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.model import Model
 from opinf_dask.outputs.kinds import Norm
 from opinf_dask.outputs.poles import StabilityMargin
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.syntax import normalize_name
 from opinf_dask.statistics.optimization.constraints import Constraint

@@ -12,7 +12,7 @@ from opinf_dask.bases.basis import Basis
 from opinf_dask.bases.compression import Compressed
 from opinf_dask.bases.directions import completed, numerical_rank, weighted
 from opinf_dask.bases.tsqr import lift, r_factor
-from opinf_dask.common.arrays import Array
+from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.threads import serial_blas
 from opinf_dask.errors import InputError
 from opinf_dask.models.fitting.cross_validation import CrossValidation, Fit, Selection
@@ -27,7 +27,6 @@ from opinf_dask.models.storage import Lineage
 from opinf_dask.outputs.base import Output
 from opinf_dask.outputs.evaluators import Evaluator
 from opinf_dask.outputs.kinds import metric
-from opinf_dask.parameters.coefficients import nonzero
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.snapshots.encoding import Encoding
 from opinf_dask.snapshots.origin import Origin
