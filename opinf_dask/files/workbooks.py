@@ -220,7 +220,7 @@ def _only_sheet(book: "CalamineWorkbook", path: Path) -> _Sheet:
 
 def _read_sheet(book: "CalamineWorkbook", name: str, path: Path) -> _Sheet:
     where, marks = f"{path}:{name}", _marks(path, name)
-    sheet = book.get_sheet_by_name(name)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     (top, left), (bottom, right) = sheet.start or (0, 0), sheet.end or (0, 0)
     _check_extent([top + 1, bottom + 1], [left + 1, right + 1], where)
     cells: Cells = {

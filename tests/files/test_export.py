@@ -226,7 +226,9 @@ def test_a_workbook_keeps_text_as_text_and_explains_status(tmp_path, labeled):
     book = CalamineWorkbook.from_path(
         export(labeled.assign(note=("sample", notes)), tmp_path / "a.xlsx")
     )
-    results, legend = (book.get_sheet_by_index(k).to_python() for k in range(2))
+    results, legend = (
+        book.get_sheet_by_index(k, load_merged_cells=False).to_python() for k in range(2)
+    )
     assert results[0][:2] == ["k [N/m]", "K[force,θ] [N]"]
     assert results[2] == [2, "", "", "inf", "", "", 16, notes[1]]
     assert results[1][7] == notes[0]

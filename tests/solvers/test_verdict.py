@@ -165,7 +165,7 @@ def test_every_way_agrees_with_mpmath_on_hard_equations(seed):
 
 @pytest.mark.parametrize(
     ("variant", "seed"),
-    [("horizon", seed) for seed in (*range(0, 28, 3), 101, 134, 264)]
+    [("horizon", seed) for seed in (*range(0, 28, 3), 101, 134, 264, 1143)]
     + [("complex", seed) for seed in range(1, 28, 5)],
 )
 def test_horizons_and_complex_equations_agree_with_mpmath(variant, seed):

@@ -101,9 +101,11 @@ def _series(first: Array, following: Callable[[Array], Array], weights: Array) -
 
 def discrete_step(A: Array, Q: Array, B: Array, R: Array, S: Array | None, X: Array) -> Flow:
     """One step of the Riccati recursion from X + Y, as a flow of Y. All matrices are stacks."""
-    inverse = stacks.inverse(R + B.mT @ X @ B)
-    K = inverse @ (B.mT @ X @ A if S is None else B.mT @ X @ A + S.mT)
+    # With cheap control this weight is nearly singular, and its explicit inverse would spoil K.
+    weight = R + B.mT @ X @ B
+    K = stacks.divide(weight, B.mT @ X @ A if S is None else B.mT @ X @ A + S.mT)
     F = A - B @ K
     # Joseph's form: an error in the gain changes the result only to second order.
     H = Q + F.mT @ X @ F + K.mT @ R @ K - (0.0 if S is None else 2 * S @ K)
-    return Flow(F, diagonals(A) - 1 - diagonals(B @ K), symmetric(H), symmetric(B @ inverse @ B.mT))
+    G = symmetric(B @ stacks.divide(weight, B.mT))
+    return Flow(F, diagonals(A) - 1 - diagonals(B @ K), symmetric(H), G)
