@@ -89,6 +89,10 @@ class ClassicalEquation(SingleEquation):
     def is_structure(self) -> bool:
         return self._structure is not None
 
+    @property
+    def displacement_half(self) -> int:
+        return int(self._structure is not None and not self._structure.covariance)
+
     @cached_property
     def _units(self) -> Units | None:
         found = None

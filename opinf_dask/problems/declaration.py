@@ -383,6 +383,11 @@ class DeclaredEquation(Described, ABC):
         """Whether A and E hold a mass, a damping and a stiffness that go to their own solver."""
         return False
 
+    @property
+    def displacement_half(self) -> int:
+        """For a structure: 0 if the upper half of X's states is like displacements, or else 1."""
+        return 0
+
     def residual_basis(self, U: Array) -> tuple[Array, int] | None:
         """A thin basis for the residual of any X = U Y Uᵀ, if one is known."""
         return None

@@ -143,11 +143,12 @@ def _singularity(snapshots: Snapshots, rounds: Sequence[Round]) -> str | None:
     peak = snapshots.table[np.argmax(norms)]
     poles = domain.to_unit(np.reshape([e.pole for e in rounds if e.pole], (-1, len(domain))))
     at_pole = (np.linalg.norm(poles - domain.to_unit(peak), axis=1) < 1e-3).any()
-    # With Q = MᵀM, the inertia of X changes only where the equation is singular.
+    # With Q = MᵀM, the inertia of X changes only where the equation is singular. That of a Gramian
+    # or a Riccati solution changes only by rounding.
     inertia = (
         len({record.definiteness for record in records if record.norm}) > 1
         and all(name[0] != "Q" for name in problem.matrices)
-        and not problem.quadratic
+        and not problem.flags_instability
         and isinstance(problem.solver, str)
     )
     towering = norms.max() > 1e3 * np.median(norms)

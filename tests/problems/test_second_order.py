@@ -138,6 +138,17 @@ def test_a_structure_that_is_not_passive_is_judged_by_its_poles():
     assert found.status.values.tolist() == [0, UNSTABLE]
 
 
+@pytest.mark.parametrize("role", ["controllability", "observability"])
+def test_a_displacement_needs_only_the_slow_modes(role, tmp_path):
+    problem = getattr(od.Lyapunov, role)(**cantilever(70)[1])
+    od.train(problem, tol=1e-4, outputs=H2, matrix_tol=np.inf).save(tmp_path / "m")
+    model, points = od.load_model(tmp_path / "m"), problem.parameters.sample(8, seed=1)
+    assert (model.converged, model.cross_validation.attrs["variant"]) == (True, "displacements")
+    assert model.rank <= 28
+    found, truth = (od.sweep(source, points, H2).compute() for source in (model, problem))
+    assert np.all(abs(found.h - truth.h) <= np.minimum(found.h_error, 1e-4 * truth.h))
+
+
 def test_a_trained_structure_reopens_and_covers_its_errors(tmp_path):
     problem = build(cantilever(17))
     od.train(problem, tol=1e-3, outputs=H2, matrix_tol=np.inf).save(tmp_path / "m")

@@ -29,12 +29,14 @@ _ROUNDINGS = 10
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """Φ is the POD of both halves of the snapshots' directions, down to their cut.
+    """Φ is the POD of some halves of the snapshots' directions, down to their cut.
 
     Attributes
     ----------
     problem
         The balanced problem.
+    used
+        Those halves: 0 for the upper one, and 1 for the lower.
     basis
         Φ. Nothing else here has size n.
     directions
@@ -47,6 +49,7 @@ class Envelope:
     """
 
     problem: Problem
+    used: tuple[int, ...]
     basis: Array
     directions: Array
     matrices: dict[str, Affine]
@@ -55,10 +58,10 @@ class Envelope:
     rounding: float
 
     @classmethod
-    def of(cls, problem: Problem, samples: Samples) -> Envelope:
+    def of(cls, problem: Problem, samples: Samples, used: tuple[int, ...]) -> Envelope:
         """That of these samples of a balanced problem."""
-        basis = derived(samples.frame, _basis, samples)
-        return cls(problem, basis, *near(basis, _reduced, problem, samples, basis))
+        basis = derived(samples.frame, _basis, samples, used)
+        return cls(problem, used, basis, *near(basis, _reduced, problem, samples, basis))
 
     def frame(self, size: int) -> Array:
         """The frame of all snapshots, with up to `size` columns."""
@@ -69,8 +72,8 @@ class Envelope:
         return np.kron(near(U, _inside, self.basis, U), np.eye(2))
 
     def halves(self, mixing: Array) -> Array:
-        """In Φ: both halves of the wide frame times `mixing`, side by side."""
-        return np.hstack([self.directions[first::2] @ mixing for first in (0, 1)])
+        """In Φ: the used halves of the wide frame times `mixing`, side by side."""
+        return np.hstack([self.directions[first::2] @ mixing for first in self.used])
 
     def chosen(self, mixing: Array, cut: float, size: int) -> Array:
         """The coordinates of the frame of some weighted directions, with up to `size` columns."""
@@ -88,9 +91,9 @@ class Envelope:
         return projected(self.matrices, C), projected(self.sketch, tests), stretch
 
 
-def _basis(samples: Samples) -> Array:
-    halves = np.hstack(np.vsplit(loaded(samples.frame), 2))
-    weights = np.tile(samples.weights, 2)
+def _basis(samples: Samples, used: tuple[int, ...]) -> Array:
+    both = np.vsplit(loaded(samples.frame), 2)
+    halves, weights = np.hstack([both[i] for i in used]), np.tile(samples.weights, len(used))
     _, values, right = np.linalg.svd(triangle([halves]) * weights, full_matrices=False)
     kept = max(1, np.count_nonzero(values > samples.cut))
     return orthonormalized(halves @ (weights[:, None] * right[:kept].T / values[:kept]))

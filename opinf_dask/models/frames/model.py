@@ -303,7 +303,7 @@ class FrameModel(Model):
 
 def _key(kind: str) -> str:
     """Where a store names its projection. Releases that lack a kind must not find that one."""
-    return "oblique" if kind in ("standard", second_order.KIND, two_sided.KIND) else "projection"
+    return "oblique" if kind in ("standard", *second_order.KINDS, two_sided.KIND) else "projection"
 
 
 def _restored_projection(stored: Stored) -> Projection:
@@ -311,7 +311,7 @@ def _restored_projection(stored: Stored) -> Projection:
     known = stored.shared["problem"], kind, stored.get("centre")
     if kind == two_sided.KIND:
         return two_sided.TwoSided(*known, dual=stored.get("dual_factor"))
-    return (second_order.OneBasis if kind == second_order.KIND else Projection)(*known)
+    return (second_order.OneBasis if kind in second_order.KINDS else Projection)(*known)
 
 
 def _compare(encoding: Encoding, X: Solution, Y: Array) -> Array:

@@ -44,8 +44,8 @@ _IN_SAMPLE = 5.0
 _CLOSE, _LEAST_GAIN = 8.0, 1.2
 # A frame that needs no more than this share of the tolerance is narrowed. Empirical.
 _SPARE = 0.5
-# A Galerkin frame that is this many times cheaper than a solve is worth no dual solves. Empirical.
-_WORTH_ONE_SIDE = 10.0
+# Once a frame is this many times cheaper than a solve, no other kind is tried. Empirical.
+_CHEAP = 10.0
 # A first look calibrates outputs at this many points, which cost about as much as its 64 scores.
 _FIRST_CALIBRATION = 18
 # What `fit` cuts off the snapshots, since it knows of no tolerance.
@@ -99,7 +99,7 @@ def _projections(data: FrameData, size: int) -> list[Projection]:
     """The projections to choose among, for frames of about this size."""
     centre = data.domain.from_unit(np.full((1, len(data.domain)), 0.5))[0]
     if data.problem.is_structure:
-        return [second_order.OneBasis(data.problem, second_order.KIND, centre)]
+        return [second_order.OneBasis(data.problem, second_order.BOTH_HALVES, centre)]
     *usual, split = (Projection(data.problem, kind, centre) for kind in KINDS)
     if not split.applies or len(data.samples) <= 3:
         return usual
@@ -159,17 +159,24 @@ def frame_candidate(
 ) -> Candidate:
     """The best frame of `least` columns or more. `previous` only saves time.
 
-    Where Galerkin projection is not stable, or saves little, one from two sides is tried too.
+    Where only outputs matter, a structure first tries the frame of its displacements. Where
+    Galerkin projection is not stable, or saves little, one from two sides is tried too.
     """
     data = _data_of(offline, previous)
     size = max(data.samples.size_for(offline.goal.aim / _IN_SAMPLE), least)
-    projections = _projections(data, size)
+    projections, cheap = _projections(data, size), solve_work(data.problem) / _CHEAP
+    outputs_alone = offline.goal.matrix_tol == np.inf
+    if data.problem.is_structure and outputs_alone and point_work(data.problem, least) <= cheap:
+        slow = replace(projections[0], kind=second_order.DISPLACEMENTS)
+        found = _widened(offline, data, [slow], least, min(most_work, cheap))
+        if found.passed or (found.model.solver.work <= cheap and not found.needs_finer_cut):
+            return found
     found = _widened(offline, data, projections, least, most_work)
     model = found.model
     assert isinstance(model, FrameModel)
     stable = model.projection.kind != "energy" and found.worst < np.inf
-    cheap = _WORTH_ONE_SIDE * model.solver.work <= solve_work(data.problem)
-    if (stable and (cheap or data.problem.is_structure)) or not (duals := offline.duals()):
+    enough = stable and (model.solver.work <= cheap or data.problem.is_structure)
+    if enough or not (duals := offline.duals()):
         return found
     dual = two_sided.pooled_factor(duals, offline.cut)
     both = two_sided.TwoSided(data.problem, two_sided.KIND, model.projection.centre, dual=dual)
