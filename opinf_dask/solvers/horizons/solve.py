@@ -27,7 +27,8 @@ _LARGEST_COMPILED = 12
 # Compiling takes a few seconds, so it waits until NumPy has worked for about one.
 _COLD_SECONDS = 0.5
 # Points go in groups whose matrices have this many entries, which stay in the cache.
-_GROUP_ENTRIES = 2**15
+# Points that differ only in their horizon hold no terms of a series, so more of them fit.
+_GROUP_ENTRIES, _SHARED_ENTRIES = 2**15, 2**16
 # But so many points at least share the terms of a series, which cost as much as several of them.
 _LEAST_GROUP = 48
 # Each entry of a matrix counts as uncertain by this many roundings, for those that doubling adds.
@@ -51,7 +52,9 @@ def solve_horizon(matrices: Matrices, rounding: Matrices, discrete: bool, error:
     """
     count = max((len(matrix) for matrix in matrices.values() if matrix.ndim == 3), default=1)
     n = matrices["A"].shape[-1]
-    batch, step = Batch.blank(count, (n, n), error), max(_LEAST_GROUP, _GROUP_ENTRIES // n**2)
+    shared = all(m.ndim == 2 for name, m in matrices.items() if name != "horizon")
+    entries = _SHARED_ENTRIES if shared else _GROUP_ENTRIES
+    batch, step = Batch.blank(count, (n, n), error), max(_LEAST_GROUP, entries // n**2)
     for points in slices(count, step):
         part, bounds = at_points(matrices, points), at_points(rounding, points)
         batch.put(points, _solve_group(part, bounds, points.stop - points.start, discrete, error))

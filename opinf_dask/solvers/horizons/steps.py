@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import factorial
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.solvers import stacks
@@ -68,12 +67,13 @@ class Continuous:
         A, Q, G, n = self.A, self.Q, self.G, self.A.shape[-1]
         _, terms = _SHARED_SERIES if self.is_shared else _SERIES
         scale, eye = self._rate[..., None, None], np.eye(n)
-        weights = np.vander(self._rate * step, terms + 1, increasing=True)[:, 1:]
-        weights /= factorial(np.arange(1, terms + 1))
+        weights = (self._rate * step) / np.arange(1.0, terms + 1)[:, None]
+        for j in range(1, terms):  # several times faster than cumprod
+            weights[j] *= weights[j - 1]
         if G is None:
             A = A / scale
             D = _series(A, lambda P: P @ A, weights)
-            H = _series(Q / scale, lambda P: 2 * symmetric(P @ A), weights)
+            H = _series(Q / scale, lambda P: (half := P @ A) + half.mT, weights)
             return Flow(D + eye, diagonals(D).copy(), H)
         A, G, Q = np.broadcast_arrays(A, G, Q)
         M = np.block([[-A, G], [Q, A.mT]]) / scale
@@ -90,13 +90,13 @@ def _norm(matrix: Array) -> Array:
 def _series(first: Array, following: Callable[[Array], Array], weights: Array) -> Array:
     """Σ wⱼPⱼ at each point. Terms that all points share are formed once, and summed by BLAS."""
     second = following(first)
-    terms = np.empty((weights.shape[1], *second.shape))
+    terms = np.empty((len(weights), *second.shape))
     terms[0], terms[1] = first, second
     for j in range(2, len(terms)):
         terms[j] = following(terms[j - 1])
     if second.ndim == 2:
-        return np.tensordot(weights, terms, 1)
-    return np.einsum("pj,jpab->pab", weights, terms)
+        return np.tensordot(weights.T, terms, 1)
+    return np.einsum("jp,jpab->pab", weights, terms)
 
 
 def discrete_step(A: Array, Q: Array, B: Array, R: Array, S: Array | None, X: Array) -> Flow:
