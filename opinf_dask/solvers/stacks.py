@@ -96,6 +96,13 @@ def safe_norms(stack: Array) -> Array:
     return lengths
 
 
+def largest(stack: Array) -> Array:
+    """The largest modulus at each point."""
+    rows = flat(stack)
+    # NumPy reduces along rows of up to about 32 entries several times slower than across them.
+    return abs(rows).max(axis=1) if rows.shape[1] > 32 else np.abs(rows.T, order="C").max(axis=0)
+
+
 def finite(stack: Array) -> Mask:
     """Whether all entries are finite at each point."""
     return np.asarray(np.isfinite(flat(stack)).all(axis=1))

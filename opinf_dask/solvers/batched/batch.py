@@ -10,7 +10,7 @@ from opinf_dask.common.arrays import Array, Flags, Indices
 from opinf_dask.common.status import NOT_COMPUTED, STATUS_OF
 from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched.rules import PENDING
-from opinf_dask.solvers.stacks import TINY, flat
+from opinf_dask.solvers.stacks import TINY, largest
 
 _STATUS = np.zeros(PENDING + 1, np.uint8)
 _STATUS[[*STATUS_OF, PENDING]] = [*STATUS_OF.values(), NOT_COMPUTED]
@@ -64,7 +64,7 @@ class Batch:
     def relative_errors(self) -> Array:
         """The largest error over the largest entry, and infinity at a point without a solution."""
         assert self.error is not None
-        shares = flat(self.error).max(axis=1) / (flat(abs(self.X)).max(axis=1) + TINY)
+        shares = largest(self.error) / (largest(self.X) + TINY)
         return np.where(self.cause, np.inf, shares)
 
     def improve(self, points: Indices, other: "Batch") -> None:

@@ -22,7 +22,16 @@ from opinf_dask.solvers.batched.rules import (
     probes,
 )
 from opinf_dask.solvers.batched.wide import Wide
-from opinf_dask.solvers.stacks import diagonals, finite, flat, norms, outer, per_point, symmetric
+from opinf_dask.solvers.stacks import (
+    diagonals,
+    finite,
+    flat,
+    largest,
+    norms,
+    outer,
+    per_point,
+    symmetric,
+)
 
 #: The number of sampled perturbations, and their size in units of the matrices' rounding. Four
 #: such samples all fall short of half of a rounding error's effect once in about 10⁵ entries.
@@ -185,7 +194,7 @@ def judge_by_samples(X: Array, samples: Sequence[Array]) -> Array:
         moved += abs(sample - X)
     moved *= SAMPLING_SAFETY
     error = np.maximum(moved, _envelope(moved))
-    error[~(flat(error).max(axis=1) <= CONTRACTION * flat(abs(X)).max(axis=1))] = np.nan
+    error[~(largest(error) <= CONTRACTION * largest(X))] = np.nan
     return error
 
 
