@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import opinf_dask as od
 from opinf_dask.common.status import UNSTABLE
-from opinf_dask.solvers.structures import solving
+from opinf_dask.solvers.structures import Companion, solving
 from workflows.field_problems import build, cantilever, dense
 
 H2 = {"h": od.outputs.H2Norm()}
@@ -117,6 +117,13 @@ def test_a_free_structure_has_a_gramian_unless_it_is_set_drifting(role, drag):
     truth = np.sqrt(C @ modes @ sl.solve_continuous_lyapunov(A, -B @ B.T)[:99, :99] @ (C @ modes).T)
     assert abs(found.h[0] - truth.item()) <= found.h_error[0] + 1e-11 < 1e-3 * found.h[0]
     assert found.status.values.tolist() == [0, UNSTABLE]
+
+
+@pytest.mark.parametrize("size", [100, 300])
+def test_rigid_modes_do_not_set_the_units_of_a_free_structure(size):
+    M, K = (sp.csr_array(chain(size, ground=0.0)[name]) for name in "MK")
+    lowest = sl.eigh(K.toarray(), M.toarray())[0][1] ** 0.5
+    assert Companion(M, 0 * M, K, True).lowest == pytest.approx(lowest, rel=0.5)
 
 
 def test_a_structure_that_is_not_passive_is_judged_by_its_poles():

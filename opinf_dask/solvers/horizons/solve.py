@@ -39,6 +39,9 @@ _PLAIN_STEPS = 8
 _CHEAP = 1e3
 # Above this relative error, whose estimate is some thousand times the truth, a point is redone.
 _POOR = 1e-7
+# Dividing by a weight that is mostly rounding gives errors with Cauchy's tail, which two samples
+# seldom show. This factor makes it as many times less likely that the estimate is exceeded.
+_HEAVY_TAIL = 100.0
 
 Matrices = Mapping[str, Array]
 
@@ -107,6 +110,8 @@ def _solve_in(
     batch = Batch(X, None, np.full(count, np.nan), np.zeros(count, np.uint8))
     if error:
         errors = judge_by_samples(X, [sample(seed) for seed in range(_SAMPLES)])
+        if discrete and "B" in matrices:
+            errors *= per_point(np.where(_has_doubtful_weight(matrices, X), _HEAVY_TAIL, 1.0), X)
         batch = Batch(X.copy(), errors, batch.residual, batch.cause)
         batch.refuse(np.flatnonzero(~finite(errors)), Cause.SINGULAR)
     batch.refuse(np.flatnonzero(~finite(X)), Cause.ESCAPE)
@@ -118,6 +123,13 @@ def _solve_in(
         if matrix.ndim == 3:
             batch.refuse(np.flatnonzero(~finite(matrix)), Cause.NOT_FINITE)
     return batch
+
+
+def _has_doubtful_weight(matrices: Matrices, X: Array) -> Mask:
+    """Where rounding leaves R + BᵀXB fewer than four digits in some direction."""
+    B, R = matrices["B"], matrices["R"]
+    sizes = abs(R) + abs(B).mT @ abs(X) @ abs(B)
+    return ~(stacks.symmetric_condition(R + B.mT @ X @ B, sizes) * EPS < 1e-4)
 
 
 def _integrated(

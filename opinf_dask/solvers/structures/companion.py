@@ -70,9 +70,16 @@ class Companion:
     def lowest(self) -> float:
         """About the lowest natural frequency that is not zero, by a few steps of inverse iteration.
 
-        Each step multiplies by K (K + σM)⁻², which leaves out the rigid-body modes.
+        Each step multiplies by K (K + σM)⁻², which leaves out the rigid-body modes. But it
+        magnifies their rounding by 1/σ², so σ is lowered only while the result lies close to it.
         """
-        shift = (LOWEST_SHIFT * self.highest) ** 2
+        for share in 100 * LOWEST_SHIFT, 10 * LOWEST_SHIFT, LOWEST_SHIFT:
+            found = self._lowest_above((share * self.highest) ** 2)
+            if 3 * share * self.highest < found < self.highest:
+                break
+        return found
+
+    def _lowest_above(self, shift: float) -> float:
         if (factors := cholesky(self.K + shift * self.M)) is None:
             return self.highest
         masses = self.M.diagonal()
