@@ -90,15 +90,21 @@ def refined(
     A Riccati equation gets no further step after a large one, which changes its derivative L.
     """
     going, previous = finite(checked.X), np.full(len(checked.X), np.inf)
+    gaining = np.zeros(len(going), bool)
     for _ in range(steps):
-        going &= ~checked.rows_within(SETTLED)
+        going &= ~checked.rows_within(SETTLED) | gaining
         if not going.any():
             break
         step = inverse.solve(checked.residual, True)
         # A poor inverse is given up once its steps grow.
         going, previous = going & (norms(step) < 2 * previous), norms(step)
         X = np.where(per_point(going, step), checked.X + step, checked.X)
-        checked = Checked.of(equations.linearized(X), X)
+        before, checked = checked.residual, Checked.of(equations.linearized(X), X)
+        if equations.quadratic and equations.E is not None:
+            # XE cancels for an ill-conditioned E, so the bound on rounding is far too large. Steps
+            # go on while they gain a digit and the residual has lost half of its own.
+            left = norms(checked.residual)
+            gaining = (left < 0.1 * norms(before)) & (left > EPS**0.5 * norms(equations.Q))
         if equations.quadratic:
             going &= norms(step) <= SMALL_STEP * norms(X)
     return checked
