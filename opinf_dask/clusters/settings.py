@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -48,12 +48,16 @@ class _Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, table: object) -> object:
-        for key in table if isinstance(table, Mapping) else ():
+        cls._refuse_unknown(table if isinstance(table, Mapping) else ())
+        return table
+
+    @classmethod
+    def _refuse_unknown(cls, keys: Iterable[str]) -> None:
+        for key in keys:
             if key not in cls.model_fields:
                 meant = _QUEUE_WORDS.get(str(key).replace("-", "_"), str(key))
                 nearest = nearest_word(meant, cls.model_fields, cutoff=0)
                 raise InputError(f"unknown key {key!r}; did you mean {nearest!r}?")
-        return table
 
 
 class DriverSettings(_Table):
@@ -259,7 +263,7 @@ def _read_profile(path: Path) -> Json:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         if set(table) == {"cluster"} and isinstance(table["cluster"], dict):
             table = table["cluster"]
-        ClusterSettings._check_keys(table)  # type: ignore[operator]
+        ClusterSettings._refuse_unknown(table)
     except (OSError, ValueError) as error:
         raise InputError(f"profile {path}: {error}") from None
     if "profile" in table:

@@ -8,7 +8,7 @@ import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.parameters.parameters import Parameter
-from opinf_dask.solvers.stacks import flat, per_point
+from opinf_dask.solvers.stacks import largest, per_point
 
 #: The cube root of the rounding unit. This relative step balances rounding and truncation.
 STEP = EPS ** (1 / 3)
@@ -34,11 +34,11 @@ def difference(
     slope, size = _quotient(function, parameter, values, step * scales)
     if parameter.low is None and (scales < 1).any():
         # Without a range, a small value may be the parameter's scale, or merely lie near zero.
-        lost = (scales < 1) & (_largest(slope) * step * scales < _RESOLVED * size)
+        lost = (scales < 1) & (largest(slope) * step * scales < _RESOLVED * size)
         if lost.any():
             wider = _quotient(function, parameter, values, step * np.maximum(scales, 1))[0]
             # It replaces the first quotient only if that one's rounding explains their difference.
-            lost &= _largest(wider - slope) * step * scales <= 1e4 * EPS * size
+            lost &= largest(wider - slope) * step * scales <= 1e4 * EPS * size
             slope[lost] = wider[lost]
     return slope
 
@@ -80,8 +80,4 @@ def _quotient(
         centre = function(values)
         bent = (b / a * (first - centre) - a / b * (second - centre)) / (b - a)
         slope = np.where(one_sided, bent, slope)
-    return slope, _largest(first)
-
-
-def _largest(array: Array) -> Array:
-    return flat(np.abs(array)).max(axis=1)
+    return slope, largest(first)

@@ -13,7 +13,7 @@ import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array
 from opinf_dask.solvers import batched, stacks
-from opinf_dask.solvers.stacks import flat
+from opinf_dask.solvers.stacks import at_points, flat
 
 # A point is looked at if it is singular or has a relative error above the first. It is solved again
 # if a rotation widens its narrowest gap by the second.
@@ -47,12 +47,12 @@ def solve_embedded(
     )
     A, E = posed["A"], posed.get("E")
     omega = _best_rotations(A, E, discrete)
-    if (moved := omega[:, 0, 0] != 0).any():
+    if len(moved := np.flatnonzero(omega)):
         posed["A"] = _rotated(A, E, omega, discrete)
         inherited = bounds.get("A" if discrete else "E", np.zeros(A.shape))
         added = EPS * (abs(A) + abs(posed["A"])) + abs(omega * _times_i(inherited))
         bounds["A"] = bounds.get("A", 0.0) + added
-        posed, bounds = ({name: m[moved] for name, m in own.items()} for own in (posed, bounds))
+        posed, bounds = at_points(posed, moved), at_points(bounds, moved)
         batch.improve(points[moved], batched.solve(posed, discrete=discrete, rounding=bounds))
     return batch
 

@@ -83,7 +83,7 @@ def fit(
     0.25
     """
     rank = _check(snapshots, rank, energy, basis, method)
-    if method == FRAME or (snapshots.problem is not None and snapshots.problem.without_terms):
+    if _takes_frame(snapshots, method):
         if basis != "pod" or normalize is not None:
             raise InputError("The frame model chooses its own basis. Drop basis= and normalize=.")
         return fit_frame(snapshots, rank, energy)
@@ -116,6 +116,11 @@ def fit(
     return model
 
 
+def _takes_frame(snapshots: Snapshots, method: str) -> bool:
+    problem = snapshots.problem
+    return method == FRAME or (problem is not None and problem.without_terms is not None)
+
+
 def _check(
     snapshots: Snapshots, rank: int | None, energy: float | None, basis: str | Basis, method: str
 ) -> int | None:
@@ -124,8 +129,9 @@ def _check(
     )
     snapshots.require_some()
     check_method(method, snapshots.origin)
-    framed = method == FRAME or (snapshots.problem is not None and snapshots.problem.without_terms)
-    rank = check_size(rank, energy, sys.maxsize if framed else len(snapshots))
+    rank = check_size(
+        rank, energy, sys.maxsize if _takes_frame(snapshots, method) else len(snapshots)
+    )
     if not isinstance(basis, Basis):
         one_of(basis if isinstance(basis, str) else type(basis).__name__, KINDS, "basis")
     elif rank is not None and rank > basis.rank:

@@ -33,6 +33,10 @@ class OneBasis(Projection):
     def step(self) -> int:
         return 2
 
+    @property
+    def in_wide_frame(self) -> bool:
+        return False
+
     def envelope(self, samples: Samples) -> Envelope:
         used = (self.problem.displacement_half,) if self.kind == DISPLACEMENTS else (0, 1)
         make = partial(Envelope.of, self.problem.balanced, samples, used)
