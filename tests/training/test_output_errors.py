@@ -14,9 +14,11 @@ pytestmark = pytest.mark.filterwarnings("error::opinf_dask.OpInfWarning")
 UNSTABLE = 16
 
 
+@pytest.mark.parametrize("kernel", ["numpy", "numba"])
 @pytest.mark.parametrize("highest", [1000, 1000.001, 1100])
-def test_a_companion_form_in_awkward_units_gives_its_norm(highest):
+def test_a_companion_form_in_awkward_units_gives_its_norm(kernel, highest, monkeypatch):
     # These data leave the operators open, so that the prior can give them a spurious pole.
+    monkeypatch.setenv("OPINF_DASK_KERNEL", kernel)
     A = {"1": np.eye(4, k=1)}
     for j, (name, factor) in enumerate({"w**4": 1, "w**3": 4, "w**2": 6, "w": 4}.items()):
         A[name] = -factor * field_problems.unit(4, 3, j)
