@@ -10,9 +10,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Set
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
@@ -27,13 +28,16 @@ from opinf_dask.problems.estimate import is_batched
 from opinf_dask.problems.point import SolvedPoint
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.single import SingleEquation
-from opinf_dask.problems.stacks import Stacks, times
+from opinf_dask.problems.stacks import Stacks, constant_term, times
+from opinf_dask.problems.transforms import letter
 from opinf_dask.problems.variations import Mixing, Variation
 from opinf_dask.solvers import batched
+from opinf_dask.solvers.batched import tangents
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.repeated import solve_repeated
 from opinf_dask.solvers.embedded import regular_embedding
 from opinf_dask.solvers.general.inverse import group_size, invert
+from opinf_dask.solvers.stacks import finite
 
 
 class Sensitivity(ABC):
@@ -131,15 +135,51 @@ class Linearization(Sensitivity):
     def _differenced(self, points: Mask) -> Array:
         return Differenced(self.problem, self.matrices, self.table[points], self.x[points]).tangents
 
+    def _constants(self, names: Iterable[str]) -> Array:
+        """∂F/∂μₖ for each k, as far as it comes from these matrices."""
+        parameters = self.problem.parameters
+        constants = np.zeros((len(parameters), *self._X.shape))
+        for name in names:
+            for k, change in partials(self.matrices[name], parameters, self.table).items():
+                for variation in self._by_matrix[name]:
+                    variation.add(constants[k], change)
+        return constants
+
+    def refined_tangents(self) -> Array:
+        """The tangents of an equation of the batched solvers, by `tangents.refined`."""
+        problem, stacks = self.problem, self._stacks
+        suffixes = [name[1:] for name in stacks if letter(name) == "A"]
+        operators = {name: m for name, m in stacks.items() if letter(name) not in "MWQ"}
+        sources = {f"Q{suffix}": constant_term(stacks, suffix) for suffix in suffixes}
+
+        def posed(given: Stacks) -> Equations:
+            whole = {k: np.broadcast_to(m, (len(self.x), *m.shape[-2:])) for k, m in given.items()}
+            return Equations.named(whole, {}, problem.discrete)
+
+        def change(k: int, Q: Array) -> Equations:
+            moved = {name: slopes[name].get(k, 0 * m) for name, m in operators.items()}
+            return replace(posed(moved | sources), Q=Q)
+
+        def solve(C: Array) -> Array:
+            return np.asarray(self._solve(C[None], False)[0])
+
+        slopes = {k: partials(self.matrices[k], problem.parameters, self.table) for k in operators}
+        changes = starmap(
+            change, enumerate(self._constants(sorted(self._by_matrix.keys() - operators)))
+        )
+        each = tangents.refined(posed(operators | sources), self._X, changes, solve)
+        found = np.reshape(list(each), (-1, *self.x.shape))
+        singular = ~finite(solve(np.eye(self._X.shape[-1]) + np.zeros(self._X.shape)))
+        if singular.any():
+            found[:, singular] = self._differenced(singular)
+        return found
+
     def _tangents(self) -> Array:
         parameters = self.problem.parameters
-        constants = np.zeros((len(parameters), *self._X.shape), like=self._X)
         if self._point is None:
-            for name, own in self._by_matrix.items():
-                for k, change in partials(self.matrices[name], parameters, self.table).items():
-                    for variation in own:
-                        variation.add(constants[k], change)
+            constants = self._constants(self._by_matrix)
         else:
+            constants = np.zeros((len(parameters), *self._X.shape), like=self._X)
             for name, changes in self._point.assembly.partials(self.table).items():
                 for variation in self._by_matrix[name]:
                     variation.add(constants[:, 0], changes)
@@ -180,23 +220,33 @@ class Linearization(Sensitivity):
 
 
 @dataclass(eq=False)
-class _WithGaps(Sensitivity):
-    """That of the points that are `solved`, among others at which it is NaN."""
+class _Parts(Sensitivity):
+    """That of several sets of points, each with its mask. At any other point it is NaN."""
 
-    inner: Sensitivity
-    solved: Mask
-
-    def _spread(self, own: Array) -> Array:
-        found = np.full((len(own), len(self.solved), *own.shape[2:]), np.nan)
-        found[:, self.solved] = own
-        return found
+    parts: list[tuple[Mask, Sensitivity]]
+    shape: tuple[int, ...]
 
     def _tangents(self) -> Array:
-        return self._spread(self.inner.tangents)
+        found = np.full(self.shape, np.nan)
+        for points, own in self.parts:
+            found[:, points] = own.tangents
+        return found
 
     def weighted(self, weights: Array) -> Array:
-        own = weights[self.solved] if len(weights) > 1 else weights
-        return self._spread(self.inner.weighted(own))
+        found = np.full(self.shape[:2], np.nan)
+        for points, own in self.parts:
+            found[:, points] = own.weighted(weights[points] if len(weights) > 1 else weights)
+        return found
+
+
+@dataclass(eq=False)
+class _Refined(Sensitivity):
+    """That of solutions whose residual is swamped by rounding."""
+
+    linearization: Linearization
+
+    def _tangents(self) -> Array:
+        return self.linearization.refined_tangents()
 
 
 def linearization_of(problem: Problem) -> type[Linearization] | None:
@@ -218,21 +268,26 @@ def at_point(problem: Problem, table: Array, x: Array, point: SolvedPoint) -> Se
 
 
 def sensitivity(
-    problem: Problem, matrices: Mapping[str, Affine], table: Array, x: Array
+    problem: Problem,
+    matrices: Mapping[str, Affine],
+    table: Array,
+    x: Array,
+    swamped: Mask | None = None,
 ) -> Sensitivity:
-    """That of solutions, one a row of x, which is NaN at the points that have none."""
-    if count := np.count_nonzero(missing := np.isnan(x[:, 0])):
-        if count == len(x):
-            return _Missing(problem, matrices, table, x)
-        return _WithGaps(sensitivity(problem, matrices, table[~missing], x[~missing]), ~missing)
-    if (kind := linearization_of(problem)) is None:
-        return Differenced(problem, matrices, table, x)
-    return kind(problem, matrices, table, x)
+    """That of solutions, one a row of x, which is NaN at the points that have none.
 
-
-class _Missing(Differenced):
-    def _tangents(self) -> Array:
-        return np.full((self.table.shape[1], *self.x.shape), np.nan)
+    `swamped` is that of the `Batch` that they come from.
+    """
+    kind, solved = linearization_of(problem), ~np.isnan(x[:, 0])
+    hard = solved & (swamped if swamped is not None and kind in (_Classical, _Coupled) else False)
+    if (plain := solved & ~hard).all():
+        return (kind or Differenced)(problem, matrices, table, x)
+    parts: list[tuple[Mask, Sensitivity]] = []
+    if plain.any():
+        parts.append((plain, sensitivity(problem, matrices, table[plain], x[plain])))
+    if kind and hard.any():
+        parts.append((hard, _Refined(kind(problem, matrices, table[hard], x[hard]))))
+    return _Parts(parts, (table.shape[1], *x.shape))
 
 
 class _Declared(Linearization):

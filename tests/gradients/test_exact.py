@@ -43,6 +43,14 @@ def test_a_power_of_zero_has_a_derivative():
     assert slopes.ravel().tolist() == [0, 0]
 
 
+@pytest.fixture(params=["plain", "refined"])
+def _both_precisions(request, monkeypatch):
+    """The second run treats every point as ill conditioned."""
+    if request.param == "refined":
+        monkeypatch.setattr("opinf_dask.models.exact.batched.LOOSE", -1.0)
+
+
+@pytest.mark.usefixtures("_both_precisions")
 @pytest.mark.parametrize(("kind", "n"), [*((kind, 5) for kind in KINDS), ("riccati", 20)])
 def test_outputs_of_x_for_every_equation(kind, n):
     posed, rng = case(kind, n), np.random.default_rng(0)
@@ -90,6 +98,7 @@ def regulator(form):
     return at if form == "functions" else terms, at
 
 
+@pytest.mark.usefixtures("_both_precisions")
 @pytest.mark.parametrize("form", ["terms", "functions"])
 @pytest.mark.parametrize("discrete", [False, True])
 def test_regulators_with_parameters_in_every_matrix(discrete, form):
@@ -112,6 +121,7 @@ def test_regulators_with_parameters_in_every_matrix(discrete, form):
         assert_close(ds[f"{kind}_gradient"], lambda a, b, i=i: truth(a, b)[i], atol=1e-9)
 
 
+@pytest.mark.usefixtures("_both_precisions")
 def test_a_filter_and_a_whole_quadratic_term():
     (terms, at), wanted = regulator("terms"), {"L": outputs.Gain(), "t": outputs.Trace()}
     C = {key: matrix.T for key, matrix in terms["B"].items()}
@@ -287,6 +297,7 @@ def test_an_equation_that_only_declares_its_terms(n):
     assert ds.t_gradient.differentiation == "analytic"
 
 
+@pytest.mark.usefixtures("_both_precisions")
 def test_a_singular_mass_and_an_unexcited_border_mode():
     # The algebraic state is x / b, so that x decays at the rate a + 1/b.
     A, B = [["-a", -1], [1, "-b"]], [[1.0], [0.0]]
@@ -312,6 +323,7 @@ def test_a_finite_horizon_that_is_a_parameter():
     assert ds.t_gradient.differentiation == "central differences of the solution"
 
 
+@pytest.mark.usefixtures("_both_precisions")
 def test_a_complex_equation():
     A0, A1 = np.array([[-2 + 1j, 0.5], [0.3j, -1]]), np.array([[0.2j, 1j], [0.1, -0.5]])
     B = np.array([[1], [1j]])

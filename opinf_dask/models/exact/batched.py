@@ -18,6 +18,7 @@ from opinf_dask.problems.linearization import Sensitivity, at_point, sensitivity
 from opinf_dask.problems.point import PointSolver
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.solution import Solution
+from opinf_dask.solvers.batched.rules import LOOSE
 from opinf_dask.solvers.stacks import safe_norms
 
 # A bound above these shares of an output and of X is worth the solves that sharpen it.
@@ -33,9 +34,11 @@ class BatchedAnswers(Answers):
     dx: Array
     residuals: Array
     problem: Problem
+    swamped: Mask | None
 
     def _sensitivity(self) -> Sensitivity:
-        return sensitivity(self.problem, self.problem.matrices, self.table, self.x)
+        hard = (self.estimate() > LOOSE) | (False if self.swamped is None else self.swamped)
+        return sensitivity(self.problem, self.problem.matrices, self.table, self.x, hard)
 
     def estimate(self) -> Array:
         error, size = safe_norms(self.dx), safe_norms(self.x)
@@ -107,7 +110,7 @@ class BatchedSolver(ExactSolver):
                 error = np.nan_to_num(np.abs(own - x[i]) + dx[i], nan=np.inf, posinf=np.inf)
                 x[i], dx[i] = own, error + 0 * own
                 residual[i] = np.nan if X is None else X.residual
-        return BatchedAnswers(table, x, status, dx, residual, problem)
+        return BatchedAnswers(table, x, status, dx, residual, problem, batch.swamped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import Array, Flags, Indices
+from opinf_dask.common.arrays import Array, Flags, Indices, Mask
 from opinf_dask.common.status import NOT_COMPUTED, STATUS_OF
 from opinf_dask.errors import Cause
 from opinf_dask.solvers.batched.rules import PENDING
@@ -30,19 +30,23 @@ class Batch:
         Frobenius norm of the equation's residual over that of Q, or of its terms if Q is zero.
     cause
         The `Cause` of a failure, 0 for a good point, and `PENDING` for one not yet solved.
+    swamped
+        The points that took residuals in twice the precision. None if the solver has no such step.
     """
 
     X: Array
     error: Array | None
     residual: Array
     cause: Flags
+    swamped: Mask | None = None
 
     @classmethod
     def blank(cls, count: int, shape: tuple[int, ...], error: bool) -> "Batch":
         """Room for `count` solutions, none of them computed yet."""
         X = np.full((count, *shape), np.nan)
         cause = np.full(count, PENDING, np.uint8)
-        return cls(X, X.copy() if error else None, np.full(count, np.nan), cause)
+        errors = X.copy() if error else None
+        return cls(X, errors, np.full(count, np.nan), cause, np.zeros(count, bool))
 
     @property
     def status(self) -> Flags:
@@ -60,6 +64,8 @@ class Batch:
         self.cause[points] = part.cause
         if self.error is not None:
             self.error[points] = part.error
+        if self.swamped is not None:
+            self.swamped[points] = False if part.swamped is None else part.swamped
 
     def relative_errors(self) -> Array:
         """The largest error over the largest entry, and infinity at a point without a solution."""
@@ -71,8 +77,8 @@ class Batch:
         """Take other solutions of these points wherever their errors are smaller."""
         assert other.error is not None
         better = other.relative_errors() < self.relative_errors()[points]
-        parts = other.X, other.error, other.residual, other.cause
-        self.put(points[better], Batch(*(part[better] for part in parts)))
+        X, error, residual = (part[better] for part in (other.X, other.error, other.residual))
+        self.put(points[better], Batch(X, error, residual, other.cause[better]))
 
     def poor(self, error: float) -> Indices:
         """The points that are singular, or solved with a relative error above this one."""

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from opinf_dask.common.arrays import EPS, Array, Indices, Mask
 from opinf_dask.solvers import stacks
 from opinf_dask.solvers.batched.rules import MAX_CONDITION
 from opinf_dask.solvers.batched.verdict import perturbation
-from opinf_dask.solvers.batched.wide import Wide
+from opinf_dask.solvers.batched.wide import Dual, Wide
 from opinf_dask.solvers.stacks import TINY, diagonals, flat, per_point, symmetric, times
 
 NAMES = ("A", "Q", "E", "B", "R", "S", "G", "coupling")
@@ -166,6 +167,15 @@ class Equations:
         if seed is not None:
             for name, size in self._sizes.matrices.items():
                 given[name] += perturbation(EPS * size, name, seed, name in "QRG")
+        return symmetric(self._summed(given, X).high)
+
+    def slope(self, X: Wide, change: "Equations", Y: Wide) -> Array:
+        """The derivative of `left_side` as X moves by Y, and the matrices by their `change`."""
+        given = {name: Dual.moving(M, getattr(change, name)) for name, M in self.matrices.items()}
+        return symmetric(cast(Dual, self._summed(given, Dual.moving(X, Y))).slope.high)
+
+    def _summed(self, given: Mapping[str, Wide], X: Wide) -> Wide:
+        """The left side. It is stationary in the gain K, which may therefore be a plain array."""
         A, E, total = given["A"], given.get("E"), given["Q"]
         EX = X if E is None else E.mT @ X
         right = (A.mT @ X if self.discrete else EX).mT
@@ -184,7 +194,7 @@ class Equations:
             weight = weight + B.mT @ (B.mT @ X).mT if self.discrete else weight
             K = stacks.divide(weight.high, Z.high)
             total += K.mT @ (weight @ K - Z) - Z.mT @ K
-        return symmetric(total.high)
+        return total
 
     @cached_property
     def _sizes(self) -> "Equations":

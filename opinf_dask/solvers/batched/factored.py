@@ -87,7 +87,7 @@ class Factored:
                 continue
             X, residual, bound = found
             curvature = partial(equations.curvature, X[None], loop.A) if "R" in given else None
-            error = judge(X[None], bound[None], inverse, curvature=curvature)[1]
+            error = judge(X[None], bound[None], inverse, curvature=curvature).error
             X, error = X * self._factors["X"], error * self._factors["X"]
             is_plain = (error[0].diagonal() <= _PLAIN * abs(X.diagonal())).all()
             if is_plain and 0 < abs(X).max() < np.inf:

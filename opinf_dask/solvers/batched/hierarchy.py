@@ -28,7 +28,7 @@ from opinf_dask.solvers.batched.rules import (
     SMALL_STEP,
     probes,
 )
-from opinf_dask.solvers.batched.verdict import Inverse, is_within
+from opinf_dask.solvers.batched.verdict import Inverse, Verdict, is_within
 from opinf_dask.solvers.dense.elimination import MAX_UNKNOWNS
 from opinf_dask.solvers.dense.pencil import STIFF, margins
 from opinf_dask.solvers.stacks import diagonals, finite, flat, norms, safe_norms
@@ -137,13 +137,12 @@ class _Group:
             at = at[~_is_stiff(self.given[at])]
         self.batch.cause[self.points[at]] = 0
 
-    def keep(
-        self, at: Indices, X: Array, error: Array | None, checked: Checked, final: Mask
-    ) -> None:
+    def keep(self, at: Indices, verdict: Verdict, checked: Checked, final: Mask) -> None:
         """Store the solutions that are not NaN, in the user's units."""
+        X, swamped = verdict.X, verdict.swamped
         unit, unit_of_residual = self.scaled.solution_unit[at], self.scaled.residual_unit[at]
         good, nonzero = finite(X), flat(X).any(axis=1)
-        X, error = X * unit, None if error is None else error * unit
+        X, error = X * unit, None if self.batch.error is None else verdict.error * unit
         largest = flat(abs(X)).max(axis=1)
         in_range = (largest < np.inf) & ((largest >= np.finfo(float).tiny) | ~nonzero)
         self.batch.refuse(self.points[at[good & final & ~in_range]], Cause.NOT_FINITE)
@@ -156,7 +155,8 @@ class _Group:
         kept = slice(None) if good.all() else good
         cause = np.where(final[kept], 0, PENDING).astype(np.uint8)
         errors = None if error is None else error[kept]
-        self.batch.put(self.points[at[kept]], Batch(X[kept], errors, residual[kept], cause))
+        part = Batch(X[kept], errors, residual[kept], cause, swamped[kept])
+        self.batch.put(self.points[at[kept]], part)
 
 
 def _is_stiff(equations: Equations) -> Mask:
@@ -213,15 +213,16 @@ def _solve_linear(
     steps = REFINEMENTS if method else MOST_STEPS
     checked = refined(equations, Checked.of(equations.linearized(X), X), inverse, steps)
     if group.batch.error is None and method:
-        X, error = np.where(stacks.per_point(checked.accepted, X), checked.X, np.nan), None
+        X = np.where(stacks.per_point(checked.accepted, X), checked.X, np.nan)
+        verdict = Verdict(X, np.broadcast_to(np.nan, X.shape), np.zeros(len(X), bool))
     else:
-        X, error = judged(equations, checked, checked.accepted, inverse, method)
+        verdict = judged(equations, checked, checked.accepted, inverse, method)
         checked = checked.evened
     final = checked.rows_within(RESOLVED)
-    if method is None and error is not None:
+    if method is None:
         # If a residual above rounding costs a state half its digits, another inverse may do better.
-        final &= checked.rows_within(ACCEPTED) | is_within(X, error, EPS**0.5, 0.0)
-    group.keep(at, X, error, checked, final)
+        final &= checked.rows_within(ACCEPTED) | is_within(verdict.X, verdict.error, EPS**0.5, 0.0)
+    group.keep(at, verdict, checked, final)
 
 
 def _trusted_inverses(equations: Equations) -> Iterator[Inverse]:
@@ -236,7 +237,7 @@ def _trusted_inverses(equations: Equations) -> Iterator[Inverse]:
         X = inverse.solve(generic.Q, False)
         checked = refined(generic, Checked.of(generic.linearized(X), X), inverse, MOST_STEPS)
         solved = checked.accepted & checked.evened.rows_within(RESOLVED**2)
-        if finite(judged(generic, checked, solved, inverse, None)[0])[0]:
+        if finite(judged(generic, checked, solved, inverse, None).X)[0]:
             yield inverse
 
 
@@ -326,7 +327,8 @@ def _newton(group: _Group, at: Indices, X: Array, method: Method | None) -> bool
         still = diagonals(moved) <= SMALL_STEP**0.5 * abs(X).max(axis=2)
         final = close & checked.evened.rows_within(RESOLVED) & still.all(axis=1)
         if close.any():
-            X, error = judged(equations, checked, close, inverse, method)
-            group.keep(at, X, error, checked, final & (is_within(X, error, LOOSE) | (not method)))
+            verdict = judged(equations, checked, close, inverse, method)
+            enough = is_within(verdict.X, verdict.error, LOOSE) | (not method)
+            group.keep(at, verdict, checked, final & enough)
         going, X = inverse.stable & ~final & finite(checked.X), checked.X
     return stabilizing

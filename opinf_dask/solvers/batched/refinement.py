@@ -18,7 +18,7 @@ from opinf_dask.solvers.batched.rules import (
     SMALL_STEP,
     UNEVEN,
 )
-from opinf_dask.solvers.batched.verdict import Inverse, LeftSide, judge
+from opinf_dask.solvers.batched.verdict import Inverse, LeftSide, Verdict, judge
 from opinf_dask.solvers.stacks import dominant, finite, flat, norms, per_point
 
 
@@ -116,7 +116,7 @@ def judged(
     chosen: Mask,
     inverse: Inverse,
     method: Callable[[Equations], Inverse] | None,
-) -> tuple[Array, Array]:
+) -> Verdict:
     """The verdict on the `chosen` points. A batched `method` can make `inverse` anew."""
     X, loop = checked.X, checked.linear.equations
     if equations.discrete:

@@ -8,7 +8,7 @@ stage, and leaves each point that fails it to this module.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -79,6 +79,17 @@ class Inverse:
 LeftSide: TypeAlias = Callable[[Wide, int | None], Array]
 
 
+class Verdict(NamedTuple):
+    """X and the error of each of its entries. Both are NaN at a point where no digit is known.
+
+    At the points that are `swamped`, it took residuals in twice the precision to know them.
+    """
+
+    X: Array
+    error: Array
+    swamped: Mask
+
+
 def judge(
     X: Array,
     bound: Array,
@@ -87,8 +98,8 @@ def judge(
     curvature: Callable[[Array], Array] | None = None,
     left_side: Callable[[Mask], tuple[LeftSide, Inverse]] | None = None,
     strict: bool = False,
-) -> tuple[Array, Array]:
-    """X and the error of each of its entries. Both are NaN at a point where no digit is known.
+) -> Verdict:
+    """Decide how far each entry of X can be trusted.
 
     Parameters
     ----------
@@ -114,12 +125,12 @@ def judge(
         response = abs(diagonals(inverse.solve(curvature(H), True)))
         sure &= ~doubtful | flat(response <= SIMPLE * diagonals(H)).all(axis=1)
     if sure.all():
-        return X, error
+        return Verdict(X, error, ~sure)
     X, rest = X.copy(), ~sure & finite(X)
     if left_side is not None and rest.any():
         X[rest], error[rest], sure[rest] = _sampled(X[rest], *left_side(rest))
     X[~sure] = error[~sure] = np.nan
-    return X, error
+    return Verdict(X, error, rest & sure)
 
 
 def is_within(X: Array, error: Array, share: float, floor: float = NOISE_FLOOR) -> Mask:
@@ -150,6 +161,21 @@ def _envelope(H: Array) -> Array:
     return outer(roots, roots)
 
 
+def refined_wide(
+    start: Array, correction: Callable[[Wide], Array], unit: Array | float = 1.0
+) -> tuple[Wide, Array]:
+    """`start` with its corrections for as long as they shrink, and the last one's norm in units."""
+    X, going, previous = Wide.of(start), np.ones(len(start), bool), np.full(len(start), np.inf)
+    for _ in range(WIDE_STEPS):
+        size = norms((step := correction(X)) / unit)
+        going &= size < 0.5 * previous
+        X, previous = X + np.where(per_point(going, step), step, 0.0), size
+        going &= previous > EPS * norms(X.high / unit)
+        if not going.any():
+            break
+    return X, previous
+
+
 def _sampled(start: Array, left_side: LeftSide, inverse: Inverse) -> tuple[Array, Array, Mask]:
     """X refined by residuals in twice the precision, its error, and where that is known.
 
@@ -159,14 +185,7 @@ def _sampled(start: Array, left_side: LeftSide, inverse: Inverse) -> tuple[Array
     condition estimates for general matrix functions, SIAM J. Sci. Comput., 1994). Each takes three
     corrections, whose ratios show whether the first-order effect is the whole.
     """
-    X, going, previous = Wide.of(start), np.ones(len(start), bool), np.full(len(start), np.inf)
-    for _ in range(WIDE_STEPS):
-        step = inverse.solve(left_side(X, None), False)
-        going &= norms(step) < 0.5 * previous
-        X, previous = X + np.where(per_point(going, step), step, 0.0), norms(step)
-        going &= previous > EPS * norms(X.high)
-        if not going.any():
-            break
+    X, previous = refined_wide(start, lambda X: inverse.solve(left_side(X, None), False))
     sizes, sure = np.zeros((3, *start.shape)), previous <= CONTRACTION * norms(X.high)
     sizes[0] = EPS * abs(X.high)
     for seed in range(SAMPLES if sure.any() else 0):

@@ -69,6 +69,46 @@ class Wide:
         return Wide(self.high.reshape(shape), self.low.reshape(shape))
 
 
+@dataclass(frozen=True)
+class Dual(Wide):
+    """`Wide` matrices with their derivative in one direction. A plain array counts as constant."""
+
+    slope: Wide
+
+    @classmethod
+    def moving(cls, value: Array | Wide, slope: Array | Wide) -> Dual:
+        """A value with its derivative."""
+        value = Wide.of(value)
+        return cls(value.high, value.low, Wide.of(slope))
+
+    @property
+    def _value(self) -> Wide:
+        return Wide(self.high, self.low)
+
+    @property
+    def mT(self) -> Dual:
+        return Dual.moving(self._value.mT, self.slope.mT)
+
+    def __neg__(self) -> Dual:
+        return Dual.moving(-self._value, -self.slope)
+
+    def __add__(self, other: Array | Wide) -> Dual:
+        assert isinstance(other, Dual)
+        return Dual.moving(self._value + other._value, self.slope + other.slope)
+
+    def __matmul__(self, other: Array | Wide) -> Dual:
+        if not isinstance(other, Dual):
+            return Dual.moving(self._value @ other, self.slope @ other)
+        slope = self.slope @ other._value + self._value @ other.slope
+        return Dual.moving(self._value @ other._value, slope)
+
+    def __rmatmul__(self, other: Array) -> Dual:
+        return Dual.moving(other @ self._value, other @ self.slope)
+
+    def reshape(self, *shape: int) -> Dual:
+        return Dual.moving(self._value.reshape(*shape), self.slope.reshape(*shape))
+
+
 def _two_sum(a: Array, b: Array) -> Wide:
     total = a + b
     from_b = total - a

@@ -97,7 +97,7 @@ def _solve_group(
             break
 
     bound = RESIDUALS * excess + rounding
-    found, error = judge(X, bound, inverse, curvature=curvature if equation.quadratic else None)
+    found, error, _ = judge(X, bound, inverse, curvature=curvature if equation.quadratic else None)
     size = np.where(safe_norms(Q) > 0, safe_norms(Q), safe_norms(terms) + TINY)
     batch = Batch(found, error, safe_norms(residual) / size, np.zeros(len(X), np.uint8))
     failed = np.flatnonzero(~finite(found) | (stable & ~inverse.stable))

@@ -93,7 +93,8 @@ def _laid_out(
     kernel: Callable[..., None] = solve_groups
     run = partial(kernel, *stacks, *tables, form, block, m, down, room, X, errors, residual, cause)
     estimate = errors.reshape(count, *shape) if error else None
-    return run, Batch(X.reshape(count, *shape), estimate, residual[:, 0], cause[:, 0])
+    swamped = np.zeros(count, bool)
+    return run, Batch(X.reshape(count, *shape), estimate, residual[:, 0], cause[:, 0], swamped)
 
 
 @cache
