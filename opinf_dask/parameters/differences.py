@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from opinf_dask.common.arrays import EPS, Array
+from opinf_dask.common.arrays import EPS, Array, Mask
 from opinf_dask.parameters.parameters import Parameter
 from opinf_dask.solvers.stacks import largest, per_point
 
@@ -16,6 +17,12 @@ STEP = EPS ** (1 / 3)
 _LEAST_SHARE = 0.01
 # A change by less than this share of the value leaves the difference quotient under seven digits.
 _RESOLVED = 1e-9
+# A function that changes this many times faster than its parameter may outrun the step. At this
+# rate the quotient of an exponential still has seven digits.
+_STEEP = 100.0
+# The step then shrinks by this factor until two quotients agree to this share, but at most so
+# often, which leaves 10⁴ roundings of the parameter.
+_SHRINK, _AGREED, _SHRINKS = 16.0, 1e-3, 5
 
 
 def difference(
@@ -28,10 +35,15 @@ def difference(
 
     The function takes other values, one for each point, and returns an array with the points along
     its first axis. It is not called beyond the ends of the range for a point within them: the
-    formula is then one-sided. `step` is relative to the parameter's scale.
+    formula is then one-sided. `step` is relative to the parameter's scale. It shrinks where the
+    function is steep.
     """
     scales = _scales(parameter, values)
     slope, size = _quotient(function, parameter, values, step * scales)
+    if (steep := largest(slope) * scales > _STEEP * size).any():
+        slope = _resolved(
+            partial(_quotient, function, parameter, values), step * scales, slope, steep
+        )
     if parameter.low is None and (scales < 1).any():
         # Without a range, a small value may be the parameter's scale, or merely lie near zero.
         lost = (scales < 1) & (largest(slope) * step * scales < _RESOLVED * size)
@@ -40,6 +52,26 @@ def difference(
             # It replaces the first quotient only if that one's rounding explains their difference.
             lost &= largest(wider - slope) * step * scales <= 1e4 * EPS * size
             slope[lost] = wider[lost]
+    return slope
+
+
+@np.errstate(all="ignore")
+def _resolved(
+    quotient: Callable[[Array], tuple[Array, Array]], steps: Array, slope: Array, going: Mask
+) -> Array:
+    """The `slope` again at the points that are `going`, with ever shorter steps.
+
+    Where no two quotients agree, the one that came nearest to its predecessor stands.
+    """
+    previous, least = slope, np.full(len(slope), np.inf)
+    for _ in range(_SHRINKS):
+        finer = quotient(steps := np.where(going, steps / _SHRINK, steps))[0]
+        gap, previous = largest(finer - previous), finer
+        agreed = gap <= _AGREED * largest(finer)
+        better = going & (agreed | (gap < least))
+        slope, least = np.where(per_point(better, slope), finer, slope), np.fmin(least, gap)
+        if not (going := going & ~agreed).any():
+            break
     return slope
 
 

@@ -175,7 +175,7 @@ class Equations:
         return symmetric(cast(Dual, self._summed(given, Dual.moving(X, Y))).slope.high)
 
     def _summed(self, given: Mapping[str, Wide], X: Wide) -> Wide:
-        """The left side. It is stationary in the gain K, which may therefore be a plain array."""
+        """The left side. It is stationary in the gain K, which therefore counts as constant."""
         A, E, total = given["A"], given.get("E"), given["Q"]
         EX = X if E is None else E.mT @ X
         right = (A.mT @ X if self.discrete else EX).mT
@@ -192,7 +192,9 @@ class Equations:
             B, weight = given["B"], given["R"]
             Z = B.mT @ right + given["S"].mT if "S" in given else B.mT @ right
             weight = weight + B.mT @ (B.mT @ X).mT if self.discrete else weight
-            K = stacks.divide(weight.high, Z.high)
+            K: Array | Wide = stacks.divide(weight.high, Z.high)
+            if isinstance(X, Dual):  # the slope, unlike the value, feels the rounding of K
+                K = Wide.of(K) + stacks.divide(weight.high, (Z - weight @ K).high)
             total += K.mT @ (weight @ K - Z) - Z.mT @ K
         return total
 

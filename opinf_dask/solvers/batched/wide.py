@@ -71,7 +71,7 @@ class Wide:
 
 @dataclass(frozen=True)
 class Dual(Wide):
-    """`Wide` matrices with their derivative in one direction. A plain array counts as constant."""
+    """`Wide` matrices with their derivative in one direction. Any other factor is constant."""
 
     slope: Wide
 
