@@ -29,6 +29,8 @@ from opinf_dask.studies.trained_outputs import TrainedOutputs
 from opinf_dask.sweeps.blocks import Layout, block_points
 from opinf_dask.sweeps.results import new_chunks
 from opinf_dask.training.adaptive import DEFAULT_BUDGET
+from opinf_dask.training.hierarchy import Hierarchy
+from opinf_dask.training.journal import EXACT
 
 # Unknown before training: the number of modes, and the size of their shared eigenproblem.
 _ASSUMED_RANK, _ASSUMED_WIDTH = 20, 80
@@ -36,9 +38,9 @@ _ASSUMED_RANK, _ASSUMED_WIDTH = 20, 80
 
 def _is_exact(file: StudyFile, training: Training) -> bool:
     """Whether it is known beforehand that there will be no snapshots."""
-    method, problem = file.study.training.method, training.problem
-    untrainable = problem is not None and problem.embedding is not None
-    return method == "exact" or (method == "auto" and untrainable and training.points is None)
+    if training.problem is None or training.points is not None:
+        return False
+    return Hierarchy(training.problem, file.study.training.method).first == EXACT
 
 
 def describe_study(file: StudyFile, training: Training, queries: Queries) -> dict[str, str]:
@@ -79,11 +81,16 @@ def estimate_costs(
     """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
     source, cluster, facts = training.source, file.study.cluster, {}
     if _is_exact(file, training):
-        model = as_model(source)
-        summary.warn_if_long(model, queries, cluster, terminal)
+        model, study = as_model(source), file.study
+        emulable = study.emulate.when == "always" or (
+            study.emulate.when == "auto" and study.training.method != EXACT
+        )
+        if not emulable:
+            summary.warn_if_long(model, queries, study, terminal)
         hours = summary.core_seconds(model, queries) / 3600
         return {
-            "core-hours": f"about {hours:.1g}, for {queries.evaluations:,} exact solves",
+            "core-hours": f"about {hours:.1g}, for {queries.evaluations:,} exact solves"
+            + ", unless an emulator serves" * emulable,
             "results on disk": _results_size(file, training, queries, 0),
         }
     count = file.study.training.max_snapshots or DEFAULT_BUDGET

@@ -78,7 +78,7 @@ def run_study(file: StudyFile, folder: Folder, terminal: Terminal) -> Record:
                 _expect_stores(session, file, training, queries, None)
             if file.study.training.method == "exact" and not session.attributes(RESULTS):
                 exact = as_model(training.problem)  # warn now, as a queue may take hours
-                summary.warn_if_long(exact, queries, file.study.cluster, terminal)
+                summary.warn_if_long(exact, queries, file.study, terminal)
             stack.enter_context(_cluster(session, file.study.cluster))
             imported = None
             if isinstance(training.source, Imported):
@@ -260,7 +260,7 @@ def _sweep_and_analyze(session: Session, file: StudyFile, queries: Queries, mode
         if session.attributes(store).get("model_hash", own.fingerprint) != own.fingerprint:
             session.invalidate([store])
     if not all(session.record.products[name].current for name in (RESULTS, *queries.analyses)):
-        summary.warn_if_long(emulator, queries, file.study.cluster, session.terminal)
+        summary.warn_if_long(emulator, queries, file.study, session.terminal)
     with session.making(RESULTS, "sweep"):
         kept = {key: getattr(file.study.sweep, key) for key in ("coefficients", "gradients")}
         results = sweep(

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from opinf_dask.clusters.settings import ClusterSettings
 from opinf_dask.common.display import duration
 from opinf_dask.common.status import FAILED, OUTSIDE, UNDEFINED, UNSTABLE
 from opinf_dask.errors import InputError, SolverError
@@ -21,6 +20,7 @@ from opinf_dask.reports.content import Table, error, roughly, units
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.record import Record
 from opinf_dask.studies.session import Session
+from opinf_dask.studies.spec.schema import Study
 from opinf_dask.studies.terminal import Terminal
 from opinf_dask.studies.wording import plain
 
@@ -155,15 +155,14 @@ def core_seconds(model: Model, queries: Queries) -> float:
     return model.solver.work * queries.evaluations / OPERATIONS
 
 
-def warn_if_long(
-    model: Model, queries: Queries, cluster: ClusterSettings, terminal: Terminal
-) -> None:
+def warn_if_long(model: Model, queries: Queries, study: Study, terminal: Terminal) -> None:
     """Say so before a sweep that would take hours."""
+    cluster = study.cluster
     cores = 1 if cluster.kind == "scheduler" else cluster.worker_count * cluster.threads
     if (seconds := core_seconds(model, queries) / cores) < _LONG:
         return
     remedy = "Ask for fewer points, or give [cluster] more workers."
-    if model.method == "exact":
+    if model.method == study.training.method == "exact":
         remedy = (
             'Training a surrogate may be far quicker: replace method = "exact" in [training] by a '
             "tol, as od.train takes it."

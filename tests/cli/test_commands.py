@@ -404,6 +404,16 @@ def test_an_exact_sweep_of_hours_is_announced(tmp_path):
     assert re.search(r"will take about \d+ h .* od.train", printed)
 
 
+@pytest.mark.parametrize("equation", ["'discrete-riccati'", "'riccati'\nhorizon = 2"])
+def test_check_foresees_that_a_run_will_not_train(run, tmp_path, equation):
+    text = f"[parameters]\na = [0, 2]\n[problem]\nequation = {equation}\nA = 'a'\nB = 1\nQ = 1\n"
+    text += "[sweep]\ngrid.a = [0.5, 1]"
+    printed = invoke("check", write(tmp_path, text))
+    assert "each point is solved exactly" in printed
+    assert "snapshots" not in printed
+    assert "snapshots.zarr" not in run(text)
+
+
 def test_a_model_that_validation_shows_useless_is_called_so_last(run):
     text = STUDY.replace("samples = 10", "samples = 4\nrank = 1").replace("[0.5, 2]", "[0, 50]")
     printed = run(f"{text}[validation]\ngrid.mu = [0.01, 49]")
