@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 import opinf_dask as od
+from tests.formats.posed import POSED
 from tests.studies.commands import A0, A1, PROBLEM, M, exact, invoke, write
 
 STUDY = f"""{PROBLEM}
@@ -76,12 +77,29 @@ def fill_emulator(folder):
     od.emulate(problem, od.outputs.Trace(), 1e-6, **options).save(folder / "emulator.zarr")
 
 
+def fill_posed(folder):
+    for pose, method in POSED.items():
+        name, (problem, _) = pose.__name__, pose()
+        if method == "exact":
+            model = od.train(problem, 1e-6)
+        else:
+            snapshots = od.solve_snapshots(problem, od.points(mu=MU), folder / f"{name}.zarr")
+            model = od.fit(snapshots, method=method)
+        model.save(folder / f"{name}-model.zarr")
+    sweep_with_gradients(od.load_model(folder / "hermitian-model.zarr"), folder / "results.zarr")
+
+
+def sweep_with_gradients(model, store):
+    return od.sweep(model, od.points(mu=MU), {"x": od.outputs.Entry(0, 1)}, store, gradients=True)
+
+
 if __name__ == "__main__":
     with (
         tempfile.TemporaryDirectory() as scratch,
         zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as archive,
     ):
-        (fill_emulator if "emulator" in Path(sys.argv[1]).name else fill)(Path(scratch))
+        fills = {"emulator": fill_emulator, "posed": fill_posed}
+        fills.get(Path(sys.argv[1]).stem, fill)(Path(scratch))
         for path in sorted(Path(scratch).rglob("*")):
             if path.is_file():
                 archive.write(path, path.relative_to(scratch))

@@ -17,11 +17,13 @@ from opinf_dask.models import storage
 from opinf_dask.snapshots import store
 from opinf_dask.studies import datasets
 from opinf_dask.sweeps import results
-from tests.formats.make import MU, B, chain, riccati
+from tests.formats.make import MU, B, chain, riccati, sweep_with_gradients
+from tests.formats.posed import POSED, hermitian
 from tests.studies.commands import A0, A1, M, assert_traces, exact, invoke, no_plots  # noqa: F401
 
 ARCHIVES = sorted(Path(__file__).parent.glob("v*.zip"))
 EMULATOR = Path(__file__).with_name("emulator.zip")
+OF_POSED = Path(__file__).with_name("posed.zip")
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
@@ -51,6 +53,29 @@ def test_an_emulator_opens_and_its_evaluations_are_recognised(tmp_path):
     path = tmp_path / "evaluations.zarr"
     assert xr.open_zarr(path).sizes["sample"] == fast.evaluations
     od.emulate(fast, tol=1e-6, store=path, max_evaluations=100)
+
+
+@pytest.mark.parametrize("pose", POSED)
+def test_each_way_to_pose_a_problem_is_read_and_recognised(pose, tmp_path):
+    shutil.unpack_archive(OF_POSED, tmp_path)
+    (problem, truth), path = pose(), tmp_path / f"{pose.__name__}.zarr"
+    model = od.load_model(tmp_path / f"{pose.__name__}-model.zarr")
+    assert model.method == POSED[pose]
+    np.testing.assert_allclose(model.predict(mu=0.9), truth(0.9), atol=1e-5)
+    np.testing.assert_allclose(model.problem.solve(mu=0.9), truth(0.9), atol=1e-10)
+    if model.method != "exact":
+        snapshots = od.solve_snapshots(problem, od.points(mu=[*MU, 0.9]), path)
+        for X, mu in zip(snapshots, [*MU, 0.9], strict=True):
+            np.testing.assert_allclose(X, truth(mu), atol=1e-10)
+
+
+def test_complex_results_with_gradients_are_read_and_recognised(tmp_path):
+    shutil.unpack_archive(OF_POSED, tmp_path)
+    (problem, truth), path = hermitian(), tmp_path / "results.zarr"
+    slopes = [(truth(mu + 1e-5) - truth(mu - 1e-5))[0, 1] / 2e-5 for mu in MU]
+    for found in od.open_results(path), sweep_with_gradients(problem, path):
+        np.testing.assert_allclose(found.x, [truth(mu)[0, 1] for mu in MU], 1e-10)
+        np.testing.assert_allclose(found.x_gradient.sel(parameter="mu"), slopes, 1e-6)
 
 
 def test_xarray_alone_opens_every_store(old):
