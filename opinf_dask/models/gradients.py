@@ -7,7 +7,7 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.model import Model
-from opinf_dask.parameters.differences import STEP, difference, with_column
+from opinf_dask.parameters.differences import STEP, Points, difference, with_column
 from opinf_dask.problems.derivatives import is_differenced
 from opinf_dask.problems.linearization import linearization_of
 
@@ -27,7 +27,7 @@ def gradient(
     if not answers.table.size:
         return np.zeros((*values.shape, len(solver.parameters)), values.dtype)
     if (slope := functional.derivative(answers, solver.parameters)) is None:
-        slope = _differenced(solver, functional, answers)
+        slope = _differenced(solver, functional, answers, values)
     return arranged(slope, values)
 
 
@@ -49,16 +49,19 @@ def differentiation(model: Model, functional: OutputFunctional) -> str:
     return "central differences of " + " and of ".join(parts) if parts else "analytic"
 
 
-def _differenced(solver: OnlineSolver, functional: OutputFunctional, answers: Answers) -> Array:
+def _differenced(
+    solver: OnlineSolver, functional: OutputFunctional, answers: Answers, centre: Array
+) -> Array:
     """Central differences of the solver's own answers, which all outputs share."""
     table, errors = answers.table, np.nan_to_num(answers.estimate(), posinf=1.0)
     step = np.clip(np.cbrt(errors / _OVERESTIMATE), STEP, _LONGEST_STEP)
 
     def one(k: int) -> Array:
-        def moved(values: Array) -> Array:
-            key, shifted = (k, values.tobytes()), with_column(table, k, values)
-            return functional.values(answers.memo.get(key, lambda: solver.answer(shifted)))
+        def moved(values: Array, points: Points) -> Array:
+            shifted = with_column(table[points], k, values)
+            found = answers.memo.get((k, shifted.tobytes()), lambda: solver.answer(shifted))
+            return functional.values(found)
 
-        return difference(moved, [*solver.parameters.values()][k], table[:, k], step)
+        return difference(moved, [*solver.parameters.values()][k], table[:, k], step, centre)
 
     return np.array([one(k) for k in range(table.shape[1])])

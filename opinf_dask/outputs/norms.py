@@ -16,7 +16,7 @@ from opinf_dask.outputs.evaluators import Evaluator, Finish, Wrapped, lengths
 from opinf_dask.outputs.feedthrough import Feedthrough
 from opinf_dask.outputs.forms import quadratic_forms
 from opinf_dask.outputs.span import Span, Subject
-from opinf_dask.parameters.differences import difference, with_column
+from opinf_dask.parameters.differences import Points, difference, with_column
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.derivatives import partials
@@ -70,8 +70,9 @@ class Root(Finish):
         """
         if self.algebraic is not None:
 
-            def added(k: int, values: Array) -> Array:
-                return self._squares(np.zeros(raw.shape), with_column(table, k, values))
+            def added(k: int, values: Array, points: Points) -> Array:
+                moved = with_column(table[points], k, values)
+                return self._squares(np.zeros(raw[points].shape), moved)
 
             for k, parameter in enumerate(self.parameters.values()):
                 slope[k] += difference(partial(added, k), parameter, table[:, k])

@@ -17,7 +17,7 @@ from opinf_dask.parameters.coefficients import (
     evaluate,
     factors_of,
 )
-from opinf_dask.parameters.differences import difference
+from opinf_dask.parameters.differences import Points, difference
 from opinf_dask.parameters.expressions import Expression, compile_trees
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.parameters.syntax import Tree, plus, times
@@ -175,7 +175,9 @@ def _slope(
     whole = function.family if isinstance(function, Member) else function
     if (key := (id(whole), symbol)) not in known:
         (parameter,) = parameters.only([symbol]).values()
-        known[key] = difference(
-            lambda values: whole({**columns, symbol: values}).T, parameter, columns[symbol]
-        ).T
+
+        def moved(values: Array, points: Points) -> Array:
+            return whole({name: own[points] for name, own in columns.items()} | {symbol: values}).T
+
+        known[key] = difference(moved, parameter, columns[symbol]).T
     return known[key][function.index] if isinstance(function, Member) else known[key]

@@ -1,15 +1,26 @@
-"""Central differences in the parameters, for whatever has no derivative of its own."""
+"""Central differences in the parameters, for whatever has no derivative of its own.
+
+The usual step is too long for a steep function and too short for a noisy one. The three values of a
+quotient show either. Quotients of other steps are then compared, as by Ridders (Advances in
+Engineering Software, 1982), though without his extrapolation.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from opinf_dask.common.arrays import EPS, Array, Mask
+from opinf_dask.common.arrays import EPS, Array, Indices, Mask
 from opinf_dask.parameters.parameters import Parameter
 from opinf_dask.solvers.stacks import largest, per_point
+
+Points = Indices | slice
+#: From other values of the parameter at some of the points, and those points, to an array that has
+#: them along its first axis.
+Moved = Callable[[Array, Points], Array]
 
 #: The cube root of the rounding unit. This relative step balances rounding and truncation.
 STEP = EPS ** (1 / 3)
@@ -18,61 +29,161 @@ _LEAST_SHARE = 0.01
 # A change by less than this share of the value leaves the difference quotient under seven digits.
 _RESOLVED = 1e-9
 # A function that changes this many times faster than its parameter may outrun the step. At this
-# rate the quotient of an exponential still has seven digits.
-_STEEP = 100.0
-# The step then shrinks by this factor until two quotients agree to this share, but at most so
-# often, which leaves 10⁴ roundings of the parameter.
-_SHRINK, _AGREED, _SHRINKS = 16.0, 1e-3, 5
+# rate the quotient of an exponential still has seven digits. However long the step, the values may
+# change or bend by this share at most.
+_STEEP, _MOST_CHANGE = 100.0, 0.02
+# An entry that moves by less than this share of the largest may be a zero but for rounding.
+_ROUNDING = 1e3 * EPS
+# The ratio of successive steps. It is irrational, so that quotients of rounded values do not agree
+# by chance. So many of them leave 10⁴ roundings of the parameter, or reach the longest step.
+_RATIO, _TRIALS, _LONGEST = np.e**2, 7, 0.15
+# Quotients that agree to the first share end the search, and to the second are taken. Where none
+# agree to the third, there is no derivative. Empirical.
+_SETTLED, _AGREED, _USABLE = 1e-6, 1e-3, 1e-2
+# Rounding may change the bend of a kink by this share at the shortest step. Empirical.
+_KINKED = 0.03
 
 
+class _Quotient(NamedTuple):
+    """The slope of the parabola through three values, and its change over half a step."""
+
+    slope: Array
+    bend: Array
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """A function around the `values` of some `points`, where it equals `centre`."""
+
+    function: Moved
+    parameter: Parameter
+    points: Points
+    values: Array
+    centre: Array
+
+    def among(self, chosen: Mask) -> _Stencil:
+        points = np.flatnonzero(chosen) if isinstance(self.points, slice) else self.points[chosen]
+        values, centre = self.values[chosen], self.centre[chosen]
+        return _Stencil(self.function, self.parameter, points, values, centre)
+
+    def quotient(self, steps: Array) -> _Quotient:
+        values, low, high = self.values, self.parameter.low, self.parameter.high
+        ahead, behind = values + steps, values - steps
+        if low is not None and high is not None:
+            ahead = np.where((values <= high) & (ahead > high), behind - steps, ahead)
+            behind = np.where((values >= low) & (behind < low), ahead + steps, behind)
+        a, b = per_point(ahead - values, self.centre), per_point(behind - values, self.centre)
+        first = (self.function(ahead, self.points) - self.centre) / a
+        second = (self.function(behind, self.points) - self.centre) / b
+        return _Quotient((b * first - a * second) / (b - a), abs(first - second) / 2)
+
+    def reach(self) -> Array:
+        """The distance over which the parameter may be taken to vary."""
+        low, high = self.parameter.low, self.parameter.high
+        if low is not None and high is not None and low <= 0 <= high:
+            return np.maximum(abs(self.values), high - low)
+        return _scales(self.parameter, self.values)
+
+    def usual_slope(self) -> Array:
+        """That of a function which is proportional to the parameter."""
+        return abs(self.centre) / per_point(self.reach(), self.centre)
+
+
+@np.errstate(all="ignore")
 def difference(
-    function: Callable[[Array], Array],
+    function: Moved,
     parameter: Parameter,
     values: Array,
     step: Array | float = STEP,
+    centre: Array | None = None,
 ) -> Array:
     """The derivative of `function` at these `values` of a parameter, to second order in the step.
 
-    The function takes other values, one for each point, and returns an array with the points along
-    its first axis. It is not called beyond the ends of the range for a point within them: the
-    formula is then one-sided. `step` is relative to the parameter's scale. It shrinks where the
-    function is steep.
+    The function is not called beyond the ends of the range for a point within them: the formula is
+    then one-sided. `step` is relative to the parameter's scale, and `centre` is the function at the
+    `values`, if that is known. A point is NaN where no step gives about two digits.
     """
-    scales = _scales(parameter, values)
-    slope, size = _quotient(function, parameter, values, step * scales)
-    if (steep := largest(slope) * scales > _STEEP * size).any():
-        slope = _resolved(
-            partial(_quotient, function, parameter, values), step * scales, slope, steep
-        )
+    centre = function(values, slice(None)) if centre is None else centre
+    stencil = _Stencil(function, parameter, slice(None), values, centre)
+    scales, size = _scales(parameter, values), largest(centre)
+    first = stencil.quotient(steps := step * scales)
+    slope, h = first.slope, per_point(steps, centre)
+    share = per_point(np.clip(_STEEP * steps / scales, _STEEP * STEP, _MOST_CHANGE), centre)
+    sound = h * abs(slope) <= share * abs(centre)
+    sound &= first.bend <= share * (abs(slope) + stencil.usual_slope())
+    sound |= h * (abs(slope) + first.bend) <= per_point(_ROUNDING * size, centre)
+    if (again := _anywhere(doubtful := ~sound & np.isfinite(centre))).any():
+        own = _Quotient(slope[again], first.bend[again])
+        slope[again] = _searched(stencil.among(again), steps[again], own, doubtful[again])
     if parameter.low is None and (scales < 1).any():
         # Without a range, a small value may be the parameter's scale, or merely lie near zero.
-        lost = (scales < 1) & (largest(slope) * step * scales < _RESOLVED * size)
+        lost = (scales < 1) & (largest(slope) * steps < _RESOLVED * size)
         if lost.any():
-            wider = _quotient(function, parameter, values, step * np.maximum(scales, 1))[0]
+            wider = stencil.quotient(step * np.maximum(scales, 1)).slope
             # It replaces the first quotient only if that one's rounding explains their difference.
-            lost &= largest(wider - slope) * step * scales <= 1e4 * EPS * size
+            lost &= largest(wider - slope) * steps <= 1e4 * EPS * size
             slope[lost] = wider[lost]
     return slope
 
 
-@np.errstate(all="ignore")
-def _resolved(
-    quotient: Callable[[Array], tuple[Array, Array]], steps: Array, slope: Array, going: Mask
-) -> Array:
-    """The `slope` again at the points that are `going`, with ever shorter steps.
-
-    Where no two quotients agree, the one that came nearest to its predecessor stands.
-    """
-    previous, least = slope, np.full(len(slope), np.inf)
-    for _ in range(_SHRINKS):
-        finer = quotient(steps := np.where(going, steps / _SHRINK, steps))[0]
-        gap, previous = largest(finer - previous), finer
-        agreed = gap <= _AGREED * largest(finer)
-        better = going & (agreed | (gap < least))
-        slope, least = np.where(per_point(better, slope), finer, slope), np.fmin(least, gap)
-        if not (going := going & ~agreed).any():
-            break
+def _searched(stencil: _Stencil, steps: Array, first: _Quotient, doubtful: Mask) -> Array:
+    """The slope, with the entries that are `doubtful` by shorter steps, or else by longer ones."""
+    slope, resolved = _by_shorter_steps(stencil, steps, first, doubtful)
+    if (rest := _anywhere(noisy := doubtful & ~resolved)).any():
+        own = _Quotient(slope[rest], first.bend[rest])
+        slope[rest] = _by_longer_steps(stencil.among(rest), steps[rest], own, noisy[rest])
     return slope
+
+
+def _by_shorter_steps(
+    stencil: _Stencil, steps: Array, first: _Quotient, going: Mask
+) -> tuple[Array, Mask]:
+    """The quotient that agrees best with the next shorter one, and where there is such a one."""
+    slope, previous, least = first.slope, first, np.full(going.shape, _AGREED)
+    for _ in range(_TRIALS):
+        finer = stencil.quotient(steps := steps / _RATIO)
+        scale = abs(finer.slope) + stencil.usual_slope() + np.finfo(float).tiny
+        # Noise may agree by chance, but it bends. A smooth function errs by its bend squared.
+        bend = np.maximum(previous.bend, finer.bend) / scale
+        error = np.maximum(abs(finer.slope - previous.slope) / scale, bend**2)
+        # Equal values may only mean that the step has fallen below the function's resolution.
+        telling = (finer.slope != 0) | (finer.bend != 0) | ~np.isfinite(first.slope)
+        better = going & telling & (error < least)
+        slope, least = np.where(better, previous.slope, slope), np.where(better, error, least)
+        going, previous = going & np.where(better, least > _SETTLED, least == _AGREED), finer
+        if not going.any():
+            break
+    # Only a kink has the same bend at every step. It keeps the mean of its two slopes.
+    return slope, (least < _AGREED) | _is_same(previous.bend, first.bend)
+
+
+def _by_longer_steps(stencil: _Stencil, steps: Array, first: _Quotient, going: Mask) -> Array:
+    """The quotient that agrees best with the next longer one, or NaN if that is not `_USABLE`."""
+    slope, previous, least = first.slope, first.slope, np.where(going, np.inf, 0)
+    # The first bend shows the noise even where that cancels in each quotient, as a spike does.
+    noise, reach = first.bend, stencil.reach()
+    usual = largest(stencil.usual_slope())
+    for _ in range(_TRIALS):
+        room = _RATIO * steps <= _LONGEST * reach
+        if not (going := going & per_point(room, going)).any():
+            break
+        wider, bend = stencil.quotient(steps := np.where(room, _RATIO * steps, steps))
+        usual = np.fmax(usual, room * largest(wider) * steps / reach)
+        better = going & ((gap := np.maximum(abs(wider - previous), noise)) < least)
+        slope, least = np.where(better, previous, slope), np.where(better, gap, least)
+        going &= least > np.where(better, _SETTLED, _AGREED) * abs(slope)
+        # A longer step averages noise away, but not a rounded corner.
+        previous, noise = wider, np.where(_is_same(bend, first.bend), noise, noise / _RATIO)
+    usable = largest(least) <= _USABLE * largest(slope) + _AGREED * usual
+    return np.where(per_point(usable, slope), slope, np.nan)
+
+
+def _is_same(bend: Array, other: Array) -> Mask:
+    return np.asarray(abs(bend - other) < _KINKED * other)
+
+
+def _anywhere(entries: Mask) -> Mask:
+    return np.asarray(entries.any(axis=tuple(range(1, entries.ndim))))
 
 
 def with_column(table: Array, column: int, values: Array) -> Array:
@@ -90,26 +201,3 @@ def _scales(parameter: Parameter, values: Array) -> Array:
     if low <= 0 <= high:
         return np.maximum(sizes, _LEAST_SHARE * (high - low))
     return np.where(sizes > 0, np.minimum(sizes, high - low), high - low)
-
-
-@np.errstate(all="ignore")
-def _quotient(
-    function: Callable[[Array], Array], parameter: Parameter, values: Array, steps: Array
-) -> tuple[Array, Array]:
-    """The slope of the parabola through three values, and the function's size at each point."""
-    ahead, behind = values + steps, values - steps
-    if parameter.low is not None and parameter.high is not None:
-        ahead = np.where(
-            (values <= parameter.high) & (ahead > parameter.high), behind - steps, ahead
-        )
-        behind = np.where(
-            (values >= parameter.low) & (behind < parameter.low), ahead + steps, behind
-        )
-    first, second = function(ahead), function(behind)
-    a, b = per_point(ahead - values, first), per_point(behind - values, first)
-    slope = (first - second) / (a - b)
-    if (one_sided := a * b > 0).any():
-        centre = function(values)
-        bent = (b / a * (first - centre) - a / b * (second - centre)) / (b - a)
-        slope = np.where(one_sided, bent, slope)
-    return slope, largest(first)

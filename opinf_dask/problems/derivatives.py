@@ -9,7 +9,7 @@ import numpy as np
 from opinf_dask.common.arrays import Array
 from opinf_dask.parameters.coefficients import factors_of
 from opinf_dask.parameters.derivatives import jacobian_of
-from opinf_dask.parameters.differences import difference, with_column
+from opinf_dask.parameters.differences import Points, difference, with_column
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.composed import Composed
@@ -46,13 +46,13 @@ def partials(matrix: Affine, parameters: Parameters, table: Array) -> dict[int, 
     if isinstance(matrix, Tabulated):
         values = parameters.columns(table)
         return {k: matrix.lookup.derivative(values, parameters.symbols[k]) for k in columns}
-    each = list(parameters.values())
+    each, centre = list(parameters.values()), matrix.stack(parameters, table)
 
     def differenced(k: int) -> Array:
-        def stack(values: Array) -> Array:
-            return matrix.stack(parameters, with_column(table, k, values))
+        def stack(values: Array, points: Points) -> Array:
+            return matrix.stack(parameters, with_column(table[points], k, values))
 
-        return difference(stack, each[k], table[:, k])
+        return difference(stack, each[k], table[:, k], centre=centre)
 
     return {k: differenced(k) for k in columns}
 

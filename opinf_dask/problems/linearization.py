@@ -18,7 +18,7 @@ from itertools import starmap
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Mask, slices
-from opinf_dask.parameters.differences import difference, with_column
+from opinf_dask.parameters.differences import Points, difference, with_column
 from opinf_dask.problems import variations
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.classical import ClassicalEquation
@@ -37,7 +37,7 @@ from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.repeated import solve_repeated
 from opinf_dask.solvers.embedded import regular_embedding
 from opinf_dask.solvers.general.inverse import group_size, invert
-from opinf_dask.solvers.stacks import finite
+from opinf_dask.solvers.stacks import diagonals, finite, flat, outer
 
 
 class Sensitivity(ABC):
@@ -75,14 +75,26 @@ class Differenced(Sensitivity):
 
     def _tangents(self) -> Array:
         parameters, found = self.problem.parameters, np.zeros((self.table.shape[1], *self.x.shape))
+        here = self._solved(self.table)
+        assert here.error is not None
+        # In units of the diagonal, the states' own units hide no entry behind a larger one.
+        sizes = abs(diagonals(here.X))
+        sizes = np.where(diagonals(here.error) < sizes, sizes, sizes.max(axis=-1, keepdims=True))
+        roots = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        unit = flat(outer(roots, roots))
+
+        def moved(k: int, values: Array, points: Points) -> Array:
+            return flat(self._solved(with_column(self.table[points], k, values)).X) / unit[points]
+
         for k in columns_of(self.matrices.values(), parameters):
-            moved = partial(self._solved_with, k)
-            found[k] = difference(moved, [*parameters.values()][k], self.table[:, k])
+            parameter, values = [*parameters.values()][k], self.table[:, k]
+            slope = difference(partial(moved, k), parameter, values, centre=flat(here.X) / unit)
+            found[k] = unit * slope
         return found
 
-    def _solved_with(self, column: int, values: Array) -> Array:
-        stacks = self.problem.matrices_at(with_column(self.table, column, values), self.matrices)
-        return self.problem.solve_stack(stacks, error=False).X.reshape(self.x.shape)
+    def _solved(self, table: Array) -> batched.Batch:
+        # Without its error, an ill-conditioned X would keep more noise.
+        return self.problem.solve_stack(self.problem.matrices_at(table, self.matrices))
 
 
 class Linearization(Sensitivity):

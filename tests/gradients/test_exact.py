@@ -230,30 +230,6 @@ def test_a_function_is_differenced_within_its_range_and_near_zero(ranges):
     assert ds.t_gradient.differentiation == "central differences of A, Q"
 
 
-@pytest.mark.parametrize("steps", [10**4, 10**6])
-def test_a_long_horizon_is_differenced_with_a_step_that_resolves_it(steps):
-    a, k = np.array([0.5, 1 - 2 / steps, 1.0]), np.arange(steps)
-    problem = od.DiscreteLyapunov([["a"]], Q=[[1.0]], horizon=steps)
-    ds = od.sweep(problem, od.grid(a=a), {"t": outputs.Trace()}, gradients=True)
-    exact = [np.sum(2 * k * own ** (2.0 * k - 1)) for own in a]
-    np.testing.assert_allclose(ds.t_gradient.squeeze(), exact, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("function", "slope"),
-    [
-        (lambda k: np.tanh(3e5 * (k - 1)), 3e5),
-        (lambda k: k - 1, 1),
-        (lambda k: (k - 1) ** 3, 0),
-        (lambda k: np.sin(7 * k) ** 2 + np.cos(7 * k) ** 2 - 1, 0),
-    ],
-)
-def test_a_function_that_is_steep_or_passes_zero(function, slope):
-    problem = od.Lyapunov([[-0.5]], Q={"1": [[1.0]], function: [[1.0]]})
-    found = od.as_function(problem, outputs.Trace()).value_and_gradient(k=1)[1]
-    np.testing.assert_allclose(found, slope, rtol=1e-5, atol=1e-8)
-
-
 def test_a_table_has_the_slope_of_its_cell():
     A = xr.DataArray([[[-1.0]], [[-2.0]], [[-6.0]]], {"u": [0.0, 1, 2]}, ("u", "row", "column"))
     problem = od.Lyapunov.controllability(A, [[2**0.5]])

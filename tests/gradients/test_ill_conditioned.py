@@ -50,3 +50,14 @@ def test_a_gradient_keeps_the_digits_that_the_matrices_determine(case):
     single = od.as_function(problem, wanted["t"]).value_and_gradient(p=1)[1]
     np.testing.assert_allclose([ds.t_gradient[1], single], np.trace(exact), rtol=1e-6)
     assert (ds.t_gradient[:, 0].notnull() == ds.t.notnull()).all()
+
+
+@pytest.mark.parametrize("n", [4, 5, 6])
+def test_a_noisy_horizon_is_differenced_with_a_longer_step(n):
+    case = regulator("Riccati", 1 + np.arange(n) / 5)
+    X = np.asarray(case.problem().solve(p=1))
+    ahead, behind = (truth(replace(case, p=1 + step), X) for step in (STEP, -STEP))
+    given = case.matrices | {"A": {"1": case.matrices["A"], "p": 2 * case.drift}}
+    settled = od.Riccati(**given, horizon=200, parameters={"p": (-0.1, 0.1)})
+    found = od.as_function(settled, od.outputs.Trace()).value_and_gradient(p=0)[1]
+    np.testing.assert_allclose(found, float(np.trace(ahead - behind) / (2 * STEP)), rtol=2e-2)

@@ -24,7 +24,7 @@ from opinf_dask.outputs.gains import GainProducts
 from opinf_dask.outputs.norms import Root, WhereSemidefinite
 from opinf_dask.outputs.poles import Pencil
 from opinf_dask.parameters.coefficients import factors_of
-from opinf_dask.parameters.differences import STEP, difference, with_column
+from opinf_dask.parameters.differences import STEP, Points, difference, with_column
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.derivatives import is_differenced
 from opinf_dask.solvers.stacks import per_point
@@ -98,14 +98,15 @@ def derivative(evaluator: Evaluator, motion: Motion, correction: Array | None = 
 def _along_tangents(evaluator: Evaluator, motion: Motion) -> Array:
     """Central differences in which X follows its tangent, so that nothing is solved again."""
     table, x = motion.table, motion.x
+    centre = evaluator(x, table)
 
     def one(k: int, tangent: Array) -> Array:
-        def moved(values: Array) -> Array:
-            change = per_point(values - table[:, k], x) * tangent
-            return evaluator(x + change, with_column(table, k, values))
+        def moved(values: Array, points: Points) -> Array:
+            change = per_point(values - table[points, k], x) * tangent[points]
+            return evaluator(x[points] + change, with_column(table[points], k, values))
 
         reach = lengths(x) / np.abs(lengths(tangent) * table[:, k])
         step = STEP * np.clip(np.nan_to_num(reach, nan=1.0), _SHORTEST, 1.0)
-        return difference(moved, [*motion.parameters.values()][k], table[:, k], step)
+        return difference(moved, [*motion.parameters.values()][k], table[:, k], step, centre)
 
     return np.array([one(k, tangent) for k, tangent in enumerate(motion.sensitivity.tangents)])
