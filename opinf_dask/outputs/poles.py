@@ -17,8 +17,10 @@ from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.regions import StabilityRegion
 from opinf_dask.problems.rounding import rounded_stacks
 from opinf_dask.problems.stacks import Stacks
+from opinf_dask.problems.stochastic_lyapunov import StochasticLyapunov
 from opinf_dask.solvers.eigenvalues import eigensystem
 from opinf_dask.solvers.stacks import per_point
+from opinf_dask.solvers.sylvester import Pair, SylvesterSum
 
 #: The largest n for which poles are computed: QR takes 10n³, so about 1e9 operations a point.
 LARGEST = 500
@@ -84,6 +86,38 @@ class Pencil(Evaluator):
             return np.zeros(1)
         moved = self.enclose(x, table, _STEP * np.abs(x))[1]
         return moved / per_point(_STEP * lengths(x) + 1e-300, raw)
+
+
+@dataclass(frozen=True, eq=False)
+class SecondMoments(Pencil):
+    """Half the poles of the equation for the second moments. Without noise, the first is A's."""
+
+    problem: StochasticLyapunov
+
+    @property
+    def size(self) -> int:
+        """The number of moments."""
+        return self.problem.n * (self.problem.n + 1) // 2
+
+    @property
+    def cost(self) -> int:
+        return self.size**2 * (12 + self.size // 4)
+
+    def _pencil(self, matrices: Stacks, x: Array, table: Array) -> tuple[Array, Array | None]:
+        n, E = self.problem.n, matrices.get("E")
+        operator = self.problem.derivative(matrices, np.zeros((n, n))).packed(n) / 2
+        mass = None if E is None else SylvesterSum((Pair(0.5, E, E),)).packed(n)
+        return np.broadcast_to(operator, (len(table), self.size, self.size)), mass
+
+    def enclose(self, x: Array, table: Array, dx: Array) -> tuple[Array, Array]:
+        matrices, bounds = self._matrices(table)
+        sizes = {name: abs(matrix) for name, matrix in matrices.items()}
+        # Four roundings cover the products, and that of this subtraction.
+        most = {name: (1 + 4 * EPS) * size + bounds.get(name, 0.0) for name, size in sizes.items()}
+        pairs = zip(self._pencil(most, x, table), self._pencil(sizes, x, table), strict=True)
+        changes = (None if high is None or low is None else high - low for high, low in pairs)
+        pencil = self._pencil(matrices, x, table)
+        return _ordered(*eigensystem(*pencil, *changes), self.problem.region)
 
 
 @dataclass(frozen=True)
@@ -201,6 +235,9 @@ class Poles(_OfPoles):
 class StabilityMargin(_OfPoles):
     """−max Re λ over the `Poles`, or 1 − max abs(λ) in discrete time. Negative if unstable.
 
+    For a `StochasticLyapunov` it counts the noise too: it is half the rate at which the second
+    moments decay. That takes an eigenproblem of size n(n + 1)/2, so n is at most 31.
+
     Examples
     --------
     >>> import opinf_dask as od
@@ -212,7 +249,17 @@ class StabilityMargin(_OfPoles):
     _label = "stability margin"
 
     def _reduce(self, span: Span) -> Evaluator:
-        return replace(self._poles(span), finish=Margin(self._pencil(span).problem.region))
+        problem = self._pencil(span).problem
+        if not isinstance(problem, StochasticLyapunov):
+            return replace(self._poles(span), finish=Margin(problem.region))
+        moments = SecondMoments({}, problem, None, finish=Margin(problem.region))
+        if moments.size > LARGEST:
+            raise InputError(
+                f"The margin in the mean square takes an eigenproblem of size {moments.size}, "
+                f"above the limit of {LARGEST}. The status 16 tells where the system is unstable, "
+                "and Poles gives those of A alone."
+            )
+        return moments
 
 
 @dataclass(frozen=True, eq=False)

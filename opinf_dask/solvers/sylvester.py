@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from opinf_dask.common.arrays import Array, Indices
 
 
@@ -15,6 +17,14 @@ class Pair(NamedTuple):
     weight: float
     left: Array | None
     right: Array | None
+
+
+def unit_matrices(n: int) -> Array:
+    """For each entry of an upper triangle, the symmetric matrix that is 1 there and else 0."""
+    i, j = np.triu_indices(n)
+    basis, entries = np.zeros((len(i), n, n)), np.arange(len(i))
+    basis[entries, i, j] = basis[entries, j, i] = 1
+    return basis
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,11 @@ class SylvesterSum:
             XR = X if right is None else X @ right
             half = half + weight * (XR if left is None else left.mT @ XR)
         return half + half.mT
+
+    def packed(self, n: int) -> Array:
+        """The map as a matrix. Each row is the upper triangle of a `unit_matrices`' image."""
+        images = self.mapped(lambda matrix: matrix[..., None, :, :])(unit_matrices(n))
+        return images[..., *np.triu_indices(n)]
 
     def adjoint(self) -> SylvesterSum:
         """The map L* with ⟨Z, L(X)⟩ = ⟨L*(Z), X⟩."""

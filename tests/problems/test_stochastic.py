@@ -1,7 +1,10 @@
 """The stochastic Lyapunov equation against its Kronecker form."""
 
+import warnings
+
 import numpy as np
 import pytest
+import scipy.stats
 
 import opinf_dask as od
 from tests.support import relative
@@ -76,3 +79,49 @@ def test_a_model_flags_noise_that_a_stable_drift_cannot_hold(method, tmp_path):
 def test_bad_noise_is_named(N, message):
     with pytest.raises(od.InputError, match=message):
         od.StochasticLyapunov(-np.eye(2), N=N, Q=np.eye(2))
+
+
+@pytest.mark.parametrize(("n", "mass"), [(1, False), (4, False), (4, True), (15, False)])
+def test_the_margin_is_that_of_the_mean_square(n, mass):
+    A, N, M = system(n)
+    E = np.diag(np.logspace(0, 6 * mass, n)) @ (np.eye(n) + mass * np.eye(n, k=1))
+    given = {"N": [{"s": E @ m} for m in N], "M": M, "E": E if mass else None}
+    strengths, wanted = np.array([0, 0.9, 1.1]), {"m": out.StabilityMargin()}
+    problem = od.StochasticLyapunov(E @ A, **given)
+    ds = od.sweep(problem, od.grid(s=strengths), wanted, gradients=True).compute()
+
+    def margins(step):
+        return np.array([-np.linalg.eigvals(kronecker(A, s * N)).real.max() / 2 for s in step])
+
+    assert np.all(abs(ds.m - margins(strengths)) <= ds.m_error + 1e-13)
+    assert ds.m_error.max() < 1e-9
+    assert ds.m[0] == pytest.approx(-np.linalg.eigvals(A).real.max())
+    assert (ds.m < 0).values.tolist() == (ds.status == 16).values.tolist() == [False, False, True]
+    slopes = (margins(strengths + 1e-5) - margins(strengths - 1e-5)) / 2e-5
+    np.testing.assert_allclose(ds.m_gradient[1:, 0], slopes[1:], rtol=1e-5)
+
+
+def test_the_probability_of_stability_counts_the_noise():
+    problem = od.StochasticLyapunov([[-1.0]], N=[[["s"]]], Q=[[1.0]])
+    noise = {"s": scipy.stats.uniform(0, 3)}
+    risk = od.exceedance(problem, noise, out.StabilityMargin(), 0, samples=1024)
+    assert risk.probability == pytest.approx(2**0.5 / 3, abs=0.01)
+
+
+def test_a_margin_that_is_too_dear_is_refused():
+    problem = od.StochasticLyapunov(-np.eye(32), N=[{"s": np.eye(32)}], Q=np.eye(32))
+    with pytest.raises(od.InputError, match=r"mean square.*status 16"):
+        od.sweep(problem, od.grid(s=[1]), out.StabilityMargin())
+
+
+@pytest.mark.parametrize("n", [4, 24])
+def test_a_pole_on_the_border_is_unstable_for_a_model_too(n):
+    W = np.random.default_rng(2).random((n, n))
+    W /= W.sum(axis=1, keepdims=True)
+    A = {"1": np.eye(n, k=1) - np.eye(n), "b": np.diag(np.eye(n)[0])}
+    problem = od.StochasticLyapunov(A, N=[0.1 * W], Q=np.eye(n), parameters={"b": (0.1, 0.6)})
+    model = od.train(problem, 1e-3, method="galerkin")
+    points = od.points(b=1 + 2.0**-52 * np.arange(-3, 4))
+    for source in (problem, model):
+        with warnings.catch_warnings(action="ignore", category=od.OpInfWarning):
+            assert np.all(od.sweep(source, points).status.values & 16)

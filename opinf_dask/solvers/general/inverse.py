@@ -15,7 +15,7 @@ from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.verdict import Inverse
 from opinf_dask.solvers.stacks import TINY, diagonals, flat, norms, per_point
-from opinf_dask.solvers.sylvester import SylvesterSum
+from opinf_dask.solvers.sylvester import SylvesterSum, unit_matrices
 
 #: Up to this size, elimination on the n(n + 1)/2 unknowns is faster than the iteration.
 LARGEST_PACKED = 14
@@ -66,7 +66,7 @@ def invert(operator: SylvesterSum, loop: Equations) -> Inverse:
     if loop.n <= LARGEST_PACKED:
         unstable = ~inverse.stable  # elimination fails only on a singular operator
     elif positive:
-        unstable = unstable | main.unstable
+        unstable = unstable | main.unstable | ~(main.stable | inverse.stable)
         if (undecided := ~inverse.stable & ~unstable & main.stable).any():
             unstable |= undecided & _amplifies(scaled, main, eye)
     return Inverse(
@@ -93,10 +93,7 @@ def _amplifies(operator: SylvesterSum, main: Inverse, P: Array) -> Mask:
 
 def _by_elimination(operator: SylvesterSum, n: int) -> Callable[[Array, bool], Array]:
     i, j = np.triu_indices(n)
-    basis, entries = np.zeros((len(i), n, n)), np.arange(len(i))
-    basis[entries, i, j] = basis[entries, j, i] = 1
-    images = operator.mapped(lambda matrix: matrix[:, None])(basis)
-    inverse = stacks.inverse(images[..., i, j])
+    basis, inverse = unit_matrices(n), stacks.inverse(operator.packed(n))
 
     def solve(C: Array, rough: bool) -> Array:
         return np.tensordot(stacks.times(inverse.mT, -C[:, i, j]), basis, 1)
