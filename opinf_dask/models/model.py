@@ -21,7 +21,7 @@ from opinf_dask.errors import Cause, warn
 from opinf_dask.models.checked import is_rejected
 from opinf_dask.models.interface import Answers, OnlineSolver, OutputFunctional
 from opinf_dask.models.storage import Arrays, Lineage, Stored, save_model
-from opinf_dask.outputs.base import Output
+from opinf_dask.outputs.base import Output, in_real_terms
 from opinf_dask.outputs.span import Decoder, Subject
 from opinf_dask.parameters.coefficients import Coefficient
 from opinf_dask.parameters.parameters import Parameters
@@ -284,7 +284,8 @@ class Model(Described, ABC):
         attrs = {"long_name": output.long_name or output._label}
         attrs |= {} if output.units is None else {"units": output.units}
         dims, labels = functional.evaluator.dims, functional.evaluator.labels
-        grows = output._grows(self.subject)
+        real, subject = in_real_terms(output, self.subject)
+        grows = real._grows(subject)
         return replace(functional, dims=dims, labels=labels, attrs=attrs, grows=grows)
 
     def predict(self, /, **point: float) -> Solution:

@@ -267,11 +267,16 @@ def named_outputs(outputs: object) -> dict[str, Output]:
     return named
 
 
+def in_real_terms(output: Output, subject: Subject) -> tuple[Output, Subject]:
+    """Both as they are, or for a complex problem as they apply to its embedding."""
+    if (problem := subject.problem) is None or (real := problem.embedding) is None:
+        return output, subject
+    return embedded_output(output, problem), Subject(real.shape, real.parameters, real)
+
+
 def shape_of(output: Output, subject: Subject) -> tuple[int, ...] | None:
     """Check an output before any solve. None for a user's function, which needs a true solution."""
-    if (problem := subject.problem) is not None and (real := problem.embedding) is not None:
-        output = embedded_output(output, problem)
-        subject = Subject(real.shape, real.parameters, real)
+    output, subject = in_real_terms(output, subject)
     if isinstance(output._plain, Custom):
         return None
     return output._reduce(Span.stand_in(subject)).shape

@@ -13,6 +13,7 @@ from opinf_dask.outputs.base import Custom, Output
 from opinf_dask.parameters.coefficients import Coefficient, factors_of
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.reading import read
 
 # An earlier release would read only the first term of v. It refuses a kind that it does not know.
 _AFFINE_QUADRATIC = "AffineQuadratic"
@@ -31,11 +32,11 @@ def describe(output: Output, parameters: Parameters) -> tuple[Json, dict[str, Af
             continue
         if callable(value):
             return None
-        matrix = Affine.of(value, name, list(parameters), vector="column" if name == "B" else "row")
-        if any(factor.is_function for factor in factors_of(matrix.coefficients)):
+        matrix = read(value, name, parameters, vector="column" if name == "B" else "row")
+        if any(factor.is_function for factor in factors_of(matrix.given)):
             return None
         matrices[name] = matrix
-    if "v" in matrices and matrices["v"].coefficients != [Coefficient()]:
+    if "v" in matrices and matrices["v"].given != [Coefficient()]:
         kind = _AFFINE_QUADRATIC
     return {"kind": kind, "arguments": plain, "matrices": list(matrices)}, matrices
 

@@ -169,6 +169,25 @@ def test_outputs_of_a_gramian():
     assert_outputs(od.Lyapunov.controllability(TERMS, B), cases)
 
 
+def test_outputs_with_complex_weights_are_emulated_and_saved(tmp_path):
+    X, v, C = lyapunov(A(0.7), B @ H(B)), noise(3), noise(2, 3)
+    turned = np.array([1, np.exp(0.7j), 0])
+    cases = {
+        "h2": (out.H2Norm(C), np.trace(C @ X @ H(C)).real ** 0.5),
+        "quadratic": (out.Quadratic(v), (v.conj() @ X @ v).real),
+        "turned": (out.Quadratic([1, "exp(1j*k)", 0]), (turned.conj() @ X @ turned).real),
+        "hermitian": (out.Trace(Q), np.trace(Q @ X).real),
+        "weighted": (out.Trace(M), np.trace(M @ X)),
+    }
+    problem = od.Lyapunov.controllability(TERMS, B, parameters={"k": (0.6, 0.8)})
+    wanted = {name: output for name, (output, _) in cases.items()}
+    for model in od.train(problem, outputs=wanted), od.emulate(problem, wanted, 1e-6):
+        model.save(tmp_path / "model.zarr", overwrite=True)
+        ds = od.sweep(od.load_model(tmp_path / "model.zarr"), od.points(k=[0.7]))
+        for name, (_, truth) in cases.items():
+            assert ds[name].values[0] == pytest.approx(truth, rel=1e-5), name
+
+
 def test_gains_closed_loops_and_gradients():
     def gain(k):
         return np.linalg.solve(R, H(B) @ scipy.linalg.solve_continuous_are(A(k), B, Q, R))
