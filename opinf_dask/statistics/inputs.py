@@ -15,7 +15,7 @@ from scipy import special, stats
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.parameters import Parameter, Parameters
 from opinf_dask.statistics.designs import EDGE
 
 #: A fixed number, or one of SciPy's several kinds of distribution, which share no type.
@@ -53,7 +53,8 @@ class Inputs:
             )
         parameters = parameters or Parameters.unbounded(distributions)
         names = parameters.match(distributions)
-        marginals = [_marginal(name, distributions[name]) for name in names]
+        given = zip(names, parameters.values(), strict=True)
+        marginals = [_marginal(name, distributions[name], own) for name, own in given]
         varying = [i for i, marginal in enumerate(marginals) if not isinstance(marginal, float)]
         varying.sort(key=parameters.symbols.__getitem__)
         if not varying:
@@ -141,7 +142,9 @@ def _by_range(marginal: Marginal) -> str:
     return f"{family} from {float(ends[0]):.6g} to {float(ends[1]):.6g}{middle}"
 
 
-def _marginal(name: str, given: Marginal) -> Marginal:
+def _marginal(name: str, given: Marginal, parameter: Parameter) -> Marginal:
+    if isinstance(given, str) and parameter.names:
+        return float(parameter.numbered(given))
     if isinstance(given, Real) and not isinstance(given, bool):
         if not math.isfinite(given):
             raise InputError(f"The fixed value of {name!r} must be finite, not {given}.")

@@ -76,6 +76,8 @@ class ClosedLoop:
         counts = ((status & bits > 0).sum() for bits in (UNSTABLE, MISSING - UNSTABLE))
         ends = [(results[name].min().data, results[name].max().data) for name in names]
         unstable, failed, ends = compute(*counts, ends)
-        lines = [f"{status.size:,} points, {unstable:,} unstable, {failed:,} without a value"]
+        # Over a horizon an unstable loop has a cost too, and so no flag.
+        known = f"{unstable:,} unstable, " * self.plant.algebraic
+        lines = [f"{status.size:,} points, {known}{failed:,} without a value"]
         lines += [f"{n} from {a:.4g} to {b:.4g}" for n, (a, b) in zip(names, ends, strict=True)]
         return "\n".join(lines)

@@ -518,3 +518,25 @@ def test_points_in_other_units_are_refused_before_any_training(run, tmp_path):
 def test_check_takes_a_complex_study_for_an_exact_one(tmp_path):
     text = "[parameters]\nk = [1, 2]\n[problem]\nequation = 'lyapunov'\nA = [['1j*k - 1']]\nQ = 1"
     assert "each point is solved exactly" in invoke("check", write(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("table", "mean"),
+    [("", 7 / 12), ("case = 'fast'\nq = { name = 'uniform', loc = 1, scale = 2 }", 1 / 4)],
+)
+def test_statistics_take_a_case_by_name_or_all_cases_alike(run, tmp_path, table, mean):
+    cases = {"case": ["slow", "fair", "fast"]}
+    A = xr.DataArray(-np.reshape([1.0, 2, 4], (3, 1, 1)), cases, ["case", "row", "column"])
+    A.to_dataset(name="A").to_netcdf(tmp_path / "a.nc")
+    text = "[parameters]\nq = [1, 3]\n[problem]\nequation = 'lyapunov'\nA.file = 'a.nc:A'\n"
+    text += "Q = 'q'\n[training]\nmethod = 'exact'\n[sweep]\nsamples = 8\n"
+    run(f"{text}[propagate]\nsamples = 1024\n[distributions]\n{table}")
+    found = xr.open_zarr(tmp_path / "out/propagate.zarr")
+    assert found.trace.sel(statistic="mean") == pytest.approx(mean, rel=1e-2)
+
+
+def test_a_loop_over_a_horizon_is_not_said_to_be_stable(run):
+    text = "[parameters]\na = [0, 3]\n[problem]\nequation = 'riccati'\nA = 'a'\nB = 1\nQ = 1\n"
+    loop = "[training]\nmethod = 'exact'\n[closed_loop]\ngain = 1\ngrid.a = [0, 2]"
+    assert "2 points, 1 unstable, 0 without a value" in run(text + loop)
+    assert "2 points, 0 without a value" in run(f"{text}horizon = 1\n{loop}", out="finite")

@@ -20,6 +20,7 @@ _FAMILIES = {
     for name, family in vars(stats).items()
     if isinstance(family, stats.rv_continuous | stats.rv_discrete)
 }
+_FORMS = 'give a number, or a table such as { name = "norm", loc = 1, scale = 2 }.'
 
 
 def _is_number(value: object) -> bool:
@@ -27,11 +28,11 @@ def _is_number(value: object) -> bool:
 
 
 def _distribution(given: object) -> object:
-    """A fixed number, or a table of a family's `name` and its arguments."""
-    if _is_number(given):
+    """A fixed number or case, or a table of a family's `name` and its arguments."""
+    if _is_number(given) or isinstance(given, str):
         return given
     if not isinstance(given, dict) or not isinstance(name := given.get("name"), str):
-        raise InputError('give a number, or a table such as { name = "norm", loc = 1, scale = 2 }.')
+        raise InputError(_FORMS)
     if name not in _FAMILIES:
         raise InputError(f"scipy.stats has no distribution {name!r}.{suggestion(name, _FAMILIES)}")
     shapes = (_FAMILIES[name].shapes or "").replace(",", " ").split()
@@ -45,7 +46,7 @@ def _distribution(given: object) -> object:
     return given
 
 
-Distribution = Annotated[int | float | dict[str, Json], BeforeValidator(_distribution)]
+Distribution = Annotated[int | float | str | dict[str, Json], BeforeValidator(_distribution)]
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,18 @@ class Uncertainty:
 
     @classmethod
     def over(cls, domain: Parameters) -> "Uncertainty":
-        """Uniform over each range, or over its logarithm."""
+        """Uniform over each range, over its logarithm, or among a table's cases."""
         require_ranges(domain)
         distributions: dict[str, object] = {}
         for name, low, high in zip(domain, *(b.tolist() for b in domain.bounds), strict=True):
-            log = domain[name].scale == "log"
-            distributions[name] = (
-                stats.loguniform(low, high) if log else stats.uniform(low, high - low)
-            )
+            if domain[name].cases:
+                levels = domain[name].levels
+                shares = [1 / len(levels)] * len(levels)
+                distributions[name] = stats.rv_discrete(name="uniform", values=(levels, shares))()
+            elif domain[name].scale == "log":
+                distributions[name] = stats.loguniform(low, high)
+            else:
+                distributions[name] = stats.uniform(low, high - low)
         return cls(distributions)
 
     @classmethod
@@ -81,6 +86,8 @@ class Uncertainty:
             spellings = domain.match(tables) if tables else []
         for name, spelling in zip(domain, spellings, strict=False):
             distributions[name] = table = tables[spelling]
+            if isinstance(table, str) and not domain[name].names:
+                raise document.error(("distributions", spelling), _FORMS)
             if isinstance(table, dict):
                 arguments = {key: value for key, value in table.items() if key != "name"}
                 distributions[name] = _FAMILIES[table["name"]](**arguments)
