@@ -99,7 +99,10 @@ class Trace(Output):
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Output):
-    """vᵀXv for a vector v of length n: in a Riccati problem, the cost from the state v.
+    """vᵀXv for a vector v of length n.
+
+    Under a regulator it is the cost from the state x if v = Ex, so from v itself if there is no E.
+    For a `SecondOrder` system, v is then the displacements q followed by the momenta Mq̇.
 
     v is constant, a list of numbers and expressions, or ``{coefficient: vector}``.
 
