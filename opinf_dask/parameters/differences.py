@@ -40,8 +40,8 @@ _RATIO, _TRIALS, _LONGEST = np.e**2, 7, 0.15
 # Quotients that agree to the first share end the search, and to the second are taken. Where none
 # agree to the third, there is no derivative. Empirical.
 _SETTLED, _AGREED, _USABLE = 1e-6, 1e-3, 1e-2
-# Rounding may change the bend of a kink by this share at the shortest step. Empirical.
-_KINKED = 0.03
+# Two bends are the same within this share, by which rounding may change them. Empirical.
+_SAME = 0.03
 
 
 class _Quotient(NamedTuple):
@@ -60,11 +60,15 @@ class _Stencil:
     points: Points
     values: Array
     centre: Array
+    unit: Array
 
     def among(self, chosen: Mask) -> _Stencil:
         points = np.flatnonzero(chosen) if isinstance(self.points, slice) else self.points[chosen]
-        values, centre = self.values[chosen], self.centre[chosen]
-        return _Stencil(self.function, self.parameter, points, values, centre)
+        own = self.values, self.centre, np.broadcast_to(self.unit, self.centre.shape)
+        return _Stencil(self.function, self.parameter, points, *(part[chosen] for part in own))
+
+    def largest(self, entries: Array) -> Array:
+        return largest(entries / self.unit)
 
     def quotient(self, steps: Array) -> _Quotient:
         values, low, high = self.values, self.parameter.low, self.parameter.high
@@ -96,34 +100,42 @@ def difference(
     values: Array,
     step: Array | float = STEP,
     centre: Array | None = None,
+    unit: Array | float = 1.0,
 ) -> Array:
     """The derivative of `function` at these `values` of a parameter, to second order in the step.
 
     The function is not called beyond the ends of the range for a point within them: the formula is
     then one-sided. `step` is relative to the parameter's scale, and `centre` is the function at the
-    `values`, if that is known. A point is NaN where no step gives about two digits.
+    `values`, if that is known. Entries are compared in their `unit`. A point is NaN where no step
+    gives about two digits.
     """
     centre = function(values, slice(None)) if centre is None else centre
-    stencil = _Stencil(function, parameter, slice(None), values, centre)
-    scales, size = _scales(parameter, values), largest(centre)
-    first = stencil.quotient(steps := step * scales)
-    slope, h = first.slope, per_point(steps, centre)
-    share = per_point(np.clip(_STEEP * steps / scales, _STEEP * STEP, _MOST_CHANGE), centre)
-    sound = h * abs(slope) <= share * abs(centre)
-    sound &= first.bend <= share * (abs(slope) + stencil.usual_slope())
-    sound |= h * (abs(slope) + first.bend) <= per_point(_ROUNDING * size, centre)
-    if (again := _anywhere(doubtful := ~sound & np.isfinite(centre))).any():
-        own = _Quotient(slope[again], first.bend[again])
-        slope[again] = _searched(stencil.among(again), steps[again], own, doubtful[again])
+    stencil = _Stencil(function, parameter, slice(None), values, centre, np.asarray(unit))
+    scales = _scales(parameter, values)
+    slope, bend = stencil.quotient(steps := step * scales)
+    doubtful = _doubtful(stencil, steps, _Quotient(slope, bend))
     if parameter.low is None and (scales < 1).any():
         # Without a range, a small value may be the parameter's scale, or merely lie near zero.
-        lost = (scales < 1) & (largest(slope) * steps < _RESOLVED * size)
+        lost = (scales < 1) & (largest(slope) * steps < _RESOLVED * (size := largest(centre)))
         if lost.any():
             wider = stencil.quotient(step * np.maximum(scales, 1)).slope
             # It replaces the first quotient only if that one's rounding explains their difference.
             lost &= largest(wider - slope) * steps <= 1e4 * EPS * size
-            slope[lost] = wider[lost]
+            slope[lost], doubtful[lost] = wider[lost], False
+    if (again := _anywhere(doubtful)).any():
+        own = _Quotient(slope[again], bend[again])
+        slope[again] = _searched(stencil.among(again), steps[again], own, doubtful[again])
     return slope
+
+
+def _doubtful(stencil: _Stencil, steps: Array, first: _Quotient) -> Mask:
+    """The entries that change or bend too much for this step."""
+    centre, slope, h = abs(stencil.centre), abs(first.slope), per_point(steps, stencil.centre)
+    relative = steps / _scales(stencil.parameter, stencil.values)
+    share = per_point(np.clip(_STEEP * relative, _STEEP * STEP, _MOST_CHANGE), centre)
+    rough = (h * slope > share * centre) | (first.bend > share * (slope + stencil.usual_slope()))
+    rounding = stencil.unit * per_point(_ROUNDING * stencil.largest(centre), centre)
+    return np.asarray(rough & (h * (slope + first.bend) > rounding) & np.isfinite(slope))
 
 
 def _searched(stencil: _Stencil, steps: Array, first: _Quotient, doubtful: Mask) -> Array:
@@ -142,13 +154,15 @@ def _by_shorter_steps(
     slope, previous, least = first.slope, first, np.full(going.shape, _AGREED)
     for _ in range(_TRIALS):
         finer = stencil.quotient(steps := steps / _RATIO)
-        scale = abs(finer.slope) + stencil.usual_slope() + np.finfo(float).tiny
+        scale = abs(finer.slope) + stencil.usual_slope()
         # Noise may agree by chance, but it bends. A smooth function errs by its bend squared.
-        bend = np.maximum(previous.bend, finer.bend) / scale
-        error = np.maximum(abs(finer.slope - previous.slope) / scale, bend**2)
+        gap, bend = abs(finer.slope - previous.slope), np.maximum(previous.bend, finer.bend)
+        error = np.maximum(gap / scale, (bend / scale) ** 2)
+        # The bend of a parabola shrinks with the step, and near its vertex is the only scale.
+        parabola = _is_same(_RATIO * finer.bend, previous.bend)
+        error = np.where(parabola, gap / (scale + previous.bend), error)
         # Equal values may only mean that the step has fallen below the function's resolution.
-        telling = (finer.slope != 0) | (finer.bend != 0) | ~np.isfinite(first.slope)
-        better = going & telling & (error < least)
+        better = going & (error < least) & ((finer.slope != 0) | (finer.bend != 0))
         slope, least = np.where(better, previous.slope, slope), np.where(better, error, least)
         going, previous = going & np.where(better, least > _SETTLED, least == _AGREED), finer
         if not going.any():
@@ -162,24 +176,29 @@ def _by_longer_steps(stencil: _Stencil, steps: Array, first: _Quotient, going: M
     slope, previous, least = first.slope, first.slope, np.where(going, np.inf, 0)
     # The first bend shows the noise even where that cancels in each quotient, as a spike does.
     noise, reach = first.bend, stencil.reach()
-    usual = largest(stencil.usual_slope())
+    farthest = np.zeros(len(steps))
     for _ in range(_TRIALS):
         room = _RATIO * steps <= _LONGEST * reach
         if not (going := going & per_point(room, going)).any():
             break
-        wider, bend = stencil.quotient(steps := np.where(room, _RATIO * steps, steps))
-        usual = np.fmax(usual, room * largest(wider) * steps / reach)
+        try:
+            wider, bend = stencil.quotient(steps := np.where(room, _RATIO * steps, steps))
+        except Exception:  # without a range, a long step may leave the function's domain
+            break
+        size = stencil.largest(abs(wider) + bend)
+        farthest = np.where(np.isfinite(size), size, farthest)
         better = going & ((gap := np.maximum(abs(wider - previous), noise)) < least)
         slope, least = np.where(better, previous, slope), np.where(better, gap, least)
         going &= least > np.where(better, _SETTLED, _AGREED) * abs(slope)
         # A longer step averages noise away, but not a rounded corner.
         previous, noise = wider, np.where(_is_same(bend, first.bend), noise, noise / _RATIO)
-    usable = largest(least) <= _USABLE * largest(slope) + _AGREED * usual
+    usual = stencil.largest(stencil.usual_slope()) + farthest
+    usable = stencil.largest(least) <= _USABLE * stencil.largest(slope) + _AGREED * usual
     return np.where(per_point(usable, slope), slope, np.nan)
 
 
 def _is_same(bend: Array, other: Array) -> Mask:
-    return np.asarray(abs(bend - other) < _KINKED * other)
+    return np.asarray(abs(bend - other) < _SAME * other)
 
 
 def _anywhere(entries: Mask) -> Mask:

@@ -18,7 +18,7 @@ from itertools import starmap
 import numpy as np
 
 from opinf_dask.common.arrays import Array, Mask, slices
-from opinf_dask.parameters.differences import Points, difference, with_column
+from opinf_dask.parameters.differences import STEP, Points, difference, with_column
 from opinf_dask.problems import variations
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.classical import ClassicalEquation
@@ -84,12 +84,11 @@ class Differenced(Sensitivity):
         unit = flat(outer(roots, roots))
 
         def moved(k: int, values: Array, points: Points) -> Array:
-            return flat(self._solved(with_column(self.table[points], k, values)).X) / unit[points]
+            return flat(self._solved(with_column(self.table[points], k, values)).X)
 
         for k in columns_of(self.matrices.values(), parameters):
             parameter, values = [*parameters.values()][k], self.table[:, k]
-            slope = difference(partial(moved, k), parameter, values, centre=flat(here.X) / unit)
-            found[k] = unit * slope
+            found[k] = difference(partial(moved, k), parameter, values, STEP, flat(here.X), unit)
         return found
 
     def _solved(self, table: Array) -> batched.Batch:

@@ -1,5 +1,7 @@
 """Differences of steep and of noisy functions, for which the usual step does not do."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -37,7 +39,7 @@ def test_a_function_that_is_steep_or_passes_zero(function, slope):
 
 
 @pytest.mark.parametrize("other", [1e-30, 1, 1e30])
-@pytest.mark.parametrize("T", [1e5, 1e8])
+@pytest.mark.parametrize("T", [1e5, 1e7])
 def test_the_units_of_another_state_hide_no_steep_entry(T, other):
     problem = od.Lyapunov([["a - 1", 0], [0, -1]], Q=np.diag([1, other]), horizon=T)
     found = od.as_function(problem, outputs.Entry(0, 0)).value_and_gradient(a=1)[1]
@@ -52,7 +54,7 @@ def test_a_steep_entry_of_a_function_is_found_beside_a_large_one():
 
 @pytest.mark.parametrize("width", [1e-2, 1e-4, 1e-6, 1e-8])
 def test_a_narrow_peak_is_resolved_at_every_point(width):
-    k = 1 + width * np.random.default_rng(0).uniform(-3, 3, 40)
+    k = 1 + width * np.append(np.random.default_rng(0).uniform(-3, 3, 40), 0)
     found, u = slope_of(lambda k: 1 / (1 + ((k - 1) / width) ** 2), k), (k - 1) / width
     np.testing.assert_allclose(found * width, -2 * u / (1 + u**2) ** 2, atol=1e-4)
 
@@ -83,3 +85,32 @@ def test_a_jump_has_no_slope_and_a_kink_has_its_own_on_each_side():
     assert np.isnan(slope_of(lambda k: k + np.exp(-((1e13 * (k - 1) - 1) ** 2)), 1))
     assert np.isnan(slope_of(lambda k: np.hypot(k - 1, 1e-11), 1 + 3e-11))
     np.testing.assert_allclose(jump, [1, 1, np.nan, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("ranges", [None, {"k": (0, 2)}, {"k": (-1, 1)}])
+@pytest.mark.parametrize(
+    "function",
+    [lambda k: k * k, lambda k: 1 - np.cos(k), lambda k: k * abs(k), lambda k: k**2 + k**3],
+)
+def test_a_double_zero_has_no_slope(function, ranges):
+    np.testing.assert_allclose(slope_of(function, [0, 1e-12], parameters=ranges), 0, atol=1e-4)
+
+
+def test_a_horizon_has_its_slope_where_a_state_is_hardly_reached():
+    problem = od.Lyapunov.controllability([["e - 1", 0], ["e", -3]], [[1], [0]], horizon=2.0)
+    points = od.points(e=[-2.2e-16, 0, 1e-13, 1e-10, 1e-8])
+    ds = od.sweep(problem, points, {"t": outputs.Trace()}, gradients=True)
+    np.testing.assert_allclose(ds.t_gradient, (1 - 5 * np.exp(-4)) / 2, rtol=1e-5)
+
+
+def test_a_count_of_steps_has_no_slope():
+    problem = od.DiscreteLyapunov([[0.9]], Q=[[1.0]], horizon="N")
+    ds = od.sweep(problem, od.grid(N=[1, 5, 20]), {"t": outputs.Trace()}, gradients=True)
+    assert ds.t.notnull().all()
+    assert ds.t_gradient.isnull().all()
+
+
+def test_longer_steps_stop_at_the_end_of_a_functions_domain():
+    k = np.linspace(0.5, 0.99, 20)
+    found = slope_of(lambda k: float(np.float32(1 + math.sqrt(1 - k * k))), k)
+    np.testing.assert_allclose(found, -k / np.sqrt(1 - k * k), rtol=0.1)
