@@ -20,6 +20,7 @@ from opinf_dask.parameters.differences import Points, difference, with_column
 from opinf_dask.parameters.parameters import Parameters
 from opinf_dask.problems.affine import Affine, hash_matrices
 from opinf_dask.problems.derivatives import partials
+from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.reading import read
 from opinf_dask.solvers.stacks import per_point
 
@@ -49,7 +50,7 @@ class Root(Finish):
         if self.D is None:
             return raw
         D = self.D.stack(self.parameters, table)
-        return raw + per_point(lengths(D.reshape(-1, *D.shape[-2:])) ** 2, raw)
+        return raw + _by_sensor(D * D, raw)
 
     def values(self, raw: Array, table: Array) -> Array:
         squares = self._squares(raw, table)
@@ -79,9 +80,14 @@ class Root(Finish):
         elif self.D is not None:
             D = self.D.stack(self.parameters, table)
             for k, change in partials(self.D, self.parameters, table).items():
-                slope[k] += 2 * per_point((D * change).sum(axis=(1, 2)), raw)
+                slope[k] += 2 * _by_sensor(D * change, raw)
         values = self.values(raw, table)
         return np.where(values > 0, slope / (2 * values), np.where(slope == 0, 0.0, np.nan))
+
+
+def _by_sensor(squares: Array, raw: Array) -> Array:
+    """The sum of each row's entries, or of all if `raw` has one number for each point."""
+    return np.asarray(squares.sum(axis=-1 if raw.ndim > 1 else (-2, -1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +123,12 @@ def sensors(subject: Subject, letter: str, given: object, name: str) -> Affine:
     return M if letter == "C" else M.transposed()
 
 
+def _ports(problem: Problem) -> dict[str, Affine]:
+    """Those of ``system=``. Its D counts only where X is one of that system's own Gramians."""
+    own = "M" in problem.original and not problem.quadratic
+    return {name: matrix for name, matrix in problem.system.items() if own or name != "D"}
+
+
 @dataclass(frozen=True, eq=False)
 class RootOfVariance(Output):
     """An output that exists only where X is positive semidefinite."""
@@ -124,8 +136,23 @@ class RootOfVariance(Output):
     def _grows(self, subject: Subject) -> bool:
         return True
 
-    def _root(self, span: Span, M: Affine, summed: bool, D: Affine | None = None) -> Evaluator:
-        subject, slack = span.subject, np.inf
+    def _feedthrough(self, subject: Subject, given: object) -> Affine | None:
+        if given is None:
+            return None
+        D = read(given, "D", subject.parameters)
+        if (problem := subject.problem) is None or problem.discrete:
+            return D
+        if any(map(nonzeros, D.patterns)):
+            if problem.instantaneous is not None:  # which D may cancel
+                return D
+            raise InputError(
+                f"In continuous time the {self._label} is infinite unless D is zero. Leave D out, "
+                "by giving the output its own C or B, for that of the strictly proper part."
+            )
+        return None
+
+    def _root(self, span: Span, M: Affine, summed: bool, feedthrough: object) -> Evaluator:
+        subject, slack, D = span.subject, np.inf, self._feedthrough(span.subject, feedthrough)
         square, approximation = quadratic_forms(span, span.pinned(M), summed)
         if not subject.semidefinite:
             raw = square.raw(span.x, span.table)
@@ -147,6 +174,7 @@ class RMS(RootOfVariance):
 
     X is a covariance, such as a controllability Gramian. `C` may take any form that A takes. By
     default it is that of ``system=``, and without one the result is the RMS value of each state.
+    The system's D then counts as it does for `H2Norm`.
 
     Examples
     --------
@@ -173,7 +201,9 @@ class RMS(RootOfVariance):
         subject = span.subject
         kind = "state" if self._given(subject) is None else "output"
         labels = subject.labels(output=kind) if self.C is None else {}
-        return replace(self._root(span, self._sensors(subject), summed=False), labels=labels)
+        own = self.C is None and kind == "output"
+        D = _ports(subject.problem).get("D") if own and subject.problem else None
+        return replace(self._root(span, self._sensors(subject), False, D), labels=labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +220,8 @@ class H2Norm(RootOfVariance):
     D
         The feedthrough of a discrete system. That of a singular E's algebraic states is added to
         it. In continuous time the norm is then infinite, and is flagged, unless the sum is zero.
+        The D of ``system=`` is taken only with that system's own Gramians. It has no part in a
+        regulator's cost, a filter's error, or an equation with another Q.
 
     Examples
     --------
@@ -209,7 +241,7 @@ class H2Norm(RootOfVariance):
         given = {name: getattr(self, name) for name in "CBD" if getattr(self, name) is not None}
         if subject.problem is None or given.keys() & {"C", "B"}:
             return given
-        return {**subject.problem.system, **given}
+        return {**_ports(subject.problem), **given}
 
     def _sensors(self, subject: Subject) -> Affine:
         """The M of trace(M X Mᵀ)."""
@@ -242,24 +274,9 @@ class H2Norm(RootOfVariance):
                 "observability Gramian or a Riccati cost, use H2Norm(B=B)."
             )
 
-    def _feedthrough(self, subject: Subject) -> Affine | None:
-        if (given := self._given(subject).get("D")) is None:
-            return None
-        D = read(given, "D", subject.parameters)
-        if (problem := subject.problem) is None or problem.discrete:
-            return D
-        if any(map(nonzeros, D.patterns)):
-            if problem.instantaneous is not None:  # which D may cancel
-                return D
-            raise InputError(
-                "In continuous time the H2 norm is infinite unless D is zero. Leave D out for the "
-                "norm of the strictly proper part."
-            )
-        return None
-
     def _weight(self, subject: Subject) -> tuple[str, Affine]:
         return "M", self._sensors(subject)
 
     def _reduce(self, span: Span) -> Evaluator:
         self._warn_if_weighed_twice(span.subject, M := self._sensors(span.subject))
-        return self._root(span, M, summed=True, D=self._feedthrough(span.subject))
+        return self._root(span, M, True, self._given(span.subject).get("D"))

@@ -92,6 +92,8 @@ class Span:
     def around(cls, solution: Solution, subject: Subject | None = None) -> Span:
         """The span of one solution's own frame, with that solution as its typical point."""
         core, frame, scales = solution.parts
+        if frame is not None and not core.size:  # X = 0 has no columns, and evaluators need one
+            core, frame = np.zeros((1, 1)), np.eye(len(frame), 1)
         if subject is None:
             problem = solution.problem
             known = Parameters.unbounded(solution.point) if problem is None else problem.parameters

@@ -203,3 +203,45 @@ def test_a_mode_on_the_border_that_is_neither_reached_nor_seen_has_no_hankel_val
     found = od.sweep(problem, od.grid(k=[2]), {"h": HankelValues(2)})
     np.testing.assert_allclose(found.h, [[0.25, 0]], atol=1e-12)
     np.testing.assert_allclose(od.balanced_truncation(problem, {"k": 2}).A, [[-4]])
+
+
+def test_the_feedthrough_of_a_system_counts_only_for_its_own_gramians():
+    rng = np.random.default_rng(4)
+    A, B, C, D = (rng.standard_normal(shape) / 4 for shape in [(3, 3), (3, 2), (2, 3), (2, 2)])
+    system = SimpleNamespace(A=A, B=B, C=C, D={"d": D}, dt=1)
+    wanted = {"rms": RMS(), "h2": od.outputs.H2Norm()}
+    gramian = od.DiscreteLyapunov.controllability(system=system, parameters={"d": (1, 3)})
+    ds = od.sweep(gramian, od.points(d=[2.0]), wanted, gradients=True)
+    squares = np.diag(C @ scipy.linalg.solve_discrete_lyapunov(A, B @ B.T) @ C.T + 4 * D @ D.T)
+    np.testing.assert_allclose(ds.rms[0], squares**0.5)
+    np.testing.assert_allclose(ds.h2, squares.sum() ** 0.5)
+    np.testing.assert_allclose(ds.rms_gradient[0, :, 0], 2 * np.diag(D @ D.T) / squares**0.5)
+
+    system.D, Q = D, 1e-4 * np.eye(3)
+    filtered = od.DiscreteRiccati.kalman(system=system, Q=1e-4, R=1e-4)
+    for problem, M in [
+        (od.DiscreteLyapunov.controllability(system=system, Q=Q), C),
+        (od.DiscreteRiccati(system=system, Q=Q, R=1e-4), B.T),
+        (filtered, C),
+        (filtered.closed_loop(np.zeros((3, 2))), C),
+    ]:
+        X = problem.solve()
+        assert wanted["h2"](X) == pytest.approx(np.trace(M @ np.asarray(X) @ M.T) ** 0.5)
+
+    continuous = SimpleNamespace(A=A - np.eye(3), B=B, C=C, D=D)
+    with pytest.raises(od.InputError, match="infinite unless D is zero"):
+        RMS()(od.Lyapunov.controllability(system=continuous).solve())
+
+
+def test_a_low_rank_solution_that_is_zero_has_outputs():
+    n = 400
+    A, B = sp.diags([1.0, -3, 0.5], [-1, 0, 1], shape=(n, n)), np.ones((n, 1))
+    kinds = od.outputs
+    wanted = {"t": kinds.Trace(), "e": kinds.Entry(0, 1), "h": kinds.H2Norm(B.T), "r": RMS(B.T)}
+    wanted |= {"q": Quadratic(B), "n": kinds.Norm(), "l": kinds.Eigenvalues(1)}
+    problem = od.Lyapunov.controllability(A, {"s": B}, solver="low-rank")
+    ds = od.sweep(problem, od.points(s=[0.0, 1.0]), wanted, gradients=True).compute()
+    assert not ds.status.any()
+    for name in wanted:
+        assert ds[name][0] == 0 < ds[name][1], name
+    np.testing.assert_allclose(ds.t_gradient[:, 0], [0, 2 * ds.t[1]], atol=1e-6 * float(ds.t[1]))

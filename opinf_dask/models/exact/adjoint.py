@@ -42,11 +42,13 @@ class AdjointSensitivity(Sensitivity):
     ) -> AdjointSensitivity | None:
         """For X = U Y Uᵀ and the adjoint T Z Tᵀ, ⟨Z, ∂F⟩ needs only the equation between U and T.
 
-        None if the adjoint is not found.
+        None if the adjoint is not found, or if it or X is zero and so has no columns.
         """
         try:
             Z = adjoint.solve_row(row)
         except SolverError:
+            return None
+        if not (X.parts[0].size and Z.parts[0].size):
             return None
         kind, matrices = linearization_of(problem), problem.project(_basis(X), _basis(Z))
         assert kind is not None
