@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from opinf_dask.outputs.evaluators import Evaluator, Finish, WholeMatrix, length
 from opinf_dask.outputs.last_step import of_last_step
 from opinf_dask.outputs.span import Span
 from opinf_dask.problems.affine import Affine
+from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
 from opinf_dask.problems.problem import Problem
 from opinf_dask.problems.regions import StabilityRegion
 from opinf_dask.problems.rounding import rounded_stacks
@@ -92,21 +94,20 @@ class Pencil(Evaluator):
 class SecondMoments(Pencil):
     """Half the poles of the equation for the second moments. Without noise, the first is A's."""
 
-    problem: StochasticLyapunov
+    problem: StochasticLyapunov | CoupledLyapunov
 
     @property
     def size(self) -> int:
         """The number of moments."""
-        return self.problem.n * (self.problem.n + 1) // 2
+        return math.prod(self.problem.shape[:-1]) * (self.problem.n + 1) // 2
 
     @property
     def cost(self) -> int:
         return self.size**2 * (12 + self.size // 4)
 
     def _pencil(self, matrices: Stacks, x: Array, table: Array) -> tuple[Array, Array | None]:
-        n, E = self.problem.n, matrices.get("E")
-        operator = self.problem.derivative(matrices, np.zeros((n, n))).packed(n) / 2
-        mass = None if E is None else SylvesterSum((Pair(0.5, E, E),)).packed(n)
+        operator, E = self.problem.packed_operator(matrices) / 2, matrices.get("E")
+        mass = None if E is None else SylvesterSum((Pair(0.5, E, E),)).packed(self.problem.n)
         return np.broadcast_to(operator, (len(table), self.size, self.size)), mass
 
     def enclose(self, x: Array, table: Array, dx: Array) -> tuple[Array, Array]:
@@ -196,7 +197,10 @@ class _OfPoles(Output):
                 "or an earlier release saved it. Sweep the problem itself, or train again."
             )
         if span.leading:
-            raise InputError(f"Coupled equations have no single pencil, so {name} is not defined.")
+            raise InputError(
+                f"Coupled equations have no single pencil, so {name} is not defined. "
+                "StabilityMargin is."
+            )
         if span.n > LARGEST:
             raise InputError(
                 f"{name} takes a dense eigenproblem at each point, and n = {span.n} is above its "
@@ -235,8 +239,9 @@ class Poles(_OfPoles):
 class StabilityMargin(_OfPoles):
     """−max Re λ over the `Poles`, or 1 − max abs(λ) in discrete time. Negative if unstable.
 
-    For a `StochasticLyapunov` it counts the noise too: it is half the rate at which the second
-    moments decay. That takes an eigenproblem of size n(n + 1)/2, so n is at most 31.
+    For a `StochasticLyapunov` or a `CoupledLyapunov` it counts the noise or the jumps too: it is
+    half the rate at which the second moments decay. That takes an eigenproblem with n(n + 1)/2
+    unknowns for each equation, and at most 500 in all.
 
     Examples
     --------
@@ -249,15 +254,14 @@ class StabilityMargin(_OfPoles):
     _label = "stability margin"
 
     def _reduce(self, span: Span) -> Evaluator:
-        problem = self._pencil(span).problem
-        if not isinstance(problem, StochasticLyapunov):
-            return replace(self._poles(span), finish=Margin(problem.region))
+        if not isinstance(problem := span.subject.problem, StochasticLyapunov | CoupledLyapunov):
+            return replace(self._poles(span), finish=Margin(self._pencil(span).problem.region))
         moments = SecondMoments({}, problem, None, finish=Margin(problem.region))
         if moments.size > LARGEST:
             raise InputError(
                 f"The margin in the mean square takes an eigenproblem of size {moments.size}, "
-                f"above the limit of {LARGEST}. The status 16 tells where the system is unstable, "
-                "and Poles gives those of A alone."
+                f"above the limit of {LARGEST}. With Q = I, the system is stable just where X "
+                "exists and is positive definite."
             )
         return moments
 

@@ -28,6 +28,7 @@ from opinf_dask.problems.transforms import INVARIANT, OPERATOR, OUTPUT, SOURCE, 
 from opinf_dask.solvers import batched
 from opinf_dask.solvers.dense import solve_coupled_lyapunov
 from opinf_dask.solvers.result import Solved
+from opinf_dask.solvers.sylvester import Pair, SylvesterSum
 
 
 def per_equation(given: Any, name: str, count: int | None = None) -> list[Any]:
@@ -45,7 +46,9 @@ def per_equation(given: Any, name: str, count: int | None = None) -> list[Any]:
 class CoupledLyapunov(Problem):
     """AᵢᵀXᵢ + XᵢAᵢ + Σⱼ πᵢⱼXⱼ + Qᵢ = 0 for i = 1, …, s.
 
-    Solutions have shape (s, n, n), and are always computed and stored dense.
+    Solutions have shape (s, n, n), and are always computed and stored dense. They mostly exist also
+    where a jump system is unstable in the mean square, but are then no cost or covariance, and have
+    no flag. `outputs.StabilityMargin` is negative there.
 
     Parameters
     ----------
@@ -121,6 +124,15 @@ class CoupledLyapunov(Problem):
         half = times(_by_equation(A).mT @ X, E)
         mixed = np.einsum("...ij,...jab->...iab", coupling, X)
         return [_by_equation(Q), half + half.mT, mixed if E is None else E.mT @ mixed @ E]
+
+    def packed_operator(self, matrices: Stacks) -> Array:
+        """The part that is linear in X, with a block like `SylvesterSum.packed` for each Xᵢ."""
+        A = _by_equation([matrices[f"A{i}"] for i in self._suffixes])
+        own = SylvesterSum((Pair(1.0, A, None),)).packed(self.n)
+        count, size = own.shape[-3:-1]
+        blocks = np.einsum("ij,...iab->...iajb", np.eye(count), own)
+        blocks = blocks + np.einsum("...ji,ab->...iajb", matrices["coupling"], np.eye(size))
+        return np.reshape(blocks, (*blocks.shape[:-4], count * size, count * size))
 
     def solve_stack(
         self, matrices: Stacks, error: bool = True, rounding: batched.Rounding = None

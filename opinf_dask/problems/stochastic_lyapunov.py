@@ -3,9 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+import numpy as np
+
+from opinf_dask.common.arrays import Array
 from opinf_dask.problems.products import Product
 from opinf_dask.problems.reading import Declared, Names, SolverChoice
 from opinf_dask.problems.single import SingleEquation
+from opinf_dask.problems.stacks import Stacks
 from opinf_dask.problems.transforms import OPERATOR, Transform
 
 
@@ -61,3 +65,7 @@ class StochasticLyapunov(SingleEquation):
     @property
     def products(self) -> tuple[Product, ...]:
         return Product("A", "E"), *(Product(N, N) for N in self.listed("N"))
+
+    def packed_operator(self, matrices: Stacks) -> Array:
+        """The part that is linear in X, as `SylvesterSum.packed` gives it."""
+        return self.derivative(matrices, np.zeros(self.shape)).packed(self.n)

@@ -20,6 +20,8 @@ from opinf_dask.models.exact import solve_work
 from opinf_dask.models.interface import OnlineSolver, OutputFunctional
 from opinf_dask.models.kinds import as_model
 from opinf_dask.models.model import Model
+from opinf_dask.outputs.poles import LARGEST, SecondMoments
+from opinf_dask.problems.coupled_lyapunov import CoupledLyapunov
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics import accounts, study
 from opinf_dask.statistics.accounts import FlagCounts
@@ -235,16 +237,28 @@ def _warn_if_unstable(model: Model, sampler: Sampler) -> None:
     if problem is None or problem.flags_instability:
         return
     count = int(np.clip(_CHECKING_WORK / solve_work(problem), 2, sampler.samples))
-    gramian = problem.holding(problem.matrices, model.parameters, gramian=True)
-    table = sampler.table(0, count)
-    if not len(table := table[gramian.unstable(table)]):
+    if isinstance(problem, CoupledLyapunov):
+        if (moments := SecondMoments({}, problem, None)).size > LARGEST:
+            return
+        count = min(count, max(2, int(_CHECKING_WORK / 25 / moments.size**3)))
+        table = sampler.table(0, count)
+        table = table[moments.raw(table, table)[:, 0].real > 0]
+        remedy = "StabilityMargin is negative at those samples."
+    else:
+        gramian = problem.holding(problem.matrices, model.parameters, gramian=True)
+        table = sampler.table(0, count)
+        table = table[gramian.unstable(table)]
+        remedy = (
+            "To count those samples as exceeding, pose a Gramian with controllability(A, Q=...) or "
+            "observability(A, Q=...)."
+        )
+    if not len(table):
         return
     if unstable := np.count_nonzero(model.solver.answer(table).status & MISSING == 0):
         warn(
             f"The system is unstable at {unstable:,} of the {count:,} samples that were checked. "
             f"{type(problem).__name__}(...) has a solution there, which was compared as it is, but "
-            "it is no covariance. To count those samples as exceeding, pose a Gramian with "
-            "controllability(A, Q=...) or observability(A, Q=...)."
+            f"it is no covariance. {remedy}"
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import uniform
 
 import opinf_dask as od
 from opinf_dask.outputs import Damping, Eigenvalues, Poles, StabilityMargin
@@ -134,3 +135,18 @@ def test_errors_cover_the_small_eigenvalues_of_a_gramian():
         truth = np.array(list(mpmath.eigsy(X, eigvals_only=True)), float)[::-1]
     assert (abs(found.e - truth) <= found.e_error).all()
     assert found.e_error.max() < 1e-12
+
+
+def test_the_margin_of_a_jump_system_is_that_of_the_mean_square():
+    rng, eye = np.random.default_rng(5), np.eye(3)
+    A = rng.standard_normal((2, 3, 3)) / 4 + np.multiply.outer([-1.5, 0.5], eye)
+    failure, repair = np.array([[-1.0, 1], [0, 0]]), np.array([[0.0, 0], [1, -1]])
+    problem = od.CoupledLyapunov(list(A), coupling={"1": failure, "r": repair}, Q=[eye, eye])
+    ds = od.sweep(problem, od.grid(r=[0.1, 20]), {"m": StabilityMargin()}).compute()
+    own = block_diag(*(np.kron(a, eye) + np.kron(eye, a) for a in A))
+    for r, margin, error in zip(ds.r.values, ds.m.values, ds.m_error.values, strict=True):
+        poles = np.linalg.eigvals(own + np.kron(failure + r * repair, np.eye(9)))
+        assert abs(margin + poles.real.max() / 2) < error + 1e-13 < 1e-10
+    assert ds.m[0] < 0 < ds.m[1]
+    with pytest.warns(od.OpInfWarning, match="unstable at .* StabilityMargin is negative"):
+        od.exceedance(problem, {"r": uniform(0.1, 20)}, od.outputs.Norm(), 5.0, samples=64)

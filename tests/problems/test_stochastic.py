@@ -110,7 +110,7 @@ def test_the_probability_of_stability_counts_the_noise():
 
 def test_a_margin_that_is_too_dear_is_refused():
     problem = od.StochasticLyapunov(-np.eye(32), N=[{"s": np.eye(32)}], Q=np.eye(32))
-    with pytest.raises(od.InputError, match=r"mean square.*status 16"):
+    with pytest.raises(od.InputError, match=r"mean square.*positive definite"):
         od.sweep(problem, od.grid(s=[1]), out.StabilityMargin())
 
 
