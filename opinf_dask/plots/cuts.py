@@ -84,6 +84,11 @@ class Cut:
         others = _others(results, shown)
         constant = [n for n in thinning.parameter_names(results) if n not in (*shown, *others)]
         place = [f"{n} = {part[n].values.flat[0]:.4g}" for n in constant if n in part.coords]
+        for case in thinning.named_cases(part):
+            if len(cases := np.unique(part[case].values)) == 1:
+                place.insert(0, f"{case} = {cases[0]}")
+            else:
+                others = [case, *others]
         place += [f"also varying: {', '.join(others)}"] * bool(others)
         drawn, total = (math.prod(ds.sizes[dim] for dim in kept) for ds in (part, results))
         remarks: tuple[str, ...] = (", ".join(place), subsample(drawn, total))

@@ -55,6 +55,11 @@ def parameter_names(results: xr.Dataset) -> list[str]:
     return ordered if known and len(ordered) == len(known) else names
 
 
+def named_cases(results: xr.Dataset) -> list[str]:
+    """The parameter ``case`` if it has names for values, and so is not among `parameter_names`."""
+    return ["case"] * ("case" in results.coords and results["case"].dtype.kind not in "fiu")
+
+
 def error_name(results: xr.Dataset, name: Hashable) -> str | None:
     """The variable that holds an output's own error, if there is one."""
     own = f"{name}_error"

@@ -8,6 +8,7 @@ import xarray as xr
 
 from opinf_dask.plots.entries import entry_count, entry_name, own_dims, positions
 from opinf_dask.plots.statistics import outputs_with
+from opinf_dask.plots.thinning import named_cases
 from opinf_dask.reports.content import (
     error,
     index,
@@ -85,8 +86,15 @@ def active_constraints(study: xr.Dataset) -> list[str]:
     return [*map(str, study["constraint"].values[study["active"].values > 0]), *held]
 
 
+def optimum(study: xr.Dataset, equals: str) -> str:
+    """Where an extremum lies."""
+    point = {str(name): number(x) for name, x in study["point"].to_series().items()}
+    point |= {name: str(study[name].item()) for name in named_cases(study)}
+    return ", ".join(f"{name}{equals}{value}" for name, value in point.items())
+
+
 def _extremum(study: xr.Dataset, output: str) -> str:
-    place = ", ".join(f"{name}={number(x)}" for name, x in study["point"].to_series().items())
+    place = optimum(study, "=")
     start = f"{study.attrs['kind']} {output}"
     if study["value"] == float("inf"):
         return f"{start} is unbounded: the system is unstable at {place}"

@@ -64,10 +64,17 @@ def _middle(results: xr.Dataset) -> dict[Hashable, int]:
     return position
 
 
+def place(point: xr.Dataset, parameters: list[str]) -> str:
+    """The parameters of one point of a sweep."""
+    cases = [f"{n} = {point[n].item()}" for n in thinning.named_cases(point)]
+    numbers = [f"{n} = {quantity(point[n])}" for n in parameters]
+    return ", ".join([*cases, *numbers])
+
+
 def caption(point: xr.Dataset, name: str) -> str:
     """Which output this is, where the `nominal` point lies, and how large the error is there."""
-    place = ", ".join(f"{n} = {quantity(point[n])}" for n in thinning.parameter_names(point))
-    text = describe(name, {"units": point[name].attrs.get("units")}) + f" at {place}"
+    where = place(point, thinning.parameter_names(point))
+    text = describe(name, {"units": point[name].attrs.get("units")}) + f" at {where}"
     if rule := convention(point, name):
         text += f", where {rule}"
     if (own := thinning.error_name(point, name)) and not point[own].isnull().all():

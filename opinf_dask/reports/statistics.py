@@ -36,7 +36,7 @@ from opinf_dask.reports.content import (
     share,
     with_error,
 )
-from opinf_dask.reports.headlines import active_constraints
+from opinf_dask.reports.headlines import active_constraints, optimum
 from opinf_dask.reports.nominal import convention
 from opinf_dask.reports.verdicts import remedy
 from opinf_dask.statistics.accounts import NEGLIGIBLE, UNBOUNDED
@@ -217,11 +217,10 @@ def _exceedance(part: Section, _: str, study: xr.Dataset) -> None:
 
 
 def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
-    place = zip(study["parameter"].values, study["point"].values, strict=True)
     entries = {
         study["value"].attrs["long_name"]: quantity(study["value"]),
         "estimated model error": error(float(study["surrogate_error"])),
-        "at": ", ".join(f"{name} = {number(value)}" for name, value in place),
+        "at": optimum(study, " = "),
         "full solve there": "not done",
     }
     if fixed := study.attrs.get("fixed"):
@@ -231,7 +230,7 @@ def _extremum(part: Section, title: str, study: xr.Dataset) -> None:
     if held := active_constraints(study):
         entries["limited by"] = " and ".join(held)
     if np.isinf(study["value"]):
-        text = f"The output grows without limit toward instability, as at {entries['at']}."
+        text = f"It counts as infinite where no stable solution exists, as at {entries['at']}."
         part.alerts.append(Alert(f"“{title}” is unbounded", f"{text} Narrow the ranges."))
         entries = {study["value"].attrs["long_name"]: "unbounded", "unstable at": entries["at"]}
     if "exact" in study and (np.isfinite(study["value"]) or not study["confirmed"]):

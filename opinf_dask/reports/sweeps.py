@@ -133,7 +133,7 @@ def _extreme_rows(results: xr.Dataset, found: Census) -> list[list[str]]:
         sampled = " sampled" * (found.read[name] < results["status"].size)
         for word, point in zip(("least", "greatest"), points, strict=False):
             entry = [f"{dim} {point[dim].values}" for dim in own_dims(results, name)]
-            place = ", ".join([*(f"{n} = {quantity(point[n])}" for n in parameters), *entry])
+            place = ", ".join(filter(None, [nominal.place(point, parameters), *entry]))
             rows.append([f"{word}{sampled} {name}", quantity(point[name]), place])
     return rows
 
@@ -220,7 +220,7 @@ def _estimates(part: Section, found: Census, limit: str) -> dict[str, str]:
 
 def _listing(results: xr.Dataset, outputs: list[str]) -> Table:
     """Every point of a tiny sweep."""
-    names = thinning.parameter_names(results) + outputs
+    names = thinning.named_cases(results) + thinning.parameter_names(results) + outputs
     status = results["status"]
     columns = [
         results[name].broadcast_like(status).transpose(*status.dims, ...).values.ravel()
@@ -230,7 +230,7 @@ def _listing(results: xr.Dataset, outputs: list[str]) -> Table:
     words = {OUTSIDE: "outside", UNSTABLE: "unstable", UNDEFINED: "no output", **CAUSES}
     rows = [
         [
-            *map(number, values),
+            *(value if isinstance(value, str) else number(value) for value in values),
             error(estimate),
             ", ".join(w for b, w in words.items() if int(flag) & b) or "good",
         ]

@@ -58,7 +58,8 @@ def problem(model: Model, snapshots: Snapshots | None) -> Section:
     for name, p in model.parameters.items():
         span = "any" if p.low is None else f"{p.low:.4g} to {p.high:.4g}"
         label = f"{name}: {p.long_name}" if p.long_name else name
-        rows.append([label, describe(span, {"units": p.units}), p.scale])
+        span, scale = ", ".join(p.names) or span, "cases" if p.cases else p.scale
+        rows.append([label, describe(span, {"units": p.units}), scale])
     header = ["name", "trained " * model.trained + "range", "scale"]
     section.tables.append(Table("Parameters", header, rows))
     if snapshots is not None:

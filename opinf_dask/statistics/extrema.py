@@ -121,9 +121,9 @@ def extremum(
         limits = _constraint_variables(program, answers)
     if optimum.unbounded:
         warn(
-            f"The {meaning} is unbounded: it grows without limit toward "
-            f"instability, and the system is unstable at {domain.label(table[0])}. For a finite "
-            "maximum, narrow the ranges."
+            f"The {meaning} is unbounded: it counts as infinite at {domain.label(table[0])}, "
+            "where the system is unstable or no solution stabilizes it. For a finite maximum, "
+            "narrow the ranges."
         )
     else:
         value, error = values.item(), errors.item()
@@ -164,7 +164,8 @@ def extremum(
         coords["constraint"] = study.labels("constraint", map(str, program.constraints))
     for (name, parameter), number in zip(domain.items(), table[0], strict=True):
         if name not in (*variables, *coords):
-            coords[name] = xr.Variable((), number, {"long_name": name} | parameter.attrs)
+            shown = np.array(parameter.names[int(number)], object) if parameter.names else number
+            coords[name] = xr.Variable((), shown, {"long_name": name} | parameter.attrs)
     attrs = {"kind": kind, "samples": samples, "points": sample.size, "seed": seed}
     if fixed:
         attrs["fixed"] = ", ".join(name for name in domain if name not in box.free)

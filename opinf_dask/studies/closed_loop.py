@@ -9,6 +9,7 @@ import xarray as xr
 
 from opinf_dask.clusters.execution import compute
 from opinf_dask.common.status import MISSING, UNSTABLE
+from opinf_dask.errors import warn
 from opinf_dask.outputs import Gain, Output, StabilityMargin, Trace
 from opinf_dask.outputs.span import Subject
 from opinf_dask.problems.problem import Problem
@@ -70,12 +71,15 @@ class ClosedLoop:
         return sweep(loop, points, self.outputs, store, overwrite=True)
 
     def headlines(self, results: xr.Dataset) -> str:
-        """How many loops are unstable, and the range of each output that is a number."""
+        """How many loops are unstable, which is a warning too, and each scalar output's range."""
         status = results["status"].data
         names = [name for name in self.outputs if results[name].ndim == status.ndim]
         counts = ((status & bits > 0).sum() for bits in (UNSTABLE, MISSING - UNSTABLE))
         ends = [(results[name].min().data, results[name].max().data) for name in names]
         unstable, failed, ends = compute(*counts, ends)
+        for count, fault in (unstable, "is unstable"), (failed, "has no value"):
+            if count:
+                warn(f"The closed loop {fault} at {count:,} of its {status.size:,} points.")
         # Over a horizon an unstable loop has a cost too, and so no flag.
         known = f"{unstable:,} unstable, " * self.plant.algebraic
         lines = [f"{status.size:,} points, {known}{failed:,} without a value"]

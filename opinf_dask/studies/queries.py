@@ -100,6 +100,11 @@ class Queries:
                         store != RESULTS or "sample" in points.dims
                     ):
                         raise InputError(f"{name} needs a grid in [sweep]. Export to .mat or .npz.")
+                    if name.lower().endswith(".h") and "case" in points.dims:
+                        raise InputError(
+                            f"{name} cannot interpolate between cases. Give the grid one, as in "
+                            "case = 'hover', or export to .mat or .npz."
+                        )
                     # Of the other stores only the format is known in advance.
                     require_exportable(name, *(swept if store == RESULTS else ([], 1, 1)))
                     exports[name] = store

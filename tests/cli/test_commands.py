@@ -520,17 +520,31 @@ def test_check_takes_a_complex_study_for_an_exact_one(tmp_path):
     assert "each point is solved exactly" in invoke("check", write(tmp_path, text))
 
 
+def of_cases(folder):
+    """A study with X = q / 2a, up to the keys of its sweep."""
+    cases = {"case": ["slow", "fair", "fast"]}
+    A = xr.DataArray(-np.reshape([1.0, 2, 4], (3, 1, 1)), cases, ["case", "row", "column"])
+    A.to_dataset(name="A").to_netcdf(folder / "a.nc")
+    text = "[parameters]\nq = [1, 3]\n[problem]\nequation = 'lyapunov'\nA.file = 'a.nc:A'\n"
+    return f"{text}Q = 'q'\n[training]\nmethod = 'exact'\n[sweep]\n"
+
+
+def test_a_header_is_of_one_case_and_an_optimum_names_its_own(run, tmp_path):
+    text = f"{of_cases(tmp_path)}export = 'x.h'\ngrid.q = [1, 2]\ngrid.case = "
+    assert "between cases" in invoke("check", write(tmp_path, f"{text}['slow', 'fast']"), status=2)
+    assert "no case 'slo'" in invoke("check", write(tmp_path, f"{text}'slo'"), status=2)
+    printed = run(f"{text}'fast'\n[extremum]\noutput = 'trace'\nkind = 'max'\nsamples = 32")
+    assert re.search(r"max trace = 1.5 at .*case=slow", printed)
+    assert (tmp_path / "out/x.h").exists()
+    np.testing.assert_allclose(od.open_results(tmp_path / "out/results.zarr").trace, [1 / 8, 1 / 4])
+
+
 @pytest.mark.parametrize(
     ("table", "mean"),
     [("", 7 / 12), ("case = 'fast'\nq = { name = 'uniform', loc = 1, scale = 2 }", 1 / 4)],
 )
 def test_statistics_take_a_case_by_name_or_all_cases_alike(run, tmp_path, table, mean):
-    cases = {"case": ["slow", "fair", "fast"]}
-    A = xr.DataArray(-np.reshape([1.0, 2, 4], (3, 1, 1)), cases, ["case", "row", "column"])
-    A.to_dataset(name="A").to_netcdf(tmp_path / "a.nc")
-    text = "[parameters]\nq = [1, 3]\n[problem]\nequation = 'lyapunov'\nA.file = 'a.nc:A'\n"
-    text += "Q = 'q'\n[training]\nmethod = 'exact'\n[sweep]\nsamples = 8\n"
-    run(f"{text}[propagate]\nsamples = 1024\n[distributions]\n{table}")
+    run(f"{of_cases(tmp_path)}samples = 8\n[propagate]\nsamples = 1024\n[distributions]\n{table}")
     found = xr.open_zarr(tmp_path / "out/propagate.zarr")
     assert found.trace.sel(statistic="mean") == pytest.approx(mean, rel=1e-2)
 
@@ -538,5 +552,6 @@ def test_statistics_take_a_case_by_name_or_all_cases_alike(run, tmp_path, table,
 def test_a_loop_over_a_horizon_is_not_said_to_be_stable(run):
     text = "[parameters]\na = [0, 3]\n[problem]\nequation = 'riccati'\nA = 'a'\nB = 1\nQ = 1\n"
     loop = "[training]\nmethod = 'exact'\n[closed_loop]\ngain = 1\ngrid.a = [0, 2]"
-    assert "2 points, 1 unstable, 0 without a value" in run(text + loop)
+    assert "2 points, 1 unstable, 0 without a value" in (printed := run(text + loop))
+    assert "Warning: The closed loop is unstable at 1 of its 2 points." in printed
     assert "2 points, 0 without a value" in run(f"{text}horizon = 1\n{loop}", out="finite")

@@ -9,6 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 import scipy.linalg
+import xarray as xr
 from matplotlib.image import imread
 from scipy import stats
 
@@ -367,3 +368,16 @@ def test_poles_are_drawn_if_another_output_has_the_name_of_their_axis(report):
     asked = {"pole": od.outputs.StabilityMargin(), "roots": od.outputs.Poles()}
     page = report(model=as_model(problem), results=od.sweep(problem, od.grid(k=[1, 2, 3]), asked))
     assert "The poles “roots” as k varies." in page.images
+
+
+def test_a_cut_and_an_extreme_name_their_case(tmp_path):
+    cases = {"case": ["slow", "fast"]}
+    A = xr.DataArray([[[-1.0]], [[-4.0]]], cases, ["case", "row", "column"])
+    problem = od.Lyapunov(A, Q=[["q"]], parameters={"q": (1, 3)})
+    ds = od.sweep(problem, od.grid(**cases, q=[1, 2, 3]), {"t": od.outputs.Trace()}).compute()
+    assert od.plots.response_curve(ds, "t", "q", at={"case": "slow"}).get_title() == "case = slow"
+    model = od.train(problem, method="exact")
+    page = write_report(tmp_path / "r.html", title="", model=model, results=ds).read_text()
+    assert "case = slow, q = 3" in page
+    assert "case = fast, q = 1" in page
+    assert "<td>fast</td>" in re.sub("<td [^>]*>", "<td>", page)

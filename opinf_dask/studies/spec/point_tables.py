@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, model_validator
+from pydantic import Field, PlainSerializer, WrapValidator, model_validator
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
@@ -16,13 +16,19 @@ from opinf_dask.studies.spec.sources import Size, TableFile
 from opinf_dask.studies.spec.values import Count, Number, Range, Table, Whole, choice
 
 Sampling = Annotated[str, choice("sobol", "lhs", "random")]
+# A number, or the name of a case. A union would give two messages for one mistake.
+Level = Annotated[
+    Number,
+    WrapValidator(lambda given, as_number: given if isinstance(given, str) else as_number(given)),
+    PlainSerializer(lambda level: level),
+]
 
 
 class Axis(Table):
     """One fixed `value`, a list of `values`, or `count` values spread evenly over a range."""
 
-    value: Number | None = None
-    values: Annotated[list[Number], Field(min_length=1)] | None = None
+    value: Level | None = None
+    values: Annotated[list[Level], Field(min_length=1)] | None = None
     count: Size | None = None
     range: Range | None = None
     log: bool | None = None
@@ -44,6 +50,13 @@ class Axis(Table):
     def spread(self, name: str, parameter: Parameter) -> object:
         """The values. The range and the scale default to the parameter's."""
         if self.count is None:
+            levels: list[object] = [*self.values] if self.values else [self.value]
+            if texts := [level for level in levels if isinstance(level, str)]:
+                if not parameter.names:
+                    raise InputError(
+                        f"must be a number, not the text {texts[0]!r}. Write it without quotes."
+                    )
+                parameter.numbered(levels)
             return self.values or self.value
         if parameter.cases:  # there is nothing between them
             return parameter.names or parameter.levels
