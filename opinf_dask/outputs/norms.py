@@ -123,10 +123,23 @@ def sensors(subject: Subject, letter: str, given: object, name: str) -> Affine:
     return M if letter == "C" else M.transposed()
 
 
-def _ports(problem: Problem) -> dict[str, Affine]:
-    """Those of ``system=``. Its D counts only where X is one of that system's own Gramians."""
-    own = "M" in problem.original and not problem.quadratic
-    return {name: matrix for name, matrix in problem.system.items() if own or name != "D"}
+def _is_same(first: Affine, second: Affine | None) -> bool:
+    return second is not None and len({hash_matrices("", {"": m}) for m in (first, second)}) == 1
+
+
+def _system_feedthrough(problem: Problem | None) -> Affine | None:
+    """The D of ``system=``, which counts only where X is one of that system's own Gramians."""
+    if problem is None or problem.quadratic or (D := problem.system.get("D")) is None:
+        return None
+    M = problem.original.get("M")
+    if M is not None and (problem.role or _is_same(M, problem.system.get("C"))):
+        return D
+    if any(map(nonzeros, D.patterns)):
+        warn(
+            "The system's D is left out, since X is not one of that system's own Gramians. To add "
+            "it, give D to H2Norm. To leave it out on purpose, give the output its own C or B."
+        )
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +177,8 @@ class RootOfVariance(Output):
                 f"{type(self).__name__} is not the {self._label} there, and is NaN where its "
                 "square is negative."
             )
+        if D is not None and not summed:
+            D.require_shape(M.shape[0], None, "for the system's outputs")
         algebraic = Feedthrough.of(span, M, D)
         return replace(square, finish=Root(span.parameters, D, slack, approximation, algebraic))
 
@@ -201,8 +216,7 @@ class RMS(RootOfVariance):
         subject = span.subject
         kind = "state" if self._given(subject) is None else "output"
         labels = subject.labels(output=kind) if self.C is None else {}
-        own = self.C is None and kind == "output"
-        D = _ports(subject.problem).get("D") if own and subject.problem else None
+        D = _system_feedthrough(subject.problem) if self.C is None and kind == "output" else None
         return replace(self._root(span, self._sensors(subject), False, D), labels=labels)
 
 
@@ -221,7 +235,7 @@ class H2Norm(RootOfVariance):
         The feedthrough of a discrete system. That of a singular E's algebraic states is added to
         it. In continuous time the norm is then infinite, and is flagged, unless the sum is zero.
         The D of ``system=`` is taken only with that system's own Gramians. It has no part in a
-        regulator's cost, a filter's error, or an equation with another Q.
+        regulator's cost or a filter's error, and is left out with a warning if Q or M is given.
 
     Examples
     --------
@@ -241,7 +255,7 @@ class H2Norm(RootOfVariance):
         given = {name: getattr(self, name) for name in "CBD" if getattr(self, name) is not None}
         if subject.problem is None or given.keys() & {"C", "B"}:
             return given
-        return {**_ports(subject.problem), **given}
+        return {**subject.problem.system, **given}
 
     def _sensors(self, subject: Subject) -> Affine:
         """The M of trace(M X Mᵀ)."""
@@ -267,8 +281,7 @@ class H2Norm(RootOfVariance):
         problem = subject.problem
         if problem is None or self.C is None or self.B is not None or "M" not in problem.matrices:
             return
-        own = problem.matrices["M"]
-        if problem.is_cost and hash_matrices("", {"M": M}) == hash_matrices("", {"M": own}):
+        if problem.is_cost and _is_same(M, problem.matrices["M"]):
             warn(
                 "X already holds this C, so the result is the H2 norm only if B = Cᵀ. With an "
                 "observability Gramian or a Riccati cost, use H2Norm(B=B)."
@@ -279,4 +292,6 @@ class H2Norm(RootOfVariance):
 
     def _reduce(self, span: Span) -> Evaluator:
         self._warn_if_weighed_twice(span.subject, M := self._sensors(span.subject))
-        return self._root(span, M, True, self._given(span.subject).get("D"))
+        given = any(matrix is not None for matrix in (self.C, self.B, self.D))
+        D = self.D if given else _system_feedthrough(span.subject.problem)
+        return self._root(span, M, True, D)

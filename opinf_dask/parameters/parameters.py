@@ -87,6 +87,12 @@ class Parameter:
         return np.array([known[name] for name in names.flat], float).reshape(names.shape)
 
 
+def is_name(value: object) -> bool:
+    """Whether it is one text, also as a scalar of NumPy or xarray holds it."""
+    scalar = getattr(value, "shape", None) == ()
+    return isinstance(np.asarray(value).item() if scalar else value, str)
+
+
 def _checked(name: str, spec: Any) -> Parameter:
     try:
         if not isinstance(spec, Parameter):
@@ -311,7 +317,7 @@ class Parameters(Mapping[str, Parameter]):
             if set(map(type, plain)) <= {float, np.float64} and math.isfinite(sum(plain)):
                 return np.array(plain)
         given = zip((point[name] for name in self.match(point)), self.values(), strict=True)
-        values = [p.numbered(v) if p.names and isinstance(v, str) else v for v, p in given]
+        values = [p.numbered(v) if p.names and is_name(v) else v for v, p in given]
         try:
             if any(np.iscomplexobj(v) or np.ndim(v) for v in values if type(v) is not float):
                 raise TypeError

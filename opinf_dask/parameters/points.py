@@ -9,7 +9,7 @@ import xarray as xr
 
 from opinf_dask.common.arrays import Array
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.parameters import CASE, Parameters
+from opinf_dask.parameters.parameters import CASE, Parameters, is_name
 from opinf_dask.parameters.units import require_units
 
 # NumPy broadcasts arrays of at most this many dimensions.
@@ -26,7 +26,7 @@ def _require_few(axes: int) -> None:
 
 def _variable(name: str, values: Any, dimension: str) -> xr.Variable:
     attrs = getattr(values, "attrs", {})
-    if name == CASE and (isinstance(values, str) or _is_text(values)):
+    if name == CASE and (is_name(values) or _is_text(values)):
         names = np.asarray(values).astype(str).astype(object)
         return xr.Variable((dimension,) * names.ndim, names, attrs)
     data = values.data if isinstance(values, xr.DataArray | xr.Variable) else values

@@ -58,6 +58,10 @@ def _in_order(gain: object, problem: Problem, sizes: Mapping[str, int]) -> objec
 
     if not isinstance(gain, xr.DataArray):
         return gain
+    if "case" in gain.indexes and (case := problem.parameters.get("case")) is not None:
+        known = case.names or case.levels
+        if set(gain["case"].values) < set(known):  # the other cases have no gain, and are flagged
+            gain = gain.reindex(case=known)
     if set(sizes) <= set(gain.dims):
         gain = gain.transpose(..., *sizes)
     for dim, kind in zip(gain.dims[::-1], reversed(list(sizes)), strict=False):

@@ -64,7 +64,8 @@ class System:
             matrix = getattr(self.model, name, None)
             if matrix is None or 0 in getattr(matrix, "shape", ()):
                 continue
-            vector = "column" if name == "B" else "row"
+            one_input = "B" in self.matrices and self.matrices["B"].shape[1] == 1
+            vector = "column" if name == "B" or (name == "D" and one_input) else "row"
             if call is None or not call.keywords:
                 self.matrices[name] = read(matrix, name, parameters, vector=vector)
             else:

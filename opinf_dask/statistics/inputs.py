@@ -15,7 +15,7 @@ from scipy import special, stats
 from opinf_dask.common.arrays import Array
 from opinf_dask.common.checks import suggestion
 from opinf_dask.errors import InputError
-from opinf_dask.parameters.parameters import Parameter, Parameters
+from opinf_dask.parameters.parameters import Parameter, Parameters, is_name
 from opinf_dask.statistics.designs import EDGE
 
 #: A fixed number, or one of SciPy's several kinds of distribution, which share no type.
@@ -143,7 +143,7 @@ def _by_range(marginal: Marginal) -> str:
 
 
 def _marginal(name: str, given: Marginal, parameter: Parameter) -> Marginal:
-    if isinstance(given, str) and parameter.names:
+    if parameter.names and is_name(given):
         return float(parameter.numbered(given))
     if isinstance(given, Real) and not isinstance(given, bool):
         if not math.isfinite(given):

@@ -220,13 +220,26 @@ def test_the_feedthrough_of_a_system_counts_only_for_its_own_gramians():
     system.D, Q = D, 1e-4 * np.eye(3)
     filtered = od.DiscreteRiccati.kalman(system=system, Q=1e-4, R=1e-4)
     for problem, M in [
-        (od.DiscreteLyapunov.controllability(system=system, Q=Q), C),
         (od.DiscreteRiccati(system=system, Q=Q, R=1e-4), B.T),
         (filtered, C),
-        (filtered.closed_loop(np.zeros((3, 2))), C),
     ]:
         X = problem.solve()
         assert wanted["h2"](X) == pytest.approx(np.trace(M @ np.asarray(X) @ M.T) ** 0.5)
+
+    for problem, M in [
+        (od.DiscreteLyapunov.controllability(system=system, Q=Q), C),
+        (od.DiscreteLyapunov(system=system, M=2 * C), B.T),
+        (filtered.closed_loop(np.zeros((3, 2))), C),
+    ]:
+        with pytest.warns(od.OpInfWarning, match="D is left out"):
+            found = wanted["h2"](X := problem.solve())
+        assert found == pytest.approx(np.trace(M @ np.asarray(X) @ M.T) ** 0.5)
+    own = wanted["h2"](od.DiscreteLyapunov(system=system).solve())
+    assert own == pytest.approx((squares.sum() - 3 * np.sum(D**2)) ** 0.5)
+
+    flat = SimpleNamespace(A=np.zeros((2, 2)), B=[1, 2], C=np.eye(2), D=[3, 0], dt=1)
+    found = RMS()(od.DiscreteLyapunov.controllability(system=flat).solve())
+    np.testing.assert_allclose(found, [10**0.5, 2])
 
     continuous = SimpleNamespace(A=A - np.eye(3), B=B, C=C, D=D)
     with pytest.raises(od.InputError, match="infinite unless D is zero"):

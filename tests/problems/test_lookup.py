@@ -193,3 +193,22 @@ def test_errors_count_what_cancels_in_a_table_and_in_a_loop():
         found = od.sweep(problem, od.grid(u=u), Trace()).compute()
         error = abs(float(found.trace) - truth(Fraction(u)))
         assert 1e-9 * found.trace < error < found.trace_error < 1e-3 * found.trace
+
+
+def test_a_named_case_of_a_result_is_taken_back_and_a_gain_may_lack_cases():
+    cases = {"case": ["slow", "fair", "fast"]}
+    A = xr.DataArray(np.reshape([-1.0, -2, -4], (3, 1, 1)), cases, ["case", "row", "column"])
+    problem, trace = od.Lyapunov(A, Q=[["q"]], parameters={"q": (1, 3)}), od.outputs.Trace()
+    best = od.extremum(problem, trace, "min", samples=32)
+    assert best.case == "fast"
+    assert problem.solve(q=best.q, case=best.case).trace() == pytest.approx(1 / 8)
+    for points in od.grid, od.points:
+        found = od.sweep(problem, points(q=[1, 3], case=best.case), {"t": trace})
+        np.testing.assert_allclose(found.t, [1 / 8, 3 / 8])
+    held = od.extremum(problem, trace, "max", samples=32, fixed={"case": best.case})
+    assert held.value == pytest.approx(3 / 8)
+
+    plant = od.Riccati(A, B=[[1]], Q=[[1]])
+    design = od.sweep(plant, od.grid(case=["fast", "slow"]), {"K": od.outputs.Gain()})
+    loop = od.sweep(plant.closed_loop(design.K), od.grid(**cases), {"t": trace})
+    np.testing.assert_allclose(loop.t, [2**0.5 - 1, np.nan, 17**0.5 - 4])
