@@ -7,6 +7,7 @@ Engineering Software, 1982), though without his extrapolation.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,7 +37,7 @@ _STEEP, _MOST_CHANGE = 100.0, 0.02
 _ROUNDING = 1e3 * EPS
 # The ratio of successive steps. It is irrational, so that quotients of rounded values do not agree
 # by chance. So many of them leave 10⁴ roundings of the parameter, or reach the longest step.
-_RATIO, _TRIALS, _LONGEST = np.e**2, 7, 0.15
+_RATIO, _TRIALS, _LONGEST = math.exp(2), 7, 0.15
 # Quotients that agree to the first share end the search, and to the second are taken. Where none
 # agree to the third, there is no derivative. Empirical.
 _SETTLED, _AGREED, _USABLE = 1e-6, 1e-3, 1e-2

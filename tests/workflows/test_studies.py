@@ -26,10 +26,11 @@ WORKFLOWS = Path(__file__).parents[2] / "workflows"
 def run(tmp_path, monkeypatch, scheduler):  # noqa: F811
     monkeypatch.setattr(sys, "path", list(sys.path))
 
-    def command(name, *overrides):
+    def command(name, *overrides, warnings=()):
         options = [f"--set={entry}" for entry in overrides]
         printed = invoke("run", WORKFLOWS / f"{name}.toml", "--out", tmp_path, *scheduler, *options)
-        assert "Warning" not in printed
+        warned = [line for line in printed.splitlines() if "Warning" in line]
+        assert warned == [f"Warning: {text}" for text in warnings]
         return od.load_model(tmp_path / "model.zarr")
 
     return command
@@ -157,7 +158,8 @@ def test_the_aircrafts_study_goes_from_tables_to_a_header_and_the_least_damping(
     A, B = (rng.normal(size=(4, m, 1, 1)) + 0.1 * rng.normal(size=(4, m, 4, 2)) for m in (4, 2))
     scipy.io.savemat(path, {"Ap_lon_interp": A, "Bp_lon_interp": B, "UH": u, "WH": w})
     grids = "sweep.grid={ u = [0, 9], w = [-1, 1] }", "closed_loop.grid={ u = [2, 10], w = 1 }"
-    run("aircraft", f"problem.file={path}", *grids)
+    beyond_the_table = "The closed loop has no value at 1 of its 2 points."
+    run("aircraft", f"problem.file={path}", *grids, warnings=[beyond_the_table])
     assert "int schedule_K(double u, double w" in (tmp_path / "schedule.h").read_text()
 
     first, last = (
