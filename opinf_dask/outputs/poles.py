@@ -50,8 +50,13 @@ class Pencil(Evaluator):
     solution: WholeMatrix | None
 
     @property
+    def size(self) -> int:
+        """The size of the eigenproblem."""
+        return self.problem.n
+
+    @property
     def cost(self) -> int:
-        return self.problem.n**2 * (12 + self.problem.n // 4)
+        return self.size**2 * (12 + self.size // 4)
 
     @property
     def matrices(self) -> dict[str, Affine]:
@@ -98,12 +103,7 @@ class SecondMoments(Pencil):
 
     @property
     def size(self) -> int:
-        """The number of moments."""
         return math.prod(self.problem.shape[:-1]) * (self.problem.n + 1) // 2
-
-    @property
-    def cost(self) -> int:
-        return self.size**2 * (12 + self.size // 4)
 
     def _pencil(self, matrices: Stacks, x: Array, table: Array) -> tuple[Array, Array | None]:
         operator, E = self.problem.packed_operator(matrices) / 2, matrices.get("E")

@@ -26,9 +26,9 @@ from opinf_dask.problems.stacks import Stacks, constant_term, times
 from opinf_dask.problems.terms import Term, identity
 from opinf_dask.problems.transforms import INVARIANT, OPERATOR, OUTPUT, SOURCE, Transform
 from opinf_dask.solvers import batched
+from opinf_dask.solvers.batched import inverses
 from opinf_dask.solvers.dense import solve_coupled_lyapunov
 from opinf_dask.solvers.result import Solved
-from opinf_dask.solvers.sylvester import Pair, SylvesterSum
 
 
 def per_equation(given: Any, name: str, count: int | None = None) -> list[Any]:
@@ -128,11 +128,9 @@ class CoupledLyapunov(Problem):
     def packed_operator(self, matrices: Stacks) -> Array:
         """The part that is linear in X, with a block like `SylvesterSum.packed` for each Xᵢ."""
         A = _by_equation([matrices[f"A{i}"] for i in self._suffixes])
-        own = SylvesterSum((Pair(1.0, A, None),)).packed(self.n)
-        count, size = own.shape[-3:-1]
-        blocks = np.einsum("ij,...iab->...iajb", np.eye(count), own)
-        blocks = blocks + np.einsum("...ji,ab->...iajb", matrices["coupling"], np.eye(size))
-        return np.reshape(blocks, (*blocks.shape[:-4], count * size, count * size))
+        coupling = matrices["coupling"]
+        points = np.broadcast_shapes(A.shape[:-3], coupling.shape[:-2], (1,))
+        return inverses.packed_operator(np.broadcast_to(A, (*points, *A.shape[-3:])), coupling).mT
 
     def solve_stack(
         self, matrices: Stacks, error: bool = True, rounding: batched.Rounding = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,12 @@ class Pair(NamedTuple):
     right: Array | None
 
 
-def unit_matrices(n: int) -> Array:
-    """For each entry of an upper triangle, the symmetric matrix that is 1 there and else 0."""
-    i, j = np.triu_indices(n)
-    basis, entries = np.zeros((len(i), n, n)), np.arange(len(i))
-    basis[entries, i, j] = basis[entries, j, i] = 1
-    return basis
+@cache
+def packed_positions(n: int) -> Indices:
+    """Where each entry of a symmetric matrix lies in its packed upper triangle."""
+    positions, (i, j) = np.empty((n, n), np.intp), np.triu_indices(n)
+    positions[i, j] = positions[j, i] = np.arange(len(i))
+    return positions
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class SylvesterSum:
         return half + half.mT
 
     def packed(self, n: int) -> Array:
-        """The map as a matrix. Each row is the upper triangle of a `unit_matrices`' image."""
-        images = self.mapped(lambda matrix: matrix[..., None, :, :])(unit_matrices(n))
+        """The map as a matrix. Row k is the packed image of the k-th packed unit vector."""
+        units = np.eye(n * (n + 1) // 2)[:, packed_positions(n)]
+        images = self.mapped(lambda matrix: matrix[..., None, :, :])(units)
         return images[..., *np.triu_indices(n)]
 
     def adjoint(self) -> SylvesterSum:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +15,7 @@ from opinf_dask.solvers.batched.rules import MAX_CONDITION, NEGLIGIBLE, ROUGH, S
 from opinf_dask.solvers.batched.verdict import Inverse
 from opinf_dask.solvers.dense.pencil import margins
 from opinf_dask.solvers.stacks import diagonals, flat, norms, outer, per_point, symmetric
+from opinf_dask.solvers.sylvester import packed_positions
 
 #: How far below zero rounding may put an eigenvalue of a definite X with a unit diagonal.
 _INERTIA_ROUNDING = 1000 * EPS
@@ -134,38 +134,36 @@ def _modal(discrete: bool, values: Array, V: Array, back: Array, blur: Array) ->
     return Inverse(solve, stable, unstable, definite, solve_adjoint)
 
 
+def packed_operator(A: Array, coupling: Array) -> Array:
+    """The linear part of coupled equations at each point, acting on the upper triangles of X."""
+    (count, s, n, _), (i, j) = A.shape, np.triu_indices(A.shape[-1])
+    entries = np.arange(len(i))
+    blocks = np.zeros((count, s, len(i), s, len(i)))
+    blocks[:, :, entries, :, entries] = coupling
+    for e in range(s):
+        block = blocks[:, e, :, e]
+        for a, b in (i, j), (j, i):
+            block[:, entries[:, None], packed_positions(n)[b]] += A[:, e].mT[:, a]
+    return blocks.reshape(count, s * len(i), -1)
+
+
 def packed(equations: Equations) -> Inverse:
     """By Gaussian elimination on all the distinct entries of coupled equations at once."""
     assert equations.coupling is not None
     (count, s, n, _), (i, j) = equations.A.shape, np.triu_indices(equations.n)
-    entries = np.arange(len(i))
-    blocks = np.zeros((count, s, len(i), s, len(i)))
-    blocks[:, :, entries, :, entries] = equations.coupling
-    for e in range(s):
-        A, block = equations.A[:, e], blocks[:, e, :, e]
-        for a, b in (i, j), (j, i):
-            block[:, entries[:, None], _positions(n)[b]] += A.mT[:, a]
-    L = blocks.reshape(count, s * len(i), -1)
+    L = packed_operator(equations.A, equations.coupling)
     factors = [lapack.dgetrf(matrix)[:2] for matrix in L]
 
     def solve(C: Array, rough: bool) -> Array:
         sides = zip(factors, flat(-C[..., i, j]), strict=True)
         x = np.array([lapack.dgetrs(*factor, side)[0] for factor, side in sides])
         x[singular] = np.nan
-        return x.reshape(count, s, -1)[..., _positions(n)]
+        return x.reshape(count, s, -1)[..., packed_positions(n)]
 
     sizes = abs(L).sum(axis=1).max(axis=1)
     rconds = [lapack.dgecon(lu, size)[0] for (lu, _), size in zip(factors, sizes, strict=True)]
     singular = ~(np.array(rconds) * MAX_CONDITION > 100)
     return _by_inertia(solve, equations)
-
-
-@cache
-def _positions(n: int) -> Indices:
-    """Where each entry of a symmetric matrix lies in its packed upper triangle."""
-    positions, (i, j) = np.empty((n, n), np.intp), np.triu_indices(n)
-    positions[i, j] = positions[j, i] = np.arange(len(i))
-    return positions
 
 
 def by_inertia(

@@ -15,7 +15,7 @@ from opinf_dask.solvers.batched.balancing import balanced
 from opinf_dask.solvers.batched.equations import Equations
 from opinf_dask.solvers.batched.verdict import Inverse
 from opinf_dask.solvers.stacks import TINY, diagonals, flat, norms, per_point
-from opinf_dask.solvers.sylvester import SylvesterSum, unit_matrices
+from opinf_dask.solvers.sylvester import SylvesterSum, packed_positions
 
 #: Up to this size, elimination on the n(n + 1)/2 unknowns is faster than the iteration.
 LARGEST_PACKED = 14
@@ -93,10 +93,10 @@ def _amplifies(operator: SylvesterSum, main: Inverse, P: Array) -> Mask:
 
 def _by_elimination(operator: SylvesterSum, n: int) -> Callable[[Array, bool], Array]:
     i, j = np.triu_indices(n)
-    basis, inverse = unit_matrices(n), stacks.inverse(operator.packed(n))
+    inverse = stacks.inverse(operator.packed(n))
 
     def solve(C: Array, rough: bool) -> Array:
-        return np.tensordot(stacks.times(inverse.mT, -C[:, i, j]), basis, 1)
+        return stacks.times(inverse.mT, -C[:, i, j])[..., packed_positions(n)]
 
     return solve
 
