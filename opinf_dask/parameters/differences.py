@@ -16,7 +16,7 @@ import numpy as np
 
 from opinf_dask.common.arrays import EPS, Array, Indices, Mask
 from opinf_dask.parameters.parameters import Parameter
-from opinf_dask.solvers.stacks import largest, per_point
+from opinf_dask.solvers.stacks import flat, largest, per_point
 
 Points = Indices | slice
 #: From other values of the parameter at some of the points, and those points, to an array that has
@@ -114,7 +114,7 @@ def difference(
     stencil = _Stencil(function, parameter, slice(None), values, centre, np.asarray(unit))
     scales = _scales(parameter, values)
     slope, bend = stencil.quotient(steps := step * scales)
-    doubtful = _doubtful(stencil, steps, _Quotient(slope, bend))
+    doubtful = _doubtful(stencil, steps, scales, _Quotient(slope, bend))
     if parameter.low is None and (scales < 1).any():
         # Without a range, a small value may be the parameter's scale, or merely lie near zero.
         lost = (scales < 1) & (largest(slope) * steps < _RESOLVED * (size := largest(centre)))
@@ -129,10 +129,10 @@ def difference(
     return slope
 
 
-def _doubtful(stencil: _Stencil, steps: Array, first: _Quotient) -> Mask:
+def _doubtful(stencil: _Stencil, steps: Array, scales: Array, first: _Quotient) -> Mask:
     """The entries that change or bend too much for this step."""
     centre, slope, h = abs(stencil.centre), abs(first.slope), per_point(steps, stencil.centre)
-    relative = steps / _scales(stencil.parameter, stencil.values)
+    relative = steps / scales
     share = per_point(np.clip(_STEEP * relative, _STEEP * STEP, _MOST_CHANGE), centre)
     rough = (h * slope > share * centre) | (first.bend > share * (slope + stencil.usual_slope()))
     rounding = stencil.unit * per_point(_ROUNDING * stencil.largest(centre), centre)
@@ -153,9 +153,10 @@ def _by_shorter_steps(
 ) -> tuple[Array, Mask]:
     """The quotient that agrees best with the next shorter one, and where there is such a one."""
     slope, previous, least = first.slope, first, np.full(going.shape, _AGREED)
+    usual = stencil.usual_slope()
     for _ in range(_TRIALS):
         finer = stencil.quotient(steps := steps / _RATIO)
-        scale = abs(finer.slope) + stencil.usual_slope()
+        scale = abs(finer.slope) + usual
         # Noise may agree by chance, but it bends. A smooth function errs by its bend squared.
         gap, bend = abs(finer.slope - previous.slope), np.maximum(previous.bend, finer.bend)
         error = np.maximum(gap / scale, (bend / scale) ** 2)
@@ -203,7 +204,7 @@ def _is_same(bend: Array, other: Array) -> Mask:
 
 
 def _anywhere(entries: Mask) -> Mask:
-    return np.asarray(entries.any(axis=tuple(range(1, entries.ndim))))
+    return np.asarray(flat(entries).any(axis=1))
 
 
 def with_column(table: Array, column: int, values: Array) -> Array:

@@ -98,7 +98,7 @@ def derivative(evaluator: Evaluator, motion: Motion, correction: Array | None = 
 def _along_tangents(evaluator: Evaluator, motion: Motion) -> Array:
     """Central differences in which X follows its tangent, so that nothing is solved again."""
     table, x = motion.table, motion.x
-    centre = evaluator(x, table)
+    centre = evaluator.finish.values(motion.raw, table)
 
     def one(k: int, tangent: Array) -> Array:
         def moved(values: Array, points: Points) -> Array:
