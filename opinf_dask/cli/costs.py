@@ -20,6 +20,7 @@ from opinf_dask.snapshots.snapshots import Snapshots
 from opinf_dask.snapshots.solving import solve_snapshots
 from opinf_dask.snapshots.store import group_size
 from opinf_dask.studies import summary
+from opinf_dask.studies.emulation import may_emulate
 from opinf_dask.studies.plan import StudyFile, Training
 from opinf_dask.studies.queries import Queries
 from opinf_dask.studies.spec.equations import Imported
@@ -81,12 +82,9 @@ def estimate_costs(
     """Solve once, or read every imported solution, in a temporary folder, and scale that up."""
     source, cluster, facts = training.source, file.study.cluster, {}
     if _is_exact(file, training):
-        model, study = as_model(source), file.study
-        emulable = study.emulate.when == "always" or (
-            study.emulate.when == "auto" and study.training.method != EXACT
-        )
+        model, emulable = as_model(source), may_emulate(file)
         if not emulable:
-            summary.warn_if_long(model, queries, study, terminal)
+            summary.warn_if_long(model, queries, file.study, terminal)
         hours = summary.core_seconds(model, queries) / 3600
         return {
             "core-hours": f"about {hours:.1g}, for {queries.evaluations:,} exact solves"

@@ -217,7 +217,8 @@ class RMS(RootOfVariance):
         kind = "state" if self._given(subject) is None else "output"
         labels = subject.labels(output=kind) if self.C is None else {}
         D = _system_feedthrough(subject.problem) if self.C is None and kind == "output" else None
-        return replace(self._root(span, self._sensors(subject), False, D), labels=labels)
+        root = self._root(span, self._sensors(subject), summed=False, feedthrough=D)
+        return replace(root, labels=labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,10 +253,10 @@ class H2Norm(RootOfVariance):
     _label = "H2 norm"
 
     def _given(self, subject: Subject) -> dict[str, object]:
-        given = {name: getattr(self, name) for name in "CBD" if getattr(self, name) is not None}
-        if subject.problem is None or given.keys() & {"C", "B"}:
+        given = {name: getattr(self, name) for name in "CB" if getattr(self, name) is not None}
+        if subject.problem is None or given:
             return given
-        return {**subject.problem.system, **given}
+        return dict(subject.problem.system)
 
     def _sensors(self, subject: Subject) -> Affine:
         """The M of trace(M X Mᵀ)."""
@@ -294,4 +295,4 @@ class H2Norm(RootOfVariance):
         self._warn_if_weighed_twice(span.subject, M := self._sensors(span.subject))
         given = any(matrix is not None for matrix in (self.C, self.B, self.D))
         D = self.D if given else _system_feedthrough(span.subject.problem)
-        return self._root(span, M, True, D)
+        return self._root(span, M, summed=True, feedthrough=D)

@@ -15,6 +15,7 @@ from opinf_dask.common.arrays import Indices
 from opinf_dask.common.datasets import sweep_dims
 from opinf_dask.errors import InputError
 from opinf_dask.models.interface import OnlineSolver
+from opinf_dask.parameters.parameters import CASE
 from opinf_dask.parameters.syntax import symbol_of
 from opinf_dask.sweeps.fields import Field, evaluate
 from opinf_dask.sweeps.lazy import recipe
@@ -57,7 +58,7 @@ def parameter_names(results: xr.Dataset) -> list[str]:
 
 def named_cases(results: xr.Dataset) -> list[str]:
     """The parameter ``case`` if it has names for values, and so is not among `parameter_names`."""
-    return ["case"] * ("case" in results.coords and results["case"].dtype.kind not in "fiu")
+    return [CASE] * (CASE in results.coords and results[CASE].dtype.kind not in "fiu")
 
 
 def error_name(results: xr.Dataset, name: Hashable) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from opinf_dask.parameters.coefficients import factors_of
-from opinf_dask.parameters.parameters import Parameter, Parameters
+from opinf_dask.parameters.parameters import CASE, Parameter, Parameters
 from opinf_dask.problems.affine import Affine
 from opinf_dask.problems.composed import added, multiplied, negated
 from opinf_dask.problems.discrete_lyapunov import DiscreteLyapunov
@@ -58,10 +58,10 @@ def _in_order(gain: object, problem: Problem, sizes: Mapping[str, int]) -> objec
 
     if not isinstance(gain, xr.DataArray):
         return gain
-    if "case" in gain.indexes and (case := problem.parameters.get("case")) is not None:
+    if CASE in gain.indexes and (case := problem.parameters.get(CASE)) is not None:
         known = case.names or case.levels
-        if set(gain["case"].values) < set(known):  # the other cases have no gain, and are flagged
-            gain = gain.reindex(case=known)
+        if set(gain[CASE].values) < set(known):  # the other cases have no gain, and are flagged
+            gain = gain.reindex({CASE: known})
     if set(sizes) <= set(gain.dims):
         gain = gain.transpose(..., *sizes)
     for dim, kind in zip(gain.dims[::-1], reversed(list(sizes)), strict=False):

@@ -46,6 +46,12 @@ def make_emulator(session: Session, file: StudyFile, queries: Queries, model: Mo
     return emulator
 
 
+def may_emulate(file: StudyFile) -> bool:
+    """Whether the study allows an emulator. One that asks for exact solves must ask for it too."""
+    when = file.study.emulate.when
+    return when == "always" or (when == "auto" and file.study.training.method != "exact")
+
+
 def sweeps_by_emulator(file: StudyFile, model: Model) -> bool:
     """Whether the sweep may use an emulator, which cannot give the model's ``coefficients``."""
     table = file.study.sweep
@@ -65,7 +71,7 @@ def _tol(file: StudyFile, model: Model) -> float:
 def _affordable(file: StudyFile, queries: Queries, model: Model) -> int:
     """The evaluations that an emulator may take and still pay. 0 if that is too few."""
     setting, work = queries.setting, model.solver.work
-    if file.study.training.method == "exact" or model.source is not model:
+    if not may_emulate(file) or model.source is not model:
         return 0
     points = queries.evaluations
     unserved = 0 if sweeps_by_emulator(file, model) else point_count(queries.points)

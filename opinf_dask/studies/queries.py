@@ -12,7 +12,7 @@ from opinf_dask.files.export import require_exportable
 from opinf_dask.outputs.kinds import Norm, Trace
 from opinf_dask.outputs.span import Subject
 from opinf_dask.parameters.coefficients import Factor, PoleError, factors_of
-from opinf_dask.parameters.parameters import Parameters
+from opinf_dask.parameters.parameters import CASE, Parameters
 from opinf_dask.parameters.points import grid
 from opinf_dask.problems.problem import Problem
 from opinf_dask.statistics.inputs import Inputs
@@ -96,11 +96,10 @@ class Queries:
                 for name in names:
                     if name in exports:
                         raise InputError(f"{name} is exported twice.")
-                    if name.lower().endswith(".h") and (
-                        store != RESULTS or "sample" in points.dims
-                    ):
+                    is_header = name.lower().endswith(".h")
+                    if is_header and (store != RESULTS or "sample" in points.dims):
                         raise InputError(f"{name} needs a grid in [sweep]. Export to .mat or .npz.")
-                    if name.lower().endswith(".h") and "case" in points.dims:
+                    if is_header and CASE in points.dims:
                         raise InputError(
                             f"{name} cannot interpolate between cases. Give the grid one, as in "
                             "case = 'hover', or export to .mat or .npz."
