@@ -4,6 +4,8 @@ A writer puts a ticket, named by a random token, in a folder of claims and then 
 Of two writers at least one sees the other, so one that finds itself alone holds the claim. That
 needs no lock from the file system. A dead writer's ticket is removed by its successor and never
 written again: a writer that was only suspended finds it gone before its next write, and stops.
+
+The threads of a process settle among themselves first, since they share fsspec's cached listings.
 """
 
 from __future__ import annotations
@@ -83,7 +85,7 @@ class _Writer:
         if self.host != socket.gethostname():
             return False if (self.host, self.pid, self.born) in _dead else None
         if self.pid == os.getpid():
-            return token in _claims
+            return token in list(_tokens.values())
         try:
             process = psutil.Process(self.pid)
             return abs(process.create_time() - self.born) < 2 and process.status() != "zombie"
@@ -93,7 +95,9 @@ class _Writer:
             return None
 
 
-_claims: dict[str, Claim] = {}
+# The token of each location that this process holds or is asking for, and the claims that it holds.
+_tokens: dict[str, str] = {}
+_held: set[Claim] = set()
 # Writers found dead. One that held a folder and a store in it is then waited for only once.
 _dead: set[tuple[str, int, float]] = set()
 
@@ -103,9 +107,9 @@ def _real(location: str) -> str:
 
 
 def covering(location: str) -> list[Claim]:
-    """This process's claims on a location and on the folders around it."""
+    """The claims that this process holds on a location and on the folders around it."""
     inside = f"{_real(location)}/"
-    return [c for c in list(_claims.values()) if inside.startswith(f"{_real(c.location)}/")]
+    return [c for c in list(_held) if inside.startswith(f"{_real(c.location)}/")]
 
 
 def confirm(location: str) -> None:
@@ -165,10 +169,12 @@ def _holding(claim: Claim) -> Iterator[None]:
         replace_file(system, f"{path}/{claim.token}.beat", text.encode())
 
     def renew() -> None:
-        confirm(claim.location)
+        for needed in {claim, *covering(claim.location)}:
+            needed.confirm()
         beat()
 
-    _claims[claim.token] = claim
+    if _tokens.setdefault(place := _real(claim.location), claim.token) != claim.token:
+        raise busy(claim.location, me.host, me.pid)
     try:
         for attempts_left in reversed(range(8)):  # a writer that leaves removes the folder
             try:
@@ -183,13 +189,17 @@ def _holding(claim: Claim) -> Iterator[None]:
             _await_sole_ticket(claim)
             me = replace(me, holds=True)
             renew()
+            _held.add(claim)
             yield
     finally:
-        del _claims[claim.token]
-        with contextlib.suppress(Exception):  # the next writer removes a ticket that stays
-            _dismiss(claim.folder, claim.token)
-            if not system.async_impl:
-                system.rmdir(path)
+        _held.discard(claim)
+        try:
+            with contextlib.suppress(Exception):  # the next writer removes a ticket that stays
+                _dismiss(claim.folder, claim.token)
+                if not system.async_impl:
+                    system.rmdir(path)
+        finally:
+            del _tokens[place]
 
 
 def _await_sole_ticket(claim: Claim) -> None:

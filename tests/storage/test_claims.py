@@ -9,8 +9,10 @@ import signal
 import socket
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
+import fsspec
 import pytest
 import xarray as xr
 import zarr
@@ -23,24 +25,78 @@ from opinf_dask.storage.filesystems import filesystem, listing
 FORMAT = stores.Format("test", 1)
 
 
-def test_of_simultaneous_writers_exactly_one_wins(folder):
-    def contend(_):
-        with contextlib.ExitStack() as stack:
-            start.wait()
-            try:
-                stack.enter_context(stores.exclusive(f"{folder}/s.zarr"))
-            except od.StoreError as error:
-                return str(error)
-            finally:
-                start.wait()
+def _contend(location, barrier, options):
+    """None if the claim was won, or else why not. The winner keeps it until all have tried."""
+    fsspec.config.conf.update(options)
+    with contextlib.ExitStack() as stack:
+        barrier.wait()
+        try:
+            stack.enter_context(stores.exclusive(location))
+        except od.StoreError as error:
+            return str(error)
+        finally:
+            barrier.wait()
 
-    start = threading.Barrier(4, timeout=60)
+
+def assert_one_wins(folder, pool, barrier):
+    contend = partial(_contend, f"{folder}/s.zarr", barrier)
     for _ in range(3):
-        with ThreadPoolExecutor(4) as pool:
-            outcomes = list(pool.map(contend, range(4)))
+        outcomes = list(pool.map(contend, [fsspec.config.conf] * 4))
         assert outcomes.count(None) == 1
-        assert all("Another run" in text for text in outcomes if text)
+        assert all("is writing to" in text for text in outcomes if text)
     assert listing(*filesystem(folder)) in ([], ["s.zarr"])
+
+
+def test_of_simultaneous_threads_exactly_one_wins(folder):
+    with ThreadPoolExecutor(4) as pool:
+        assert_one_wins(folder, pool, threading.Barrier(4, timeout=60))
+
+
+@pytest.mark.parametrize("folder", ["disk", "s3"], indirect=True)
+def test_of_simultaneous_processes_exactly_one_wins(folder):
+    folder = folder if "://" in folder else f"local://{folder}"  # tickets alone, with no lock
+    context = multiprocessing.get_context("forkserver")
+    with context.Manager() as manager, ProcessPoolExecutor(4, context) as pool:
+        assert_one_wins(folder, pool, manager.Barrier(4, timeout=120))
+
+
+def open_at_refusal(location, monkeypatch):
+    """A list that gets the store, opened at the very moment when another claim is refused."""
+    opened, busy = [], claims.busy
+
+    def refuse(*arguments):
+        opened.append(FORMAT.create(location, "", {}))
+        return busy(*arguments)
+
+    monkeypatch.setattr(claims, "busy", refuse)
+    return opened
+
+
+def test_a_refused_rival_in_the_same_process_does_not_stop_the_holder(folder, monkeypatch):
+    location = f"{folder}/s.zarr"
+    with stores.exclusive(location):
+        opened = open_at_refusal(location, monkeypatch)
+        with pytest.raises(od.StoreError, match="is writing to"), stores.exclusive(location):
+            pass
+        stores.write_array(opened[0], "x", [], 1.0)
+    assert opened[0]["x"][...] == 1
+
+
+def test_a_refused_claim_on_a_folder_does_not_stop_a_writer_in_it(tmp_path, monkeypatch):
+    outer = f"local://{tmp_path}/outer"
+    with writer(outer), stores.exclusive(inner := f"{outer}/s.zarr"):
+        opened = open_at_refusal(inner, monkeypatch)
+        with pytest.raises(od.StoreError, match="is writing to"), stores.exclusive(outer):
+            pass
+        stores.write_array(opened[0], "x", [], 1.0)
+    assert opened[0]["x"][...] == 1
+
+
+def test_two_spellings_of_a_location_exclude_each_other(tmp_path):
+    with stores.exclusive(f"local://{tmp_path}/s.zarr"):
+        refused = pytest.raises(od.StoreError, match=f"process {os.getpid()}")
+        with refused, stores.exclusive(f"file://{tmp_path}/s.zarr"):
+            pass
 
 
 def _write(location, host, pipe):
