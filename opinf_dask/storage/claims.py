@@ -95,21 +95,23 @@ class _Writer:
             return None
 
 
-# The token of each location that this process holds or is asking for, and the claims that it holds.
-_tokens: dict[str, str] = {}
-_held: set[Claim] = set()
+# The tokens of the claims that are held or asked for. A forked child does not count its parent's.
+_tokens: dict[tuple[int, str], str] = {}
+# The claims that are held, by their real locations.
+_held: dict[str, Claim] = {}
 # Writers found dead. One that held a folder and a store in it is then waited for only once.
 _dead: set[tuple[str, int, float]] = set()
 
 
 def _real(location: str) -> str:
-    return location if is_url(location) else os.path.realpath(location)
+    path = location.removeprefix("local://")
+    return location if is_url(path) else os.path.realpath(os.path.expanduser(path))
 
 
 def covering(location: str) -> list[Claim]:
     """The claims that this process holds on a location and on the folders around it."""
     inside = f"{_real(location)}/"
-    return [c for c in list(_held) if inside.startswith(f"{_real(c.location)}/")]
+    return [claim for place, claim in _held.copy().items() if inside.startswith(f"{place}/")]
 
 
 def confirm(location: str) -> None:
@@ -139,12 +141,12 @@ def exclusive(location: str, *, inside: bool = False) -> Iterator[None]:
     folders = [f"{location}/{INNER_CLAIM}"]
     if not inside and not parent.endswith(":/"):  # a bucket has nothing beside it
         folders.insert(0, f"{parent}/.{name[:200]}.claim")
-    with contextlib.ExitStack() as stack:
+    with _turn(location) as token, contextlib.ExitStack() as stack:
         with writing(location):
             if not is_url(location):
                 _lock_folder(location, stack)
             for folder in folders:
-                claim = Claim(location, folder, uuid.uuid4().hex)
+                claim = Claim(location, folder, token)
                 try:
                     stack.enter_context(_holding(claim))
                     break
@@ -160,8 +162,21 @@ def exclusive(location: str, *, inside: bool = False) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _turn(location: str) -> Iterator[str]:
+    """A token with which to claim a location, unless another thread of this process has one."""
+    key, token = (os.getpid(), _real(location)), uuid.uuid4().hex
+    try:
+        if _tokens.setdefault(key, token) != token:
+            raise busy(location, socket.gethostname(), os.getpid())
+        yield token
+    finally:
+        if _tokens.get(key) == token:
+            del _tokens[key]
+
+
+@contextlib.contextmanager
 def _holding(claim: Claim) -> Iterator[None]:
-    system, path = filesystem(claim.folder)
+    (system, path), place = filesystem(claim.folder), _real(claim.location)
     me = _Writer(socket.gethostname(), os.getpid(), psutil.Process().create_time())
 
     def beat() -> None:
@@ -173,8 +188,6 @@ def _holding(claim: Claim) -> Iterator[None]:
             needed.confirm()
         beat()
 
-    if _tokens.setdefault(place := _real(claim.location), claim.token) != claim.token:
-        raise busy(claim.location, me.host, me.pid)
     try:
         for attempts_left in reversed(range(8)):  # a writer that leaves removes the folder
             try:
@@ -187,19 +200,15 @@ def _holding(claim: Claim) -> Iterator[None]:
                     raise
         with beating(renew):
             _await_sole_ticket(claim)
-            me = replace(me, holds=True)
+            me, _held[place] = replace(me, holds=True), claim
             renew()
-            _held.add(claim)
             yield
     finally:
-        _held.discard(claim)
-        try:
-            with contextlib.suppress(Exception):  # the next writer removes a ticket that stays
-                _dismiss(claim.folder, claim.token)
-                if not system.async_impl:
-                    system.rmdir(path)
-        finally:
-            del _tokens[place]
+        _held.pop(place, None)
+        with contextlib.suppress(Exception):  # the next writer removes a ticket that stays
+            _dismiss(claim.folder, claim.token)
+            if not system.async_impl:
+                system.rmdir(path)
 
 
 def _await_sole_ticket(claim: Claim) -> None:
@@ -275,7 +284,11 @@ def _lock_folder(location: str, stack: contextlib.ExitStack) -> None:
     """Hold the system's own lock, which older releases and other containers here obey."""
     os.makedirs(location, exist_ok=True)
     if sys.platform != "win32":
+        import fcntl
+
         handle = os.open(location, os.O_RDONLY)
         stack.callback(os.close, handle)
-        if try_lock(handle) is False:
+        if (locked := try_lock(handle)) is False:
             raise busy(location)
+        if locked:  # closing alone would leave the lock to a child that was forked meanwhile
+            stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)

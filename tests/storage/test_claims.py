@@ -99,6 +99,54 @@ def test_two_spellings_of_a_location_exclude_each_other(tmp_path):
             pass
 
 
+def test_a_link_to_a_store_is_that_store_also_in_a_url(tmp_path):
+    (tmp_path / "real").mkdir()
+    (link := tmp_path / "link").symlink_to(tmp_path / "real")
+    refused = pytest.raises(od.StoreError, match="is writing to")
+    with writer(str(link)), refused, stores.exclusive(f"local://{link}"):
+        pass
+
+
+def test_an_interrupt_as_the_claim_begins_leaves_the_store_free(tmp_path, monkeypatch):
+    class Interrupted(dict):
+        def setdefault(self, *entry):
+            super().setdefault(*entry)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(claims, "_tokens", tokens := Interrupted())
+    with pytest.raises(KeyboardInterrupt), stores.exclusive(str(tmp_path / "s.zarr")):
+        pass
+    assert not tokens
+
+
+def _claim_when_told(location, pipe):
+    pipe.send("started")
+    pipe.recv()
+    with stores.exclusive(location):
+        stores.confirm(location)
+        pipe.send("written")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("scheme", ["", "local://"])
+def test_a_process_forked_during_a_claim_does_not_keep_it(tmp_path, scheme):
+    location, context = f"{scheme}{tmp_path}/s.zarr", multiprocessing.get_context("fork")
+    pipe, theirs = context.Pipe()
+    child = context.Process(target=_claim_when_told, args=(location, theirs))
+    with stores.exclusive(location):
+        child.start()
+    theirs.close()
+    try:
+        assert pipe.recv() == "started"
+        with stores.exclusive(location):
+            pass
+        pipe.send("go on")
+        assert pipe.recv() == "written"
+    finally:
+        child.kill()
+        child.join()
+
+
 def _write(location, host, pipe):
     claims.BEAT = 0.02
     if host:
