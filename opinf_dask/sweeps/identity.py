@@ -110,3 +110,11 @@ def is_same(stored: Mapping[str, Json], record: Mapping[str, Json]) -> bool:
             np.allclose(old, new, rtol=0, atol=tol * new[-1]) for old, new, tol in pairs
         )
     return False
+
+
+def is_same_store(before: Mapping[str, Json], now: Mapping[str, Json]) -> bool:
+    """Whether a store's root still describes the sweep that it did, which may have been resumed."""
+    return before["content_hash"] == now.get("content_hash") and (
+        before["layout"] == now.get("layout")
+        or is_same(stored_record(before), {"code": {}} | stored_record(now))
+    )

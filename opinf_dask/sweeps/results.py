@@ -25,7 +25,13 @@ from opinf_dask.errors import InputError, StoreError, warn
 from opinf_dask.models.interface import OnlineSolver
 from opinf_dask.models.model import Model
 from opinf_dask.storage import stores
-from opinf_dask.storage.filesystems import await_workers, remove_drafts, require_distinct
+from opinf_dask.storage.filesystems import (
+    await_workers,
+    filesystem,
+    listing,
+    remove_drafts,
+    require_distinct,
+)
 from opinf_dask.sweeps import identity
 from opinf_dask.sweeps.blocks import (
     TILE_SECONDS,
@@ -252,10 +258,14 @@ def _fill(
 
 @dataclass(frozen=True)
 class _Checked:
-    """A stored array whose damaged chunks raise an error that names them."""
+    """A stored array that raises an error if a chunk is damaged, or belongs to a later sweep.
+
+    `opened` holds the attributes that tell the sweep, as they were when the store was opened.
+    """
 
     location: str
     array: Any
+    opened: dict[str, Json]
 
     shape = property(lambda self: self.array.shape)
     # Zarr's types name their byte order, of which the netCDF library warns.
@@ -264,8 +274,23 @@ class _Checked:
 
     def __getitem__(self, key: Any) -> Any:
         with stores.reading(f"{self.array.path!r} in {self.location}", _REMEDY):
-            values = stores.read_written(self.location, self.array, key)
+            try:
+                values = stores.read_written(self.location, self.array, key)
+            finally:  # a new sweep writes its root before its chunks, so the root is read after
+                self._require_same_sweep()
         return values.astype(self.dtype, copy=False).view(self.dtype)
+
+    def _require_same_sweep(self) -> None:
+        system, path = filesystem(self.location)
+        for _ in range(2):
+            attrs = json.loads(system.cat_file(f"{path}/zarr.json"))["attributes"]
+            if identity.is_same_store(self.opened, attrs):
+                return
+            listing(system, path)  # NFS may have cached the root of an earlier sweep
+        raise StoreError(
+            f"The results in {self.location} were replaced by another sweep since this dataset was "
+            "opened. Open them again. To keep a dataset, call .load() before its store is replaced."
+        )
 
 
 def open_results(store: stores.StoreLike) -> xr.Dataset:
@@ -274,8 +299,9 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
     Raises
     ------
     StoreError
-        If it is unfinished, or on reading a damaged part. ``xarray.open_zarr`` opens an unfinished
-        store, whose missing points are NaN with the status ``not_computed``.
+        If it is unfinished, or on reading a part that is damaged or was replaced by another sweep.
+        ``xarray.open_zarr`` opens an unfinished store, whose missing points are NaN with the status
+        ``not_computed``.
 
     Examples
     --------
@@ -292,9 +318,10 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
     variables = {}
     with stores.reading(location, _REMEDY):
         plan = json.loads(root.attrs["layout"])
+        opened = {key: root.attrs.get(key) for key in ("content_hash", "layout")}
         for name in sorted([*plan["variables"], *plan["coordinates"]]):
             array = root[name]
-            dims, source = array.metadata.dimension_names or (), _Checked(location, array)
+            dims, source = array.metadata.dimension_names or (), _Checked(location, array, opened)
             if array.dtype.kind not in "bfiuc":
                 data = stores.read_written(location, array).astype(object)
             elif dims in ((name,), ()) or "calendar" in array.attrs:

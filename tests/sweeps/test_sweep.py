@@ -136,6 +136,24 @@ def test_damage_is_named_and_a_rerun_repairs_it(tmp_path, damage):
             assert od.sweep(model("lyapunov"), points, OUTPUTS, tmp_path / "r").identical(before)
 
 
+@pytest.mark.parametrize("change", ["matrix", "points", "function", "output"])
+def test_a_dataset_never_shows_the_sweep_that_replaced_it(tmp_path, change):
+    def run(other):
+        q, scale, factor = (2 if other == key else 1 for key in ("matrix", "function", "output"))
+        problem = od.Lyapunov(lambda k: [[-scale * k]], Q=[[2 * q]], parameters={"k": (1, 4)})
+        points = od.grid(k=[1, 4 if other == "points" else 2])
+        outputs = {"y": Quadratic([factor])}
+        return od.sweep(problem, points, outputs, tmp_path / "r", overwrite=True)
+
+    first = run(None)
+    run(None)
+    assert first.y.values == pytest.approx([1, 0.5])
+    second = run(change)
+    assert second.y.values != pytest.approx([1, 0.5])
+    with pytest.raises(od.StoreError, match="replaced by another sweep"):
+        first.y.compute()
+
+
 def test_another_sweep_is_replaced_only_on_request(tmp_path):
     first = {"model": model("lyapunov"), "points": GRID, "outputs": Quadratic(np.ones(10))}
     od.sweep(**first, store=tmp_path / "r")
