@@ -1,10 +1,14 @@
 """The errors and warnings that the package raises."""
 
+import contextlib
 import importlib
 import inspect
+import re
 import warnings
+from collections.abc import Iterator
 from enum import IntEnum
 from types import ModuleType
+from typing import cast
 
 
 class OpInfError(Exception):
@@ -110,6 +114,22 @@ def warn(message: str) -> None:
             outermost = depth
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, OpInfWarning, stacklevel=outermost + 1)
+
+
+@contextlib.contextmanager
+def silenced(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore the warnings whose start matches `message`, while the block runs.
+
+    `warnings.catch_warnings` swaps the process's whole list of filters, so threads that overlap
+    would leave each other's in force. This adds one filter to the list, and removes that one.
+    """
+    filters = cast("list[object]", warnings.filters)
+    filters.insert(0, entry := ("ignore", re.compile(message), category, None, 0))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the user has reset the filters
+            filters.remove(entry)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

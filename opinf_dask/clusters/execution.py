@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 import uuid
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -19,7 +18,7 @@ from dask.typing import Key
 
 from opinf_dask.common.memory import memory_limit
 from opinf_dask.common.threads import serial_blas
-from opinf_dask.errors import ClusterError
+from opinf_dask.errors import ClusterError, silenced
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,12 +65,9 @@ def share(value: object) -> Any:
     return dask.delayed(value, name=token(type(value).__name__), traverse=False)
 
 
-@contextlib.contextmanager
-def large_graph() -> Iterator[None]:
+def large_graph() -> contextlib.AbstractContextManager[None]:
     """Silence Dask's warning where matrices enter the graph once and on purpose."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield
+    return silenced("Sending large graph")
 
 
 def compute(*collections: object) -> tuple[Any, ...]:

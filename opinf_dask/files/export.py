@@ -4,8 +4,8 @@ import importlib
 import json
 import os
 import tempfile
+import threading
 import urllib.parse
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from opinf_dask.common.checks import readable_bytes
-from opinf_dask.errors import InputError, MissingExtraError, require
+from opinf_dask.errors import InputError, MissingExtraError, require, silenced
 from opinf_dask.files.array_export import write_mat, write_npz
 from opinf_dask.files.c_header import write_header
 from opinf_dask.files.table_export import (
@@ -219,6 +219,10 @@ def _require_netcdf_names(names: Iterable[object]) -> None:
         raise MissingExtraError(f"SciPy writes netCDF names in ASCII only. {_INSTALL}")
 
 
+# xarray chooses its locks by Dask's scheduler, which is set for the whole process.
+_NETCDF_TURN = threading.Lock()
+
+
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     from distributed import futures_of
 
@@ -231,17 +235,17 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     if engine == "scipy" and dataset.nbytes > MAX_ASSEMBLED_BYTES:
         raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
     lazy = [variable.data for variable in dataset.variables.values() if variable.chunks]
-    # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
-    if engine == "scipy" or futures_of(lazy):
-        dataset, lazy = dataset.compute(), []
-    # HDF5 allows one writing process, and workers need not see this folder.
-    with dask.config.set(scheduler="threads"), warnings.catch_warnings():
-        # netCDF4 warns of lazy data that names its byte order, as Zarr's may, even if native.
-        warnings.filterwarnings("ignore", "endian-ness of dtype", UserWarning)
+    # netCDF4 warns of lazy data that names its byte order, as Zarr's may, even if native.
+    with _NETCDF_TURN, silenced("endian-ness of dtype", UserWarning):
+        # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
+        if engine == "scipy" or futures_of(lazy):
+            dataset, lazy = dataset.compute(), []
         try:
-            # Deferring data that is in memory leaves the file open.
-            pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)
+            # HDF5 allows one writing process, and workers need not see this folder.
+            with dask.config.set(scheduler="threads"):
+                # Deferring data that is in memory leaves the file open.
+                pending = dataset.to_netcdf(path, engine=engine, compute=not lazy)
         except (ValueError, TypeError, RuntimeError) as error:
             remedy = _INSTALL if engine == "scipy" else "Rename or drop that part, or use .csv."
             raise InputError(f"netCDF cannot hold this dataset ({error}). {remedy}") from error
-        dask.compute(pending)
+        dask.compute(pending, scheduler="threads")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -14,7 +13,7 @@ import numpy as np
 
 from opinf_dask.common.arrays import Array, Matrix
 from opinf_dask.common.matrices import dense
-from opinf_dask.errors import InputError
+from opinf_dask.errors import InputError, silenced
 from opinf_dask.outputs.evaluators import Evaluator, Finish, LinearMap
 from opinf_dask.outputs.functions import (
     UserFunction,
@@ -196,7 +195,7 @@ class Custom(Output):
             evaluator = VectorizedFunction({}, *parts, None, arguments)
         # A number of points other than n shows a vectorized function that mistakes their axis.
         rows = [0] * (2 + (span.n == 2) if self.vectorized else 1)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with silenced(category=RuntimeWarning):
             shape = evaluator.values_at(span.x[rows], span.table[rows]).shape[1:]
         calibrated = span.modes is not None or span.accuracy > 0
         return replace(evaluator, dims=named_axes(self.dims, shape), calibrated=calibrated)

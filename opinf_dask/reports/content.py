@@ -6,12 +6,12 @@ import base64
 import cmath
 import io
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import xarray as xr
 
+from opinf_dask.errors import silenced
 from opinf_dask.models.model import Model
 from opinf_dask.plots.entries import panels
 
@@ -98,9 +98,8 @@ def picture(
     from matplotlib.figure import Figure
 
     figure, buffer = Figure((_INCHES[0], height), layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        # The caption names what the font cannot draw.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+    # The caption names what the font cannot draw.
+    with silenced("Glyph|Matplotlib currently does not support"):
         wide = plot is panels
         plot(*arguments, **options, **{"figure": figure} if wide else {"ax": figure.subplots()})
         dots = _DOTS_PER_INCH * (0.7 if wide else 1)

@@ -6,7 +6,6 @@ import contextlib
 import itertools
 import os
 import shutil
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +18,7 @@ from zarr.codecs import Crc32cCodec
 
 from opinf_dask._version import __version__
 from opinf_dask.common.arrays import Array, Json
-from opinf_dask.errors import InputError, StoreError
+from opinf_dask.errors import InputError, StoreError, silenced
 from opinf_dask.storage.claims import INNER_CLAIM, confirm
 from opinf_dask.storage.claims import exclusive as exclusive
 from opinf_dask.storage.fenced import zarr_store
@@ -249,8 +248,7 @@ def publish(root: zarr.Group, **attrs: Json) -> list[str]:
     """
     if attrs:
         root.update_attributes(attrs)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+    with silenced("Consolidated metadata|Object at"):
         consolidated = zarr.consolidate_metadata(root.store).metadata.consolidated_metadata
     assert consolidated is not None
     return list(consolidated.flattened_metadata)

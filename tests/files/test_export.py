@@ -3,7 +3,9 @@ import importlib.util
 import json
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import dask.array as da
 import fsspec
 import numpy as np
@@ -100,6 +102,15 @@ def test_netcdf_round_trip_on_a_cluster(tmp_path, monkeypatch, sweep, engine):
         assert saved.status.flag_masks.tolist() == [1, 2, 4]
         assert saved.attrs["model"] == '{"rank": 2}'
     assert sweep.attrs["model"] == {"rank": 2}
+
+
+def test_netcdf_from_several_threads_leaves_the_choice_of_scheduler_alone(tmp_path, sweep):
+    paths = [tmp_path / f"{i}.nc" for i in range(12)]
+    with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda path: export(sweep.chunk(mu=2), path), paths))
+        assert dask.config.get("scheduler") == "synchronous"
+    for path in paths:
+        xr.testing.assert_equal(xr.load_dataset(path), sweep)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.nc", "a.mat", "a.npz", "a.h"])

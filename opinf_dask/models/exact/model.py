@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import xarray as xr
 from opinf_dask.bases.basis import Basis
 from opinf_dask.bases.pod import pod
 from opinf_dask.common.arrays import Array, Json
-from opinf_dask.errors import OpInfWarning, warn
+from opinf_dask.errors import OpInfWarning, silenced, warn
 from opinf_dask.models.exact.batched import BatchedAnswers, BatchedFunctional, BatchedSolver
 from opinf_dask.models.exact.pointwise import PointwiseAnswers, PointwiseFunctional, PointwiseSolver
 from opinf_dask.models.interface import Answers, OutputFunctional
@@ -116,7 +115,7 @@ class ExactModel(Model):
             *(() if self.first_tries is None else self.first_tries),
             *table[:_TYPICAL_TRIES],
         ]:
-            with warnings.catch_warnings(action="ignore", category=OpInfWarning):
+            with silenced(category=OpInfWarning):
                 answers = self.solver.answer(row[None])
             if not answers.status[0]:
                 return self._solution(answers)

@@ -8,7 +8,6 @@ from within (Fiacco and McCormick, Nonlinear Programming, Wiley, 1968).
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from scipy import optimize
 
 from opinf_dask.common.arrays import Array, nonzero
 from opinf_dask.common.status import MISSING, UNSTABLE
+from opinf_dask.errors import silenced
 from opinf_dask.models.gradients import gradient
 from opinf_dask.models.interface import Answers, OutputFunctional
 from opinf_dask.statistics.optimization.program import Program
@@ -120,8 +120,7 @@ class Descent:
             for kind, rows in kinds
             if rows.any()
         ]
-        with warnings.catch_warnings(), suppress(_Blocked):
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        with silenced("Values in x were outside bounds"), suppress(_Blocked):
             optimize.minimize(
                 run.objective,
                 start,
