@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import tracemalloc
 
 import dask
 import numpy as np
@@ -11,6 +12,7 @@ from distributed import Client
 from distributed.utils import has_keyword
 
 import opinf_dask as od
+from opinf_dask.models.stability.checks import DIRECTIONS, leading_directions
 from opinf_dask.storage import tall
 
 N = tall.FEWEST_ROWS
@@ -59,3 +61,20 @@ def test_the_frame_stays_on_the_workers(method, tmp_path, monkeypatch):
     del model, own, found, test
     gc.collect()
     assert not list(tmp_path.glob(".opinf-frame-*"))
+
+
+def test_the_leading_directions_take_little_memory_and_keep_none():
+    rng = np.random.default_rng(0)
+    factors = [np.linalg.qr(rng.standard_normal((N, 6)))[0] for _ in range(3)]
+    tracemalloc.start()
+    try:
+        found = leading_directions((np.diag(np.logspace(0, -8, 6)), V) for V in factors)
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(found.T @ found, np.eye(DIRECTIONS), atol=1e-13)
+    for V in factors:
+        assert np.linalg.norm(V - found @ (found.T @ V)) < 1e-6
+    # The sketch is four times the result, and is traced twice while it is being moved.
+    assert kept < 1.1 * found.nbytes
+    assert peak < 9 * found.nbytes

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from opinf_dask.common.arrays import Array, Flags, Mask, slices
 from opinf_dask.outputs.evaluators import WholeMatrix, lengths
@@ -36,12 +37,18 @@ def _stacks(count: int, size: int) -> list[slice]:
 
 def leading_directions(matrices: Iterable[tuple[Array, Array | None]]) -> Array:
     """The `DIRECTIONS` in which some matrices V Y Vᵀ are largest, by a randomized range finder."""
-    blocks = []
+    blocks, width = [], DIRECTIONS + 8
     for Y, V in matrices:
-        test = np.random.default_rng(0).standard_normal((len(Y), DIRECTIONS + 8))
+        test = np.random.default_rng(0).standard_normal((len(Y), width))
         block = Y @ test / (np.linalg.norm(Y) or 1.0)
         blocks.append(block if V is None else V @ block)
-    return np.linalg.svd(np.hstack(blocks), full_matrices=False)[0][:, :DIRECTIONS]
+    # At a million states, the copies that a plain SVD makes would take gigabytes. So the blocks
+    # move one by one into an array that is factored in place.
+    Q = np.empty((len(blocks[0]), len(blocks) * width), order="F")
+    for columns in slices(Q.shape[1], width):
+        Q[:, columns] = blocks.pop(0)
+    Q, R = scipy.linalg.qr(Q, overwrite_a=True, mode="economic")
+    return Q @ np.linalg.svd(R, full_matrices=False)[0][:, :DIRECTIONS]
 
 
 def monitored(problem: Problem, frame: Array | None) -> Problem:
