@@ -235,11 +235,11 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     if engine == "scipy" and dataset.nbytes > MAX_ASSEMBLED_BYTES:
         raise MissingExtraError(f"netCDF-3 holds no more than 2 GiB. {_INSTALL}")
     lazy = [variable.data for variable in dataset.variables.values() if variable.chunks]
+    # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
+    if (persisted := futures_of(lazy)) or engine == "scipy":
+        dataset, lazy = dataset.compute(scheduler=persisted[0].client if persisted else None), []
     # netCDF4 warns of lazy data that names its byte order, as Zarr's may, even if native.
     with _NETCDF_TURN, silenced("endian-ness of dtype", UserWarning):
-        # SciPy assembles the file in memory, and only a cluster can read what it has persisted.
-        if engine == "scipy" or futures_of(lazy):
-            dataset, lazy = dataset.compute(), []
         try:
             # HDF5 allows one writing process, and workers need not see this folder.
             with dask.config.set(scheduler="threads"):

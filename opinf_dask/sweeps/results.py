@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.task_spec import List
+from fsspec import AbstractFileSystem
 
 from opinf_dask.clusters.execution import run_tasks, token
 from opinf_dask.clusters.progress import track
@@ -261,11 +262,13 @@ class _Checked:
     """A stored array that raises an error if a chunk is damaged, or belongs to a later sweep.
 
     `opened` holds the attributes that tell the sweep, as they were when the store was opened.
+    `folder` is the store's file system and path, kept so that an archive is not opened again.
     """
 
     location: str
     array: Any
     opened: dict[str, Json]
+    folder: tuple[AbstractFileSystem, str]
 
     shape = property(lambda self: self.array.shape)
     # Zarr's types name their byte order, of which the netCDF library warns.
@@ -281,7 +284,7 @@ class _Checked:
         return values.astype(self.dtype, copy=False).view(self.dtype)
 
     def _require_same_sweep(self) -> None:
-        system, path = filesystem(self.location)
+        system, path = self.folder
         for _ in range(2):
             attrs = json.loads(system.cat_file(f"{path}/zarr.json"))["attributes"]
             if identity.is_same_store(self.opened, attrs):
@@ -317,11 +320,12 @@ def open_results(store: stores.StoreLike) -> xr.Dataset:
         raise StoreError(f"{location} is unfinished: its sweep was interrupted. {_REMEDY}")
     variables = {}
     with stores.reading(location, _REMEDY):
-        plan = json.loads(root.attrs["layout"])
+        plan, folder = json.loads(root.attrs["layout"]), filesystem(location)
         opened = {key: root.attrs.get(key) for key in ("content_hash", "layout")}
         for name in sorted([*plan["variables"], *plan["coordinates"]]):
             array = root[name]
-            dims, source = array.metadata.dimension_names or (), _Checked(location, array, opened)
+            dims = array.metadata.dimension_names or ()
+            source = _Checked(location, array, opened, folder)
             if array.dtype.kind not in "bfiuc":
                 data = stores.read_written(location, array).astype(object)
             elif dims in ((name,), ()) or "calendar" in array.attrs:

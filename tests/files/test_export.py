@@ -104,6 +104,20 @@ def test_netcdf_round_trip_on_a_cluster(tmp_path, monkeypatch, sweep, engine):
     assert sweep.attrs["model"] == {"rank": 2}
 
 
+def test_netcdf_lets_others_export_while_it_waits_for_the_cluster(tmp_path, sweep):
+    def exporting(block):
+        other = ThreadPoolExecutor(1)
+        other.submit(export, sweep, tmp_path / "inner.nc").result(timeout=60)
+        other.shutdown()
+        return block
+
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+        persisted = da.ones(3).persist().map_blocks(exporting, meta=np.zeros(0))
+        export(xr.Dataset({"y": ("x", persisted)}), tmp_path / "outer.nc")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "inner.nc"), sweep)
+    assert xr.load_dataset(tmp_path / "outer.nc").y.values.tolist() == [1, 1, 1]
+
+
 def test_netcdf_from_several_threads_leaves_the_choice_of_scheduler_alone(tmp_path, sweep):
     paths = [tmp_path / f"{i}.nc" for i in range(12)]
     with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(4) as pool:

@@ -1,4 +1,5 @@
 import pickle
+import shutil
 import warnings
 
 import dask
@@ -152,6 +153,15 @@ def test_a_dataset_never_shows_the_sweep_that_replaced_it(tmp_path, change):
     assert second.y.values != pytest.approx([1, 0.5])
     with pytest.raises(od.StoreError, match="replaced by another sweep"):
         first.y.compute()
+
+
+def test_results_in_an_archive_are_read_without_opening_it_again(tmp_path):
+    problem = od.Lyapunov([["-k"]], Q=[[2]], parameters={"k": (1, 4)})
+    od.sweep(problem, od.grid(k=[1, 2]), OUTPUTS, tmp_path / "r")
+    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path, "r")
+    found = od.open_results(f"zip://r::{archive}")
+    shutil.move(archive, tmp_path / "moved.zip")
+    assert found.trace.values == pytest.approx([1, 0.5])
 
 
 def test_another_sweep_is_replaced_only_on_request(tmp_path):
