@@ -50,8 +50,11 @@ def _holds_files(location: str) -> bool:
 
 
 def _open_root(location: str, write: bool) -> zarr.Group:
+    # Without the format, Zarr looks for files of format 2, which older fsspec fails at in archives.
     store = zarr_store(location, write)
-    return zarr.open_group(store, mode="r+" if write else "r", use_consolidated=False)
+    return zarr.open_group(
+        store, mode="r+" if write else "r", zarr_format=3, use_consolidated=False
+    )
 
 
 def clear(location: str) -> None:
@@ -89,9 +92,10 @@ class Format:
             if _holds_files(inner := f"{location}/{self.kind}.zarr"):
                 raise InputError(f"{location} is a folder of stores. Use {inner}.") from error
             raise InputError(
-                f"{location} exists but is not a readable Zarr store ({type(error).__name__}). "
-                "It is left untouched; choose another path. If it is a store with a damaged "
-                "zarr.json, solving again repairs snapshots, and any other kind can be removed."
+                f"{location} exists but is not a readable Zarr store of format 3 "
+                f"({type(error).__name__}). It is left untouched; choose another path. If it is a "
+                "store with a damaged zarr.json, solving again repairs snapshots, and any other "
+                "kind can be removed."
             ) from error
         found = str(root.attrs.get("format", "something else")).removeprefix("opinf-dask-")
         if root.attrs.get("format") != self.name:
